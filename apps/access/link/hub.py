@@ -1,0 +1,280 @@
+"""Keeps the connected devices and the database in step, in rounds: write, read, deliver."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from apps.access.link import outgoing, store
+from apps.access.link.batches import Batches
+from apps.access.link.directory import Directory
+from apps.access.link.session import Close, Session
+from apps.access.link.store import News, Operation
+from apps.core.devices.services import deliveries, registry
+from apps.core.devices.services.inbox import Held, Recipient
+from apps.core.devices.services.registry import Profile
+from apps.core.runtime import wakeups
+from apps.core.runtime.dbthread import OUTAGE, DatabaseThread, pause, reconnecting
+from apps.core.runtime.models import Topic
+from apps.core.sbi.problems import Problem
+
+logger = logging.getLogger(__name__)
+
+POLL = 0.5
+SAVE_POSITIONS = 2.0
+BACKLOGS_PER_ROUND = 100
+
+
+class Hub:
+    def __init__(self, database: DatabaseThread, reader: store.Reader) -> None:
+        self.database = database
+        self.reader = reader
+        self.areas = reader.first_areas
+        self.awaited = reader.first_awaited
+        self.directory = Directory()
+        self.woken = asyncio.Event()
+        self.batches = Batches(self.woken)
+        self.behind: dict[Session, None] = {}  # Those whose backlog is to be read, in turn.
+        self.refreshing: dict[Session, int] = {}  # Those whose groups are being read again.
+        self.sending: set[Session] = set()
+        self.moved: set[Session] = set()
+        self.stopping = False
+        self._read_at = self._tick_at = self._save_at = 0.0
+
+    # Sessions
+
+    def attach(self, session: Session, profile: Profile) -> None:
+        """A session has registered, for the first time or again."""
+        older = self.directory.by_ue.get(session.ue_id)
+        if older is None:
+            session.lat, session.lon, session.subscribed = (
+                profile.lat,
+                profile.lon,
+                frozenset(profile.geo_ids),
+            )
+        elif older is not session:  # It knows more than the database does yet.
+            session.lat, session.lon, session.subscribed = older.lat, older.lon, older.subscribed
+            session.outgoing.answered = older.outgoing.answered
+            if older.unsaved:
+                self.move(session, older.unsaved._replace(connection=session.connection))
+            self.close(older, Close.REPLACED, "A newer connection has this ueId.")
+        session.groups = profile.groups
+        self.locate(session)
+        self.catch_up(session)
+
+    def close(self, session: Session, code: Close, reason: str) -> None:
+        session.wire.close(code, reason)
+        self.detach(session)
+
+    def detach(self, session: Session) -> None:
+        if session.closed:
+            return
+        session.closed = True
+        self.directory.remove(session)
+        self.behind.pop(session, None)
+        self.sending.discard(session)
+        if session.ue_id:
+            self._save_position(session)
+            self.insist(registry.depart, registry.Departure(session.ue_id, session.connection))
+
+    def move(self, session: Session, position: registry.Position) -> None:
+        session.lat, session.lon, session.unsaved = position.lat, position.lon, position
+        self.moved.add(session)
+        self.locate(session)
+
+    def locate(self, session: Session) -> None:
+        before = session.whereabouts
+        session.whereabouts = self.areas.locate(session.lat, session.lon, session.subscribed)
+        self.directory.file(session)
+        if self.awaited and session.whereabouts != before:
+            inside = self.awaited.keys() & session.whereabouts.geo_ids()
+            if entered := {geo_id for geo_id in inside if not before.is_in(geo_id)}:
+                session.passed |= entered
+                self.catch_up(session)
+
+    def catch_up(self, session: Session) -> None:
+        """Has its backlog read from the database. New deliveries wait for that, to stay in order."""
+        session.outgoing.horizon = outgoing.UNKNOWN
+        session.version += 1
+        self.behind[session] = None
+        self.woken.set()
+
+    def answered(self, session: Session, delivery_id: int, refusal: str) -> None:
+        if held := session.outgoing.answer(delivery_id):
+            if held.geo_id and held.address.startswith("group:"):
+                self._save_positions()  # Its result depends on where the other members are.
+            answer = deliveries.Answer(delivery_id, session.ue_id, refusal)
+            self.insist(
+                deliveries.record_answers, answer, partial(session.outgoing.answered.discard, delivery_id)
+            )
+            self._feed(session)
+
+    def insist(self, operation: Operation, item: Any, then: Callable[[], None] | None = None) -> None:
+        """Stores what nobody would send again, however long the database is away."""
+
+        def done(result: Any) -> None:
+            if _is_outage(result) and not self.stopping:
+                self.batches.add(operation, item, done)
+            elif then:
+                then()
+
+        self.batches.add(operation, item, done)
+
+    def _feed(self, session: Session) -> None:
+        if session.outgoing.hungry:
+            self.behind[session] = None
+            self.woken.set()
+
+    def _save_position(self, session: Session) -> None:
+        if session.unsaved:
+            self.batches.add(registry.save_positions, session.unsaved, lambda _: None)
+        session.unsaved = None
+        self.moved.discard(session)
+
+    def _save_positions(self) -> None:
+        for session in list(self.moved):
+            self._save_position(session)
+
+    # Rounds
+
+    async def run(self) -> None:
+        """Returns after `stop`, once everything that was accepted is stored."""
+        listener = asyncio.create_task(wakeups.listen(wakeups.LINK, self._news_waiting))
+        try:
+            while not self.stopping or self.batches:
+                await pause(self.woken, POLL)
+                self._tick()
+                await self._round()
+        finally:
+            listener.cancel()
+            await asyncio.wait([listener])
+
+    def stop(self) -> None:
+        self.stopping = True
+        self.woken.set()
+
+    def _news_waiting(self) -> None:
+        self._read_at = 0.0
+        self.woken.set()
+
+    def _tick(self) -> None:
+        if (clock := time.monotonic()) < self._tick_at:
+            return
+        self._tick_at = clock + POLL
+        now = time.time()
+        for session in list(self.sending):
+            session.outgoing.repeat(now)
+            self._feed(session)
+            if not session.outgoing.flights:
+                self.sending.remove(session)
+        if clock >= self._save_at:
+            self._save_at = clock + SAVE_POSITIONS
+            self._save_positions()
+            self.awaited = {geo_id: until for geo_id, until in self.awaited.items() if until > now}
+
+    async def _round(self) -> None:
+        # Writes come first, so that a backlog never holds what was answered before it was asked for.
+        if taken := self.batches.take(first=registry.save_positions):
+            items = {operation: [item for item, _ in entries] for operation, entries in taken.items()}
+            results = await self.database.run(store.write, items)
+            self.batches.finish(taken, results)
+            if any(_is_outage(outcomes[0]) for outcomes in results):
+                await asyncio.sleep(POLL)
+        if not self.stopping and (self.behind or time.monotonic() >= self._read_at):
+            await self._read()
+
+    async def _read(self) -> None:
+        self._read_at = time.monotonic() + POLL
+        ready = (session for session in self.behind if session not in self.refreshing)
+        versions = {session: session.version for session in islice(ready, BACKLOGS_PER_ROUND)}
+        recipients = [self._recipient(session) for session in versions]
+        try:
+            news = await self.database.run(reconnecting, self.reader.read, recipients, outgoing.BACKLOG)
+        except OUTAGE as error:
+            logger.warning("The link cannot reach the database: %s", type(error).__name__)
+            await asyncio.sleep(POLL)
+            return
+        self._apply_changes(news)
+        ended = _ended(news)
+        for (session, version), backlog in zip(versions.items(), news.backlogs, strict=True):
+            if session in self.behind:
+                del self.behind[session]
+                if session.version != version or (ended and any(map(ended, backlog))):
+                    self.catch_up(session)
+                    continue
+                session.passed.clear()
+                session.outgoing.load(backlog)
+                self.sending.add(session)
+        for held in news.deliveries:
+            if not (ended and ended(held)):
+                self._deliver(held)
+        if news.more:
+            self._news_waiting()
+        elif self.behind:
+            self.woken.set()
+
+    def _recipient(self, session: Session) -> Recipient:
+        geo_ids = session.passed | (self.awaited.keys() & session.whereabouts.geo_ids())
+        return Recipient(session.ue_id, session.service_ids, session.groups, geo_ids)
+
+    def _deliver(self, held: Held) -> None:
+        if held.geo_id:
+            self.awaited[held.geo_id] = max(held.until, self.awaited.get(held.geo_id, 0))
+        for session in self.directory.recipients(held):
+            session.outgoing.offer(held)
+            self.sending.add(session)
+
+    # Changes made elsewhere
+
+    def _apply_changes(self, news: News) -> None:
+        sessions = self.directory.by_ue
+        tokens, clients = news.changes.get(Topic.TOKEN, ()), news.changes.get(Topic.CLIENT, ())
+        for session in list(sessions.values()) if tokens or clients else ():
+            if session.principal.token_checksum in tokens or str(session.principal.client_id) in clients:
+                self.close(session, Close.UNAUTHENTICATED, "The token was revoked.")
+        if ended := _ended(news):
+            for session in self.sending:
+                session.outgoing.withdraw(ended)
+                self._feed(session)
+        if news.areas:
+            self.areas = news.areas
+            for session in list(sessions.values()):
+                self.locate(session)
+        for ue_id in sessions.keys() & news.changes.get(Topic.DEVICE, ()):
+            self._refresh(sessions[ue_id])
+
+    def _refresh(self, session: Session) -> None:
+        """Its groups have changed, or it has connected to another link process."""
+
+        def done(profile: Profile | Problem | None) -> None:
+            if count := self.refreshing.pop(session) - 1:
+                self.refreshing[session] = count
+            if session.closed:
+                return
+            if isinstance(profile, Problem):
+                self._refresh(session)
+            elif profile is None or profile.connection != session.connection:
+                self.close(session, Close.REPLACED, "A newer connection has this ueId.")
+            else:
+                self.attach(session, profile)
+
+        self.refreshing[session] = self.refreshing.get(session, 0) + 1
+        self.catch_up(session)
+        self.batches.add(registry.profiles, session.ue_id, done)
+
+
+def _is_outage(result: object) -> bool:
+    return isinstance(result, Problem) and result.status == 503
+
+
+def _ended(news: News) -> Callable[[Held], bool] | None:
+    """Tells the deliveries that these changes have ended, if there can be any."""
+    ids, resources, clients = (
+        news.changes.get(t, ()) for t in (Topic.DELIVERY, Topic.RESOURCE, Topic.DISABLED)
+    )
+    if not (ids or resources or clients):
+        return None
+    return lambda held: str(held.id) in ids or held.resource_id in resources or str(held.client_id) in clients

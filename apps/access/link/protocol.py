@@ -1,0 +1,132 @@
+"""What each frame from a device does."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from django.utils import timezone
+
+from apps.access.link import frames, store
+from apps.access.link.batches import flushed
+from apps.access.link.hub import Hub
+from apps.access.link.session import Close, Session
+from apps.core.devices.services import inbox, registry
+from apps.core.sbi import codec, problems
+from apps.core.sbi.problems import Problem
+from apps.core.sbi.services import require_service
+from apps.vae.message_delivery import services as message_delivery
+
+MAX_REFUSAL = 200
+
+Frame = dict[str, Any]
+
+
+async def receive(hub: Hub, session: Session, raw: bytes) -> None:
+    """Handles one frame. It returns before the frame is stored, unless the next one must wait for that."""
+    frame_id = None
+    try:
+        frame = codec.read_object(raw)
+        frame_id = frame["id"] if isinstance(frame.get("id"), str) else None
+        kind = frames.Envelope.read(frame)["type"]
+        if kind not in HANDLERS:
+            raise problems.invalid(
+                "MANDATORY_IE_INCORRECT", {"/type": f"must be one of {', '.join(HANDLERS)}"}
+            )
+        if not session.ue_id and kind != "register":
+            raise Problem(401, "The first frame must be register.")
+        HANDLERS[kind](hub, session, frame)
+        if kind == "register":
+            await flushed(session)
+    except Exception as error:
+        session.reply(frame_id, problems.from_exception(error))
+    if hub.batches.is_full(session):
+        await hub.batches.room(session)
+
+
+def _replier(session: Session, frame: Frame) -> Callable[[Any], None]:
+    return partial(session.reply, frame.get("id"))
+
+
+def register(hub: Hub, session: Session, frame: Frame) -> None:
+    data = frames.Register.read(frame)
+    if session.ue_id not in ("", data["ueId"]):
+        raise problems.forbidden("/ueId", "cannot change within a connection")
+    service_ids = data.get("serviceIds", [])
+    registration = registry.Registration(
+        data["ueId"], session.connection, 0, service_ids, data.get("maxSegmentSize")
+    )
+    known = session.principal if session.ue_id else None
+
+    def done(result: Any) -> None:
+        if isinstance(result, Problem):
+            session.reply(frame.get("id"), result)
+            if result.status == 401:
+                hub.close(session, Close.UNAUTHENTICATED, result.detail)
+            elif "/ueId" in result.invalid_params:
+                hub.close(session, Close.FORBIDDEN, "This client may not use this ueId.")
+            elif result.status >= 500 and not session.ue_id:
+                hub.close(session, Close.TRY_AGAIN, result.detail)
+        elif session.closed:
+            hub.insist(registry.depart, registry.Departure(data["ueId"], session.connection))
+        else:
+            session.principal, profile = result
+            session.ue_id, session.service_ids, session.token = data["ueId"], frozenset(service_ids), ""
+            session.reply(frame.get("id"))
+            hub.attach(session, profile)
+
+    applicant = store.Applicant(session.token or data.get("token", ""), known, registration)
+    hub.batches.add(store.admit, applicant, done, session)
+
+
+def position(hub: Hub, session: Session, frame: Frame) -> None:
+    data = frames.Position.read(frame)
+    place = data["lat"], data["lon"], data.get("speed"), data.get("heading")
+    hub.move(session, registry.Position(session.ue_id, session.connection, *place, timezone.now()))
+    if "id" in frame:
+        hub.batches.add(registry.save_positions, session.unsaved, _replier(session, frame), session)
+        session.unsaved = None
+
+
+def subscribe(hub: Hub, session: Session, frame: Frame) -> None:
+    geo_ids = session.subscribed | {frames.Subscribe.read(frame)["geoId"]}
+    if len(geo_ids) > registry.MAX_SUBSCRIBED_AREAS:
+        reason = f"would pass the limit of {registry.MAX_SUBSCRIBED_AREAS} subscribed areas"
+        raise problems.invalid("MANDATORY_IE_INCORRECT", {"/geoId": reason})
+    _follow(hub, session, frame, geo_ids)
+
+
+def unsubscribe(hub: Hub, session: Session, frame: Frame) -> None:
+    _follow(hub, session, frame, session.subscribed - {frames.Subscribe.read(frame)["geoId"]})
+
+
+def _follow(hub: Hub, session: Session, frame: Frame, geo_ids: frozenset[str]) -> None:
+    session.subscribed = geo_ids
+    hub.locate(session)
+    update = registry.Subscribed(session.ue_id, session.connection, sorted(geo_ids))
+    hub.batches.add(registry.save_subscribed, update, _replier(session, frame), session)
+
+
+def uplink(hub: Hub, session: Session, frame: Frame) -> None:
+    data = frames.Uplink.read(frame)
+    require_service(session.principal, data["serviceId"])
+    message = message_delivery.Uplink(
+        session.ue_id, data["serviceId"], data["payload"], session.whereabouts, data.get("geoId", "")
+    )
+    hub.batches.add(message_delivery.deliver_uplinks, message, _replier(session, frame), session)
+
+
+def ack(hub: Hub, session: Session, frame: Frame, refusal: str = "") -> None:
+    """An answer is never answered, so one to a repeated or withdrawn frame passes in silence."""
+    if delivery_id := inbox.delivery_id(frame.get("id", "")):
+        hub.answered(session, delivery_id, refusal)
+
+
+def error(hub: Hub, session: Session, frame: Frame) -> None:
+    problem = frame["problem"] if isinstance(frame.get("problem"), dict) else {}
+    reason = str(problem.get("detail") or problem.get("title") or "no reason given")
+    ack(hub, session, frame, reason[:MAX_REFUSAL].replace("\0", " "))
+
+
+HANDLERS: dict[str, Callable[[Hub, Session, Frame], None]] = {
+    handler.__name__: handler for handler in (register, position, subscribe, unsubscribe, uplink, ack, error)
+}

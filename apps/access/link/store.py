@@ -1,0 +1,113 @@
+"""The link's side of the database. Everything here runs in the database thread."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from apps.core.clients import principals
+from apps.core.clients.models import Role
+from apps.core.clients.principals import Principal
+from apps.core.devices.models import Delivery
+from apps.core.devices.services import inbox, registry
+from apps.core.devices.services.inbox import Held, Recipient
+from apps.core.devices.services.registry import Profile, Registration
+from apps.core.geo.models import Area
+from apps.core.geo.whereabouts import AreaIndex
+from apps.core.runtime import heartbeats
+from apps.core.runtime.dbthread import reconnecting
+from apps.core.runtime.models import Change, Topic
+from apps.core.runtime.tail import Tail
+from apps.core.sbi import problems
+from apps.core.sbi.problems import Problem
+from apps.core.sbi.services import require_identity, require_service
+
+READ_LIMIT = 1000
+
+# Takes a batch of items, and returns a result for each, or None if there is nothing to say.
+Operation = Callable[[Any], Sequence[Any] | None]
+
+
+class Applicant(NamedTuple):
+    token: str
+    principal: Principal | None  # Set if the connection has registered before.
+    registration: Registration
+
+
+class News(NamedTuple):
+    backlogs: list[list[Held]]
+    deliveries: list[Held]
+    changes: dict[str, set[str]]
+    areas: AreaIndex | None
+    more: bool
+
+
+def admit(applicants: Sequence[Applicant]) -> list[tuple[Principal, Profile | None] | Problem]:
+    """Checks tokens afresh: a cached one could outlive the announcement of its revocation."""
+    looked_up = principals.look_up(applicant.token for applicant in applicants)
+    verdicts: list[Principal | Problem] = []
+    for (_, known, registration), found in zip(applicants, looked_up, strict=True):
+        try:
+            verdicts.append(_authorize(known or found, registration))
+        except Problem as problem:
+            verdicts.append(problem)
+    admitted = [
+        applicant.registration._replace(client_id=verdict.client_id)
+        for applicant, verdict in zip(applicants, verdicts, strict=True)
+        if isinstance(verdict, Principal)
+    ]
+    registry.register(admitted, heartbeats.process_name())
+    profiles = iter(registry.profiles([registration.ue_id for registration in admitted]))
+    return [verdict if isinstance(verdict, Problem) else (verdict, next(profiles)) for verdict in verdicts]
+
+
+def _authorize(principal: Principal | None, registration: Registration) -> Principal:
+    if principal is None:
+        raise Problem(401, "The token is missing, unknown, expired or revoked.")
+    if principal.role != Role.DEVICE:
+        raise problems.forbidden("/ueId", f"needs a client with the role device, not {principal.role}")
+    require_identity(principal, registration.ue_id, "/ueId")
+    for number, service_id in enumerate(registration.service_ids):
+        require_service(principal, service_id, f"/serviceIds/{number}")
+    return principal
+
+
+def write(batches: dict[Operation, list[Any]]) -> list[Sequence[Any]]:
+    """One commit for each operation. If it fails, each of its items gets the problem as its result."""
+    results: list[Sequence[Any]] = []
+    for operation, items in batches.items():
+        try:
+            results.append(reconnecting(operation, items) or [None] * len(items))
+        except Exception as error:
+            results.append([problems.from_exception(error)] * len(items))
+    return results
+
+
+class Reader:
+    """Follows the deliveries and the change feed."""
+
+    def __init__(self) -> None:
+        # The places come first, so that nothing falls between them and what is loaded here.
+        self.changes = Tail.at_end(Change.objects.all())
+        self.deliveries = Tail.at_end(Delivery.objects.all())
+        self.first_areas = AreaIndex(Area.objects.all())
+        self.first_awaited = inbox.awaited_areas()
+        self.beat_at = 0.0
+
+    def read(self, behind: Sequence[Recipient], limit: int) -> News:
+        if time.monotonic() > self.beat_at:
+            heartbeats.beat("link")
+            self.beat_at = time.monotonic() + heartbeats.INTERVAL
+        backlogs = inbox.backlogs(behind, self.deliveries, limit) if behind else []
+        deliveries, tail, more = inbox.read_new(self.deliveries, READ_LIMIT)
+        # Read after the deliveries and applied before them: whoever left a group before a message was
+        # accepted does not get it.
+        rows = list(
+            Change.objects.filter(self.changes.unread()).order_by("pk").values_list("pk", "topic", "key")
+        )
+        changes = defaultdict(set)
+        for _, topic, key in rows:
+            changes[topic].add(key)
+        areas = AreaIndex(Area.objects.all()) if Topic.AREAS in changes else None
+        self.deliveries, self.changes = tail, self.changes.after([row[0] for row in rows])
+        return News(backlogs, deliveries, changes, areas, more)

@@ -1,0 +1,71 @@
+"""The device link over a WebSocket, at /link/v1."""
+
+import asyncio
+from typing import Any
+
+from aiohttp import WSMsgType, web
+from django.conf import settings
+
+from apps.access.link import protocol
+from apps.access.link.hub import Hub
+from apps.access.link.session import Close, Session
+from apps.access.websocket.wire import SocketWire
+from apps.core.clients import principals
+from apps.core.sbi import problems
+
+REGISTER_WITHIN = 10.0
+
+
+class DeviceSockets:
+    def __init__(self, hub: Hub) -> None:
+        self.hub = hub
+        self.sessions: set[Session] = set()
+
+    async def handle(self, request: web.Request) -> web.StreamResponse:
+        socket: Any = web.WebSocketResponse(
+            timeout=2,
+            heartbeat=settings.VAE_LINK_PING,
+            compress=False,
+            max_msg_size=settings.VAE_MAX_BODY,
+            decode_text=False,
+        )
+        if not socket.can_prepare(request) or not (transport := request.transport):
+            raise problems.Problem(426, "Open a WebSocket here.", headers={"Upgrade": "websocket"})
+        await socket.prepare(request)
+        wire = SocketWire(socket, transport)
+        session = Session(wire, principals.bearer_token(request.headers.get("Authorization", "")))
+        self.sessions.add(session)
+        deadline = asyncio.get_running_loop().call_later(REGISTER_WITHIN, self._close_unregistered, session)
+        if "Authorization" in request.headers:
+            self.hub.batches.add(
+                principals.look_up, session.token, lambda found: self._checked(session, found)
+            )
+        try:
+            async for message in socket:
+                if message.type == WSMsgType.TEXT and not session.closed:
+                    await protocol.receive(self.hub, session, message.data)
+                elif message.type == WSMsgType.BINARY:
+                    session.reply(None, problems.malformed("Send JSON in text frames, not binary ones."))
+        finally:
+            deadline.cancel()
+            self.sessions.discard(session)
+            self.hub.detach(session)
+        if wire.closing:
+            await wire.closing
+        return socket
+
+    def _checked(self, session: Session, principal: object) -> None:
+        if principal is None:
+            self.hub.close(session, Close.UNAUTHENTICATED, "The token is unknown, expired or revoked.")
+
+    def _close_unregistered(self, session: Session) -> None:
+        if session.ue_id:
+            return
+        if session.unstored:  # The delay is ours.
+            self.hub.close(session, Close.TRY_AGAIN, "The server is busy.")
+        else:
+            self.hub.close(session, Close.UNAUTHENTICATED, f"No register frame within {REGISTER_WITHIN:g} s.")
+
+    def close_all(self) -> None:
+        for session in list(self.sessions):
+            self.hub.close(session, Close.GOING_AWAY, "The server is stopping.")

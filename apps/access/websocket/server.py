@@ -1,0 +1,77 @@
+"""The link process."""
+
+import asyncio
+import signal
+import ssl
+from collections.abc import Awaitable, Callable
+
+import orjson
+import uvloop
+from aiohttp import web
+from django.conf import settings
+
+from apps.access.link import store
+from apps.access.link.hub import Hub
+from apps.access.websocket.devices import DeviceSockets
+from apps.core.runtime.dbthread import DatabaseThread
+from apps.core.sbi import problems
+from apps.core.sbi.problems import Problem
+
+
+def serve() -> None:
+    uvloop.run(_serve())
+
+
+async def _serve() -> None:
+    database = DatabaseThread()
+    hub = Hub(database, await database.run(store.Reader))
+    devices = DeviceSockets(hub)
+    app = web.Application(middlewares=[_problem_details])
+    app.router.add_get("/link/v1", devices.handle)
+    app.router.add_get("/healthz", _healthz)
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=3)
+    await runner.setup()
+    site = web.TCPSite(runner, settings.VAE_HOST, settings.VAE_LINK_PORT, ssl_context=_tls(), backlog=4096)
+    await site.start()
+
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    # If the hub fails, the group ends the process, and the supervisor starts a sound one.
+    async with asyncio.TaskGroup() as group:
+        group.create_task(hub.run())
+        await stop.wait()
+        await site.stop()
+        devices.close_all()
+        hub.stop()
+    await runner.cleanup()
+    await database.close()
+
+
+def _tls() -> ssl.SSLContext | None:
+    if not settings.VAE_TLS_CERT:
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.load_cert_chain(settings.VAE_TLS_CERT, settings.VAE_TLS_KEY)
+    return context
+
+
+async def _healthz(request: web.Request) -> web.Response:
+    return web.json_response({"status": "ok"})
+
+
+@web.middleware
+async def _problem_details(
+    request: web.Request, handler: Callable[[web.Request], Awaitable[web.StreamResponse]]
+) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except web.HTTPClientError as error:
+        detail = f"This is the device link, at /link/v1. The APIs are at {settings.VAE_API_ROOT}."
+        problem = Problem(error.status, detail, headers={"Allow": "GET"} if error.status == 405 else None)
+    except Problem as error:
+        problem = error
+    body = orjson.dumps(problem.details())
+    return web.Response(
+        body=body, status=problem.status, headers=problem.headers, content_type=problems.MEDIA_TYPE
+    )

@@ -1,0 +1,1 @@
+"""The operator console's frame, and the commands for trying the server out."""

@@ -1,0 +1,1 @@
+"""OAuth2 clients: who they are and what they may do."""

@@ -1,0 +1,50 @@
+import json
+from argparse import ArgumentParser
+from typing import Any
+
+from django.core.management import CommandError
+
+from apps.core.clients.models import Role
+from apps.core.clients.services import create_client
+from apps.core.runtime.commands import DatabaseCommand, comma_list
+
+
+class Command(DatabaseCommand):
+    help = "Creates an OAuth2 client and prints its credentials, once."
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        parser.add_argument("name", help="a label for operators")
+        parser.add_argument("--role", required=True, choices=Role.values)
+        parser.add_argument(
+            "--ids",
+            action="append",
+            default=[],
+            metavar="GLOB",
+            help="an appSerId or ueId that it may claim, such as 'car-*'; can be repeated (default: any)",
+        )
+        parser.add_argument(
+            "--services", type=comma_list, metavar="ID,ID", help="the V2X services it may use (default: any)"
+        )
+        parser.add_argument("--release16", action="store_true", help="send it no reception reports")
+        parser.add_argument(
+            "--json", action="store_true", help="print only client_id and client_secret, as JSON"
+        )
+
+    def handle(
+        self, *, name: str, role: str, ids: list[str], services: list[str] | None, **options: Any
+    ) -> None:
+        if not name.strip() or len(name) > 255 or not name.isprintable():
+            raise CommandError("The name must be 1 to 255 printable characters.")
+        if services == [] or "" in ids:
+            # An unset shell variable must not grant everything.
+            raise CommandError("--ids or --services is empty. Leave it out to allow any.")
+        client, secret = create_client(name, role, ids, services or [], options["release16"])
+        credentials = {"client_id": client.application.client_id, "client_secret": secret}
+        if options["json"]:
+            self.stdout.write(json.dumps(credentials))
+            return
+        if role != Role.DEVICE:
+            credentials["signing_secret"] = client.signing_secret
+        self.stdout.write(f"Created the {role} client {name}. Its client_secret is shown only once.")
+        for key, value in credentials.items():
+            self.stdout.write(f"  {key + ':':<17}{value}")

@@ -1,0 +1,57 @@
+import base64
+import secrets
+
+from django.core.validators import MinValueValidator
+from django.db import models
+from django.utils import timezone
+from oauth2_provider.models import AccessToken
+
+
+class Role(models.TextChoices):
+    APP = "app", "application server"
+    DEVICE = "device", "vehicle or fleet"
+    GATEWAY = "gateway", "gateway"
+    PEER = "peer", "peer server"
+
+
+def new_signing_secret() -> str:
+    return "whsec_" + base64.b64encode(secrets.token_bytes(32)).decode()
+
+
+class Client(models.Model):
+    """The rights of one OAuth2 application. Its credentials stay in django-oauth-toolkit's table."""
+
+    application = models.OneToOneField(
+        "oauth2_provider.Application", models.PROTECT, related_name="vae_client"
+    )
+    name = models.CharField(max_length=255)
+    role = models.CharField(max_length=16, choices=Role)
+    ids = models.JSONField(
+        "identities", default=list, blank=True, help_text="Globs over appSerId or ueId. None allows any."
+    )
+    services = models.JSONField(default=list, blank=True, help_text="V2X service ids. None allows any.")
+    enabled = models.BooleanField(default=True)
+    release16 = models.BooleanField(
+        "Release 16", default=False, help_text="Gets no reception reports, which Release 16 does not know."
+    )
+    rate_limit = models.PositiveIntegerField(
+        null=True,
+        blank=True,
+        validators=[MinValueValidator(1)],
+        help_text="Requests per second and web process. Empty means VAE_RATE_LIMIT.",
+    )
+    signing_secret = models.TextField(default=new_signing_secret, editable=False)
+    created_at = models.DateTimeField(default=timezone.now, editable=False)
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class Token(AccessToken):
+    """django-oauth-toolkit's access token, under this app in the admin."""
+
+    class Meta:
+        proxy = True
+
+    def __str__(self) -> str:
+        return f"token {self.pk}"

@@ -1,0 +1,85 @@
+"""Turns a bearer token into the rights behind it."""
+
+import hashlib
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+from django.conf import settings
+from django.utils import timezone
+
+from apps.core.clients.models import Client
+
+CACHE_SECONDS = 1.0  # A revocation has 2 s to take effect.
+CACHE_SIZE = 10_000
+
+
+@dataclass(frozen=True, slots=True)
+class Principal:
+    """A client, as it was when its token was checked."""
+
+    client_id: int
+    role: str
+    ids: list[str]
+    services: list[str]
+    release16: bool
+    rate_limit: int
+    token_checksum: str
+    token_expires: float
+
+    def may_claim(self, identity: str) -> bool:
+        return not self.ids or any(fnmatchcase(identity, pattern) for pattern in self.ids)
+
+    def may_use(self, service_id: str) -> bool:
+        return not self.services or service_id in self.services
+
+
+def bearer_token(authorization: str) -> str:
+    scheme, _, token = authorization.partition(" ")
+    return token.strip() if scheme.lower() == "bearer" else ""
+
+
+def checksum(token: str) -> str:
+    """As django-oauth-toolkit stores it."""
+    return hashlib.sha256(token.encode(errors="replace")).hexdigest()
+
+
+def look_up(tokens: Iterable[str]) -> list[Principal | None]:
+    checksums = [checksum(token) for token in tokens]
+    rows = Client.objects.filter(
+        enabled=True,
+        application__accesstoken__token_checksum__in=set(checksums),
+        application__accesstoken__expires__gt=timezone.now(),
+    ).values_list(
+        *("pk", "role", "ids", "services", "release16", "rate_limit"),
+        *("application__accesstoken__token_checksum", "application__accesstoken__expires"),
+    )
+    found = {
+        key: Principal(
+            pk, role, ids, services, old, rate or settings.VAE_RATE_LIMIT, key, expires.timestamp()
+        )
+        for pk, role, ids, services, old, rate, key, expires in rows
+    }
+    return [found.get(key) for key in checksums]
+
+
+_cache: dict[str, tuple[float, Principal]] = {}
+
+
+def authenticate(token: str) -> Principal | None:
+    """Like `look_up`, but asks the database only once a second for each token."""
+    now = time.monotonic()
+    cached = _cache.get(token)
+    if cached and now < cached[0]:
+        return cached[1] if time.time() < cached[1].token_expires else None
+    [principal] = look_up([token])
+    if principal:
+        if len(_cache) >= CACHE_SIZE:
+            forget()
+        _cache[token] = (now + CACHE_SECONDS, principal)
+    return principal
+
+
+def forget() -> None:
+    _cache.clear()

@@ -1,0 +1,71 @@
+from collections.abc import Sequence
+
+from django.db import transaction
+from django.db.models import QuerySet
+from django.utils import timezone
+from oauth2_provider.generators import generate_client_secret
+from oauth2_provider.models import AccessToken, Application
+
+from apps.core.clients import principals
+from apps.core.clients.models import Client
+from apps.core.runtime import changes
+from apps.core.runtime.housekeeping import delete_batch, purge
+from apps.core.runtime.models import Topic
+
+
+@transaction.atomic
+def create_client(
+    name: str, role: str, ids: Sequence[str] = (), services: Sequence[str] = (), release16: bool = False
+) -> tuple[Client, str]:
+    """Returns the client and its secret, which is stored only as a hash."""
+    secret = generate_client_secret()
+    application = Application.objects.create(
+        name=name,
+        client_secret=secret,
+        client_type=Application.CLIENT_CONFIDENTIAL,
+        authorization_grant_type=Application.GRANT_CLIENT_CREDENTIALS,
+    )
+    client = Client.objects.create(
+        application=application,
+        name=name,
+        role=role,
+        ids=list(ids),
+        services=list(services),
+        release16=release16,
+    )
+    return client, secret
+
+
+@transaction.atomic
+def revoke_tokens(tokens: QuerySet[AccessToken]) -> int:
+    """Also closes the device connections that were opened with them."""
+    checksums = list(tokens.values_list("token_checksum", flat=True))
+    tokens.delete()
+    changes.announce(Topic.TOKEN, *checksums)
+    transaction.on_commit(principals.forget)
+    return len(checksums)
+
+
+@transaction.atomic
+def revoke_all_tokens(client: Client) -> None:
+    AccessToken.objects.filter(application=client.application_id).delete()
+    rights_changed(client)
+
+
+@transaction.atomic
+def set_enabled(client: Client, enabled: bool) -> None:
+    """A disabled client keeps its resources, but they cause no traffic."""
+    if Client.objects.filter(pk=client.pk, enabled=not enabled).update(enabled=enabled) and not enabled:
+        revoke_all_tokens(client)
+        changes.announce(Topic.DISABLED, client.pk)
+
+
+def rights_changed(client: Client) -> None:
+    """Closes all its device connections, including those whose token has long expired."""
+    changes.announce(Topic.CLIENT, client.pk)
+    transaction.on_commit(principals.forget)
+
+
+@purge.step
+def purge_tokens() -> int:
+    return delete_batch(AccessToken.objects.filter(expires__lt=timezone.now()))

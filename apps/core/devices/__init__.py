@@ -1,0 +1,1 @@
+"""Devices, their groups, and the deliveries held for them."""

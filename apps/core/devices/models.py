@@ -1,0 +1,134 @@
+import uuid
+from typing import Any
+
+import orjson
+from django.apps import apps
+from django.db import models
+from django.db.models import Q
+from django.utils import timezone
+
+from apps.core.clients.models import Client
+from apps.core.sbi.models import BaseResource, Resource
+
+
+class Device(models.Model):
+    """A vehicle or other UE, as it last described itself."""
+
+    ue_id = models.TextField("ueId", unique=True)
+    client = models.ForeignKey(Client, models.DO_NOTHING, db_constraint=False, null=True, related_name="+")
+    service_ids = models.JSONField("services", default=list)
+    geo_ids = models.JSONField("subscribed areas", default=list)
+    max_segment_size = models.PositiveIntegerField(null=True)
+    lat = models.FloatField(null=True)
+    lon = models.FloatField(null=True)
+    speed = models.FloatField(null=True)
+    heading = models.FloatField(null=True)
+    position_at = models.DateTimeField(null=True)
+    connection = models.TextField(blank=True, help_text="Tells its current connection from an older one.")
+    link = models.TextField(blank=True, help_text="The link process that holds the connection.")
+    seen_at = models.DateTimeField(null=True, help_text="When it last connected or left.")
+
+    def __str__(self) -> str:
+        return self.ue_id
+
+
+class Group(models.Model):
+    group_id = models.TextField("groupId", unique=True)
+    client = models.ForeignKey(
+        Client,
+        models.PROTECT,
+        null=True,
+        blank=True,
+        related_name="+",
+        help_text="The only client that may address it. Empty means any.",
+    )
+    created_at = models.DateTimeField(default=timezone.now, editable=False)
+
+    def __str__(self) -> str:
+        return self.group_id
+
+
+class Member(models.Model):
+    group = models.ForeignKey(Group, models.CASCADE, related_name="members", db_index=False)
+    ue_id = models.TextField("ueId", db_index=True)  # It need not have connected yet.
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["group", "ue_id"], name="member_once")]
+
+    def __str__(self) -> str:
+        return self.ue_id
+
+
+class Priority(models.IntegerChoices):
+    HIGH = 10
+    NORMAL = 20
+    LOW = 30
+
+
+class Result(models.TextChoices):
+    SUCCESS = "SUCCESS"
+    FAIL = "FAIL"
+
+
+def address(ue_id: str = "", group_id: str = "", geo_id: str = "") -> str:
+    """Whom a delivery is for, as one indexed value."""
+    return f"ue:{ue_id}" if ue_id else f"group:{group_id}" if group_id else f"geo:{geo_id}"
+
+
+class Delivery(BaseResource):
+    """A frame held for one device, a group or an area. One row, whatever the number of recipients.
+
+    Each API uses it through a proxy model, so that accepting a message is a single insert.
+    """
+
+    uid = models.UUIDField("id", default=uuid.uuid4, unique=True)
+    kind = models.TextField()
+    resource = models.ForeignKey(Resource, models.DO_NOTHING, db_constraint=False, related_name="+")
+    address = models.TextField()
+    geo_id = models.TextField("geoId", blank=True, help_text="Only devices in this area get it.")
+    service_id = models.TextField("serviceId", blank=True, help_text="Only devices registered for it get it.")
+    priority = models.PositiveSmallIntegerField(choices=Priority, default=Priority.NORMAL)
+    frame = models.TextField()  # JSON, without its id.
+    held = models.BooleanField(default=True)
+    hold_until = models.DateTimeField()
+    result = models.TextField(choices=Result, blank=True)
+    reason = models.TextField(blank=True)
+    settled_at = models.DateTimeField(null=True)
+
+    class Meta:
+        verbose_name_plural = "deliveries"
+        indexes = [
+            models.Index(fields=["address", "priority", "id"], condition=Q(held=True), name="delivery_inbox"),
+            models.Index(fields=["hold_until"], condition=Q(held=True), name="delivery_hold"),
+            models.Index(fields=["ended_at"], condition=Q(ended_at__isnull=False), name="delivery_ended"),
+            models.Index(
+                fields=["expires_at"], condition=Q(expires_at__isnull=False), name="delivery_expiry"
+            ),
+        ]
+
+    def __str__(self) -> str:
+        return str(self.uid)
+
+    @property
+    def content(self) -> dict[str, Any]:
+        return orjson.loads(self.frame)
+
+    def specific(self) -> "Delivery":
+        return (
+            self if self._meta.label_lower == self.kind else apps.get_model(self.kind).objects.get(pk=self.pk)
+        )
+
+
+class Receipt(models.Model):
+    """A device's answer to a delivery. It is never sent that delivery again."""
+
+    delivery = models.ForeignKey(Delivery, models.DO_NOTHING, db_constraint=False, db_index=False)
+    ue_id = models.TextField("ueId")
+    refusal = models.TextField(blank=True, help_text="Empty if it acknowledged.")
+    at = models.DateTimeField(default=timezone.now, db_index=True)
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["delivery", "ue_id"], name="receipt_once")]
+
+    def __str__(self) -> str:
+        return f"{self.ue_id}: {self.refusal or 'acknowledged'}"

@@ -1,0 +1,3 @@
+from apps.core.devices.services import deliveries, groups, inbox, registry
+
+__all__ = ["deliveries", "groups", "inbox", "registry"]

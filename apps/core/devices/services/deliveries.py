@@ -1,0 +1,182 @@
+"""A held delivery from acceptance to its one result."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from datetime import timedelta
+from typing import Any, NamedTuple, TypeVar
+
+import orjson
+from django.conf import settings
+from django.db import transaction
+from django.db.models import Exists, OuterRef, Q, QuerySet, Subquery
+from django.utils import timezone
+
+from apps.core.devices.models import Delivery, Device, Group, Member, Receipt, Result
+from apps.core.geo.models import Area
+from apps.core.geo.whereabouts import AreaIndex
+from apps.core.outbox.services import Notice, notify
+from apps.core.runtime import bulk, changes, wakeups
+from apps.core.runtime.housekeeping import BATCH, ago, delete_batch, expiry, purge
+from apps.core.runtime.models import Topic
+from apps.core.sbi.models import Resource
+from apps.core.sbi.services import on_end
+
+D = TypeVar("D", bound=Delivery)
+Reporter = Callable[[list[Any]], Iterable[Notice]]
+Verdict = tuple[Result, str]
+
+LAST_ANSWERS = 0.25  # Seconds for an answer that came just in time to be stored.
+
+_reporters: dict[str, tuple[type[Delivery], Reporter]] = {}
+
+
+class Answer(NamedTuple):
+    delivery_id: int
+    ue_id: str
+    refusal: str = ""
+
+
+def reporter(model: type[Delivery]) -> Callable[[Reporter], Reporter]:
+    """Registers how an API tells senders the results. The notices are stored with them."""
+
+    def register(function: Reporter) -> Reporter:
+        _reporters[model._meta.label_lower] = (model, function)
+        return function
+
+    return register
+
+
+def hold(model: type[D], resource: Resource, frame: dict[str, Any], **columns: Any) -> D:
+    """One insert. The link processes find the recipients."""
+    delivery = model(resource=resource, client_id=resource.client_id, kind=model._meta.label_lower, **columns)
+    delivery.frame = orjson.dumps(frame).decode()
+    until = (
+        delivery.hold_until or delivery.expires_at or timezone.now() + timedelta(seconds=settings.VAE_HOLD)
+    )
+    delivery.hold_until = min(until, delivery.expires_at or until, resource.expires_at or until)
+    delivery.save(force_insert=True)
+    wakeups.wake(wakeups.LINK)
+    return delivery
+
+
+def _locked(deliveries: QuerySet[Delivery]) -> list[Delivery]:
+    """Two links may each store a group's last answer; the lock makes the second see the first."""
+    return list(deliveries.defer("frame", "data").select_for_update().order_by("pk"))
+
+
+@transaction.atomic
+def record_answers(answers: Sequence[Answer]) -> None:
+    undecided = _locked(Delivery.objects.filter(pk__in={answer.delivery_id for answer in answers}, result=""))
+    bulk.insert(Receipt, [answer._asdict() for answer in sorted(answers)], "ON CONFLICT DO NOTHING")
+    by_delivery = defaultdict(list)
+    for answer in answers:
+        by_delivery[answer.delivery_id].append(answer)
+    verdicts = {delivery: _verdict(delivery, by_delivery[delivery.pk]) for delivery in undecided}
+    settled = {delivery: verdict for delivery, verdict in verdicts.items() if verdict}
+    # A group or an area stays held for those who come later.
+    if done := [delivery.pk for delivery in settled if delivery.address.startswith("ue:")]:
+        Delivery.objects.filter(pk__in=done).update(held=False)
+    _settle(settled)
+
+
+def _verdict(delivery: Delivery, answers: list[Answer]) -> Verdict | None:
+    refused = next((answer for answer in answers if answer.refusal), None)
+    if delivery.address.startswith("geo:"):  # One refusal decides nothing: another may still take it.
+        return None if all(answer.refusal for answer in answers) else (Result.SUCCESS, "")
+    if refused:
+        return Result.FAIL, f"{refused.ue_id} refused it: {refused.refusal}"
+    return (
+        None if delivery.address.startswith("group:") and _missing_member(delivery) else (Result.SUCCESS, "")
+    )
+
+
+def _missing_member(delivery: Delivery) -> str | None:
+    """A member that is addressed and has not answered. One that has never registered is waited for."""
+    device = Device.objects.filter(ue_id=OuterRef("ue_id"))
+    silent = Member.objects.filter(
+        ~Exists(Receipt.objects.filter(delivery=delivery, ue_id=OuterRef("ue_id"))),
+        group__group_id=delivery.address.removeprefix("group:"),
+    ).values_list(
+        "ue_id", *(Subquery(device.values(name)) for name in ("service_ids", "lat", "lon", "geo_ids"))
+    )
+    areas = AreaIndex(Area.objects.filter(geo_id=delivery.geo_id)) if delivery.geo_id else None
+    for ue_id, service_ids, lat, lon, geo_ids in silent.iterator(chunk_size=100):
+        if service_ids is not None and delivery.service_id not in ("", *service_ids):
+            continue
+        if not areas or areas.locate(lat, lon, geo_ids or ()).is_in(delivery.geo_id):
+            return ue_id
+    return None
+
+
+def _settle(verdicts: dict[Delivery, Verdict]) -> None:
+    by_verdict, by_kind = defaultdict(list), defaultdict(list)
+    for delivery, verdict in verdicts.items():
+        by_verdict[verdict].append(delivery.pk)
+        by_kind[delivery.kind].append(delivery.pk)
+    for (result, reason), ids in by_verdict.items():
+        Delivery.objects.filter(pk__in=ids).update(result=result, reason=reason, settled_at=timezone.now())
+    notices: list[Notice] = []
+    for kind in by_kind.keys() & _reporters.keys():
+        model, report = _reporters[kind]
+        notices += report(list(model.objects.filter(pk__in=by_kind[kind]).defer("frame").order_by("pk")))
+    notify(*notices)
+
+
+def _end_holds(deliveries: list[Delivery]) -> None:
+    Delivery.objects.filter(pk__in=[delivery.pk for delivery in deliveries]).update(held=False)
+    _settle({delivery: _last_verdict(delivery) for delivery in deliveries if not delivery.result})
+
+
+def _last_verdict(delivery: Delivery) -> Verdict:
+    if delivery.address.startswith("group:") and delivery.receipt_set.exists():
+        if not Group.objects.filter(group_id=delivery.address.removeprefix("group:")).exists():
+            return Result.FAIL, "The group was dissolved before all its members had acknowledged it"
+        # Those who were missing may have left the group or the area since.
+        if missing := _missing_member(delivery):
+            return Result.FAIL, f"{missing} had not acknowledged it when the hold ended"
+        return Result.SUCCESS, ""
+    return Result.FAIL, "No device had acknowledged it when the hold ended"
+
+
+@expiry.step
+def end_overdue_holds() -> int:
+    overdue = Delivery.objects.filter(held=True, hold_until__lt=ago(LAST_ANSWERS))
+    ids = list(overdue.order_by("hold_until").values_list("pk", flat=True)[:BATCH])
+    if ids:
+        with transaction.atomic():
+            _end_holds(_locked(overdue.filter(pk__in=ids)))
+    return len(ids)
+
+
+@on_end(Delivery)
+def withdraw(delivery: Delivery) -> None:
+    _end_holds(_locked(Delivery.objects.filter(pk=delivery.pk, held=True)))
+    changes.announce(Topic.DELIVERY, delivery.pk)
+
+
+@on_end(Resource)
+def withdraw_all(resource: Resource) -> None:
+    """Sending stops at once. There may be very many, so their results follow in batches."""
+    Delivery.objects.filter(resource=resource, held=True).update(hold_until=timezone.now())
+    changes.announce(Topic.RESOURCE, resource.pk)
+
+
+@purge.step
+def purge_receipts() -> int:
+    needed = Delivery.objects.filter(pk=OuterRef("delivery"), held=True)
+    return delete_batch(Receipt.objects.filter(~Exists(needed), at__lt=ago(settings.VAE_RETENTION_SUCCESS)))
+
+
+@purge.step
+def purge_deliveries() -> int:
+    cutoff = ago(settings.VAE_RETENTION)
+    ended_resources = Resource.objects.filter(ended_at__lt=cutoff)
+    conditions = (Q(expires_at__lt=cutoff), Q(ended_at__lt=cutoff), Q(resource__in=ended_resources))
+    # One query for each, since each has its own index.
+    return sum(delete_batch(Delivery.objects.filter(condition, held=False)) for condition in conditions)
+
+
+@purge.step
+def purge_resources() -> int:
+    in_use = Exists(Delivery.objects.filter(resource=OuterRef("pk")))
+    return delete_batch(Resource.objects.filter(~in_use, ended_at__lt=ago(settings.VAE_RETENTION)))

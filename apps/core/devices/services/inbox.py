@@ -1,0 +1,111 @@
+"""Reads held deliveries for whatever hands them to devices."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from django.db.models import Exists, Max, OuterRef, Q, QuerySet
+from django.utils import timezone
+
+from apps.core.devices.models import Delivery, Receipt, address
+from apps.core.runtime.tail import Tail
+
+COLUMNS = (
+    "priority",
+    "pk",
+    "address",
+    "geo_id",
+    "service_id",
+    "client_id",
+    "resource_id",
+    "hold_until",
+    "frame",
+)
+
+
+class Held(NamedTuple):
+    """A delivery on its way. They sort in the order of sending."""
+
+    priority: int
+    id: int
+    address: str
+    geo_id: str
+    service_id: str
+    client_id: int
+    resource_id: str
+    until: float
+    frame: bytes  # JSON, with its id.
+
+    @classmethod
+    def from_row(cls, row: Sequence[Any]) -> "Held":
+        priority, pk, to, geo_id, service_id, client_id, resource_id, until, frame = row
+        frame = f'{{"id":"d-{pk}",{frame[1:]}'.encode()
+        return cls(
+            priority, pk, to, geo_id, service_id, client_id, str(resource_id), until.timestamp(), frame
+        )
+
+
+def delivery_id(frame_id: str) -> int | None:
+    number = frame_id.removeprefix("d-")
+    return int(number) if number != frame_id and number.isascii() and number.isdigit() else None
+
+
+class Recipient(NamedTuple):
+    ue_id: str
+    service_ids: Collection[str]
+    groups: Mapping[str, int | None]
+    geo_ids: Collection[str]
+
+    def addresses(self) -> set[str]:
+        return {
+            address(ue_id=self.ue_id),
+            *(address(group_id=group_id) for group_id in self.groups),
+            *(address(geo_id=geo_id) for geo_id in self.geo_ids),
+        }
+
+
+def _on_offer() -> Q:
+    return Q(held=True, hold_until__gt=timezone.now(), resource__ended_at=None, client__enabled=True)
+
+
+def read_new(tail: Tail, limit: int) -> tuple[list[Held], Tail, bool]:
+    """The deliveries stored since `tail`, the place after them, and whether there may be more."""
+    unread = Delivery.objects.filter(tail.unread()).annotate(offered=_on_offer()).order_by("pk")
+    rows = list(unread.values_list(*COLUMNS, "offered")[:limit])
+    held = [Held.from_row(row[:-1]) for row in rows if row[-1]]
+    return held, tail.after([row[1] for row in rows]), len(rows) == limit
+
+
+def awaited_areas() -> dict[str, float]:
+    """The geoIds that a device gains a delivery by entering, and until when."""
+    rows = (
+        Delivery.objects.filter(held=True)
+        .exclude(geo_id="")
+        .values_list("geo_id")
+        .annotate(Max("hold_until"))
+    )
+    return {geo_id: until.timestamp() for geo_id, until in rows}
+
+
+def backlogs(recipients: Sequence[Recipient], tail: Tail, limit: int) -> list[list[Held]]:
+    """What each has not answered yet. Deliveries after `tail` are left to `read_new`, to keep the order."""
+    waiting = Delivery.objects.filter(_on_offer()).exclude(tail.unread())
+    wanted = [recipient.addresses() for recipient in recipients]
+    # Most devices have nothing waiting, and one query tells which.
+    occupied = Delivery.objects.filter(held=True, address__in=set().union(*wanted))
+    addresses = set(occupied.values_list("address", flat=True).distinct())
+    return [
+        _backlog(waiting.filter(address__in=own & addresses), recipient, limit) if own & addresses else []
+        for recipient, own in zip(recipients, wanted, strict=True)
+    ]
+
+
+def _backlog(deliveries: QuerySet[Delivery], recipient: Recipient, limit: int) -> list[Held]:
+    for group_id, owner in recipient.groups.items():
+        if owner is not None:
+            deliveries = deliveries.filter(~Q(address=address(group_id=group_id)) | Q(client=owner))
+    deliveries = deliveries.filter(
+        ~Exists(Receipt.objects.filter(delivery=OuterRef("pk"), ue_id=recipient.ue_id)),
+        service_id__in=["", *recipient.service_ids],
+        geo_id__in=["", *recipient.geo_ids],
+    )
+    return [Held.from_row(row) for row in deliveries.order_by("priority", "pk").values_list(*COLUMNS)[:limit]]

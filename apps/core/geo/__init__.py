@@ -1,0 +1,1 @@
+"""Areas: named polygons, quadkeys and opaque names."""

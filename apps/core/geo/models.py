@@ -1,0 +1,15 @@
+from django.db import models
+
+
+class Area(models.Model):
+    """A named polygon that the operator loaded."""
+
+    geo_id = models.TextField("geoId", unique=True)
+    wkb = models.BinaryField()  # WGS 84 longitude and latitude, cut at the antimeridian.
+    services = models.JSONField(
+        default=list, blank=True, help_text="V2X services offered here. None means any."
+    )
+    updated_at = models.DateTimeField(auto_now=True)
+
+    def __str__(self) -> str:
+        return self.geo_id

@@ -1,0 +1,35 @@
+"""Quadkeys: Web Mercator tiles, where each digit picks a quarter of the tile before it."""
+
+import math
+import re
+
+PREFIX = "qk:"
+DEPTH = 22
+TILES = 1 << DEPTH
+MAX_LATITUDE = 85.05112878  # Positions nearer a pole count as in the edge tile.
+# Things are filed under the tiles of these depths alone, so that a position has 4 keys to look up, not 22.
+INDEX_DEPTHS = (1, 6, 11, 16)
+
+_QUADKEY = re.compile(rf"{PREFIX}[0-3]{{1,{DEPTH}}}")
+
+
+def is_tile(geo_id: str) -> bool:
+    return _QUADKEY.fullmatch(geo_id) is not None
+
+
+def tile_at(lat: float, lon: float) -> str:
+    """The geoId of the smallest tile that holds the position. Its prefixes are the larger ones."""
+    north = math.asinh(math.tan(math.radians(max(-MAX_LATITUDE, min(MAX_LATITUDE, lat)))))
+    x = min(int((lon + 180) / 360 * TILES), TILES - 1)
+    y = max(0, min(int((0.5 - north / math.tau) * TILES), TILES - 1))
+    # Read as decimals, the binary digits of x and y add up to the quadkey's digits without a carry.
+    return f"{PREFIX}{int(f'{x:b}') + 2 * int(f'{y:b}'):0{DEPTH}d}"
+
+
+def enclosing(tile: str, depths: range | tuple[int, ...] = range(1, DEPTH + 1)) -> list[str]:
+    return [tile[: len(PREFIX) + depth] for depth in depths if len(PREFIX) + depth <= len(tile)]
+
+
+def index_key(geo_id: str) -> str:
+    """The key that a geoId is filed under: a tile around it, or itself."""
+    return enclosing(geo_id, INDEX_DEPTHS)[-1] if is_tile(geo_id) else geo_id

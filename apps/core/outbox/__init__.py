@@ -1,0 +1,1 @@
+"""Everything that we send over HTTP on a client's behalf."""

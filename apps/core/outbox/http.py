@@ -1,0 +1,145 @@
+"""The one door for outbound HTTP: it guards the address, verifies TLS, and bounds time and size."""
+
+import asyncio
+import contextlib
+import os
+import socket
+import ssl
+import time
+from collections.abc import AsyncIterator, Mapping
+from email.utils import parsedate_to_datetime
+from functools import cache
+from typing import NamedTuple
+
+import aiohttp
+from aiohttp.abc import ResolveResult
+from django.conf import settings
+from yarl import URL
+
+from apps.core.outbox.egress import EgressPolicy, Refused
+
+MAX_REDIRECTS = 3
+MAX_RESPONSE = 64 * 1024
+
+
+class Failure(Exception):
+    """No usable answer came. The reason is for operators, and holds no part of the URI but its host."""
+
+    def __init__(self, reason: str, permanent: bool = False) -> None:
+        super().__init__(reason)
+        self.permanent = permanent
+
+
+class Answer(NamedTuple):
+    status: int
+    headers: Mapping[str, str]
+    body: bytes  # The first MAX_RESPONSE bytes.
+
+    @property
+    def retry_after(self) -> float:
+        value = self.headers.get("Retry-After", "").strip()
+        try:
+            return (
+                float(value) if value.isdecimal() else parsedate_to_datetime(value).timestamp() - time.time()
+            )
+        except (ValueError, OverflowError):
+            return 0.0
+
+
+class GuardedResolver(aiohttp.ThreadedResolver):
+    """The connection goes to an address returned here, so a changed DNS answer meets the same check."""
+
+    def __init__(self, policy: EgressPolicy) -> None:
+        super().__init__()
+        self.policy = policy
+
+    async def resolve(
+        self, host: str, port: int = 0, family: socket.AddressFamily = socket.AF_INET
+    ) -> list[ResolveResult]:
+        results = await super().resolve(host, port, family)
+        if allowed := [result for result in results if self.policy.allows_address(result["host"], host)]:
+            return allowed
+        raise Refused(f"leads to {host}, whose addresses the operator's VAE_EGRESS_ALLOW does not allow")
+
+
+@cache
+def _tls(extra_authorities: os.PathLike[str] | None) -> ssl.SSLContext:
+    context = ssl.create_default_context()
+    if extra_authorities:
+        context.load_verify_locations(extra_authorities)
+    return context
+
+
+class GuardedClient:
+    def __init__(self, policy: EgressPolicy | None = None) -> None:
+        self.policy = policy or settings.VAE_EGRESS_ALLOW
+        self._session = aiohttp.ClientSession(
+            # No limit here: connections that hang would use it up. Callers limit each receiver.
+            connector=aiohttp.TCPConnector(
+                limit=0, resolver=GuardedResolver(self.policy), ssl=_tls(settings.VAE_EGRESS_CA_FILE)
+            ),
+            cookie_jar=aiohttp.DummyCookieJar(),  # One client's cookies must not reach another's receiver.
+            auto_decompress=False,
+            headers={"User-Agent": "vae-server", "Accept-Encoding": "identity"},
+            timeout=aiohttp.ClientTimeout(total=None),
+        )
+
+    async def close(self) -> None:
+        await self._session.close()
+
+    async def request(
+        self, method: str, uri: str, headers: Mapping[str, str], body: bytes | None, seconds: float
+    ) -> Answer:
+        """`seconds` bounds the whole exchange, redirects included."""
+        answer = None
+        try:
+            async with asyncio.timeout(seconds), self._open(method, uri, headers, body) as response:
+                answer = Answer(response.status, response.headers, b"")
+                content = b""
+                while len(content) < MAX_RESPONSE and not response.content.at_eof():
+                    content += await response.content.read(MAX_RESPONSE - len(content))
+                return answer._replace(body=content)
+        except (aiohttp.ClientError, OSError) as error:
+            if answer:
+                return answer  # The status stands even if its body breaks off.
+            raise Failure(describe(error, seconds)) from None
+        except Refused as refusal:
+            raise Failure(f"The URI {refusal}", permanent=True) from None
+        except ValueError:
+            raise Failure("The URI cannot be requested", permanent=True) from None
+
+    @contextlib.asynccontextmanager
+    async def _open(
+        self, method: str, uri: str, headers: Mapping[str, str], body: bytes | None
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        """Follows 307 and 308 (TS 29.122 clause 5.2.10), and checks each hop."""
+        url = self.policy.check(uri)
+        for _ in range(MAX_REDIRECTS + 1):
+            request = self._session.request(method, url, headers=headers, data=body, allow_redirects=False)
+            async with request as response:
+                if response.status not in (307, 308) or "Location" not in response.headers:
+                    yield response
+                    return
+                target = self.policy.check(str(url.join(URL(response.headers["Location"]))))
+            if (url.scheme, target.scheme) == ("https", "http"):
+                raise Failure("Redirected from https to http", permanent=True)
+            url = target
+        raise Failure(f"More than {MAX_REDIRECTS} redirects", permanent=True)
+
+
+def describe(error: Exception, seconds: float) -> str:
+    match error:
+        case TimeoutError():
+            return f"No answer within {seconds:g} s"
+        case aiohttp.ClientConnectorCertificateError():
+            return f"TLS certificate rejected: {getattr(error.certificate_error, 'verify_message', '')}"
+        case aiohttp.ClientSSLError():
+            return "TLS handshake failed"
+        case aiohttp.ClientConnectorDNSError():
+            return f"Cannot resolve {error.host}"
+        case aiohttp.ClientConnectorError():
+            cause = os.strerror(error.errno) if error.errno else "no address answered"
+            return f"Cannot connect to {error.host}:{error.port}: {cause}"
+        case aiohttp.ClientResponseError():
+            return "The answer is not HTTP"
+    return "Connection closed before an answer came"

@@ -1,0 +1,175 @@
+"""The dispatcher's side of the database: one transaction stores outcomes, takes leases and reads rows."""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+
+from django.db import connection, transaction
+from django.db.models import Min, Q, QuerySet
+from django.utils import timezone
+
+from apps.core.outbox.models import Notification, Receiver, State, webhook_id
+from apps.core.outbox.outcomes import Job, Outcome, record
+from apps.core.outbox.services import finish
+
+LEASE = timedelta(seconds=10)
+FIRST_BATCH = 64
+CLAIM = 200  # New receivers in one round.
+UNION = 100  # SQLite joins at most 500 selects.
+
+# BETWEEN, not =, or PostgreSQL may walk the primary key past every other receiver's backlog.
+NEXT_ROWS = """
+SELECT * FROM (
+    SELECT n.id, n.receiver_id, n.ordering_key, n.nonce, n.url, n.related, n.body, n.attempts,
+           n.created_at, n.expires_at,
+           n.final OR EXISTS (SELECT 1 FROM sbi_resource r WHERE r.id = n.resource_id AND r.ended_at IS NULL)
+    FROM outbox_notification n
+    WHERE n.receiver_id BETWEEN {receiver:d} AND {receiver:d} AND n.ended_at IS NULL
+      AND n.ordering_key NOT IN ({busy})
+      AND n.ordering_key NOT IN (
+          SELECT ordering_key FROM outbox_notification WHERE receiver_id = {receiver:d} AND retry_at > %s
+      )
+    ORDER BY n.receiver_id, n.id LIMIT {limit:d}
+) part"""
+
+
+class Holding(NamedTuple):
+    """What the dispatcher says about a receiver that it holds."""
+
+    busy: Collection[int] = ()  # The ordering keys that it is still working on.
+    room: int = FIRST_BATCH
+
+
+class Round(NamedTuple):
+    holder: str
+    holdings: dict[int, Holding]
+    touched: set[int]  # Held receivers that need attention, whether or not they have new rows.
+    outcomes: Sequence[Outcome]
+    claim: bool = True  # False once the dispatcher holds all the receivers it can.
+    crowded: Collection[int] = ()  # Clients that hold their share of this dispatcher.
+    leaving: bool = False
+
+
+class Lease(NamedTuple):
+    client_id: int
+    failing: bool
+    jobs: list[Job]
+
+
+def due(holder: str, now: datetime) -> QuerySet[Receiver]:
+    return Receiver.objects.filter(
+        Q(leased_by=holder) | Q(leased_until=None) | Q(leased_until__lt=now),
+        Q(paused_until=None) | Q(paused_until__lte=now),
+        due_at__lte=now,
+    )
+
+
+def exchange(round_: Round) -> dict[int, Lease | None]:
+    """The receivers that were looked at: with their next rows, or None for those no longer held."""
+    ids = round_.touched | {outcome.job.receiver_id for outcome in round_.outcomes} | _claimable(round_)
+    if not ids:
+        return {}
+    with transaction.atomic():
+        locked = Receiver.objects.filter(pk__in=ids).select_related("client").select_for_update(of=["self"])
+        receivers = {receiver.pk: receiver for receiver in locked.order_by("pk")}
+        now = timezone.now()
+        record(round_.outcomes, receivers, now)
+
+        ours = {
+            pk: round_.holdings.get(pk, Holding())
+            for pk, receiver in receivers.items()
+            if receiver.leased_by == round_.holder or not receiver.leased_until or receiver.leased_until < now
+        }
+        paused = {pk: until for pk in ours if (until := receivers[pk].paused_until) and until > now}
+        wanted = {pk: holding for pk, holding in ours.items() if holding.room and pk not in paused}
+        jobs = {} if round_.leaving else _next_jobs(wanted, receivers, now)
+
+        kept = [pk for pk, holding in ours.items() if (holding.busy or pk in jobs) and not round_.leaving]
+        # Due when the lease ends, so that another worker takes over if this one dies.
+        _set(kept, leased_by=round_.holder, leased_until=now + LEASE, due_at=now + LEASE)
+        released = ours.keys() - kept
+        _release(released, dict.fromkeys(released, now) if round_.leaving else paused)
+    leases = {pk: Lease(receivers[pk].client_id, receivers[pk].failing, jobs.get(pk, [])) for pk in kept}
+    return {pk: leases.get(pk) for pk in ids}
+
+
+def _claimable(round_: Round) -> set[int]:
+    if round_.leaving:
+        return set()
+    receivers = due(round_.holder, timezone.now())
+    if not round_.claim:
+        receivers = receivers.filter(leased_by=round_.holder)
+    elif round_.crowded:
+        receivers = receivers.filter(Q(leased_by=round_.holder) | ~Q(client__in=round_.crowded))
+    return set(receivers.order_by("due_at").values_list("pk", flat=True)[:CLAIM])
+
+
+def _set(ids: Collection[int], **values: object) -> None:
+    if ids:
+        Receiver.objects.filter(pk__in=ids).update(**values)
+
+
+def _release(ids: set[int], known: dict[int, datetime]) -> None:
+    """Each is due again at the time given, or else at its first retry, or else when a row is added."""
+    retries = Notification.objects.filter(receiver__in=ids - known.keys(), retry_at__isnull=False)
+    times = known | dict(retries.values_list("receiver").annotate(Min("retry_at"))) if ids else {}
+    by_time = defaultdict(list)
+    for pk in ids:
+        by_time[times.get(pk)].append(pk)
+    for due_at, group in by_time.items():
+        _set(group, leased_by="", leased_until=None, due_at=due_at)
+
+
+def _next_jobs(
+    wanted: dict[int, Holding], receivers: dict[int, Receiver], now: datetime
+) -> dict[int, list[Job]]:
+    """A receiver whose rows were all ended here gets an empty list: it may have more."""
+    # A probe prefers a message that has not failed yet, since the fault may lie with those that have.
+    probes = {pk: holding for pk, holding in wanted.items() if receivers[pk].failing}
+    rows = _read(probes, retrying_after=datetime.fromtimestamp(0, UTC))
+    probed = {row[1] for row in rows}
+    rows += _read({pk: holding for pk, holding in wanted.items() if pk not in probed}, retrying_after=now)
+
+    jobs: dict[int, list[Job]] = {row[1]: [] for row in rows}
+    dead: dict[str, list[int]] = defaultdict(list)
+    for pk, receiver_id, key, nonce, url, related, body, attempts, created, expires, alive in sorted(rows):
+        client = receivers[receiver_id].client
+        times = _unix(created), _unix(expires)
+        if not client.enabled:
+            dead["Its client is disabled"].append(pk)
+        elif not alive:
+            dead["Its resource has ended"].append(pk)
+        elif times[1] <= now.timestamp():
+            dead[State.EXPIRED].append(pk)
+        else:
+            name, secret = webhook_id(pk, nonce), client.signing_secret
+            jobs[receiver_id].append(
+                Job(pk, receiver_id, key, name, url, related, body, secret, attempts, *times)
+            )
+    for reason, ids in dead.items():
+        if reason == State.EXPIRED:
+            finish(Notification.objects.filter(pk__in=ids), State.EXPIRED)
+        else:
+            finish(Notification.objects.filter(pk__in=ids), State.CANCELLED, result=reason)
+    return jobs
+
+
+def _read(wanted: dict[int, Holding], retrying_after: datetime) -> list[tuple]:
+    """The first rows of each receiver, except those behind a row that is in flight or awaits its retry."""
+    selects = [
+        NEXT_ROWS.format(receiver=pk, busy=", ".join(f"{key:d}" for key in (-1, *busy)), limit=room)
+        for pk, (busy, room) in wanted.items()
+    ]
+    moment = connection.ops.adapt_datetimefield_value(retrying_after)
+    rows = []
+    with connection.cursor() as cursor:
+        for start in range(0, len(selects), UNION):
+            part = selects[start : start + UNION]
+            cursor.execute(" UNION ALL ".join(part), [moment] * len(part))
+            rows += cursor.fetchall()
+    return rows
+
+
+def _unix(time: datetime) -> float:
+    return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()  # SQLite keeps no zone.

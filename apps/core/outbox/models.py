@@ -1,0 +1,105 @@
+from django.db import models
+from django.db.models import Q
+from django.utils import timezone
+
+from apps.core.clients.models import Client
+from apps.core.sbi.models import Resource
+
+PAUSE_AFTER = 3
+
+
+class Receiver(models.Model):
+    """One client's notification URI. One process at a time leases it, and that keeps its rows in order."""
+
+    id = models.BigIntegerField(primary_key=True)  # A hash of client and URI, so writers need no look-up.
+    client = models.ForeignKey(Client, models.DO_NOTHING, db_constraint=False, related_name="+")
+    url = models.TextField("URI")
+    due_at = models.DateTimeField(
+        null=True, help_text="When a worker next looks at it. Empty: nothing waits."
+    )
+    used_at = models.DateTimeField(default=timezone.now)
+    leased_by = models.TextField(blank=True)
+    leased_until = models.DateTimeField(null=True)
+    failures = models.PositiveIntegerField(default=0, help_text="Since its last answer.")
+    failing_since = models.DateTimeField(null=True)
+    paused_until = models.DateTimeField(null=True)
+    last_error = models.TextField(blank=True)
+
+    class Meta:
+        indexes = [models.Index(fields=["due_at"], condition=Q(due_at__isnull=False), name="receiver_due")]
+
+    def __str__(self) -> str:
+        return f"receiver {self.pk}"
+
+    @property
+    def failing(self) -> bool:
+        return self.failures >= PAUSE_AFTER
+
+
+class State(models.TextChoices):
+    PENDING = "pending"
+    SENT = "sent"
+    FAILED = "failed"
+    EXPIRED = "expired"
+    CANCELLED = "cancelled"
+
+
+def webhook_id(pk: int, nonce: str) -> str:
+    """The nonce keeps it unique after a restore from backup, when row ids are used again."""
+    return f"msg_{pk}_{nonce}"
+
+
+class Notification(models.Model):
+    # No constraints or cascades: rows outlive what they refer to, and are written thousands at a time.
+    client = models.ForeignKey(
+        Client, models.DO_NOTHING, db_constraint=False, db_index=False, related_name="+"
+    )
+    receiver = models.ForeignKey(Receiver, models.DO_NOTHING, db_constraint=False, db_index=False)
+    resource = models.ForeignKey(Resource, models.DO_NOTHING, db_constraint=False, related_name="+")
+    final = models.BooleanField(default=False, help_text="An outcome, sent even if its resource has ended.")
+    kind = models.TextField()
+    subject = models.TextField(blank=True, help_text="The vehicle or delivery that it is about.")
+    ordering_key = models.BigIntegerField()
+    nonce = models.TextField()
+    url = models.TextField("URI")
+    related = models.TextField(blank=True, help_text="Sent in the Link header.")
+    body = models.TextField()
+    state = models.TextField(choices=State, default=State.PENDING.value)
+    created_at = models.DateTimeField(default=timezone.now)
+    expires_at = models.DateTimeField()
+    retry_at = models.DateTimeField(null=True)
+    ended_at = models.DateTimeField(null=True)
+    attempts = models.PositiveIntegerField(default=0)
+    result = models.TextField(blank=True, help_text="Of the last attempt, or why it was cancelled.")
+
+    class Meta:
+        indexes = [
+            models.Index(fields=["receiver", "id"], condition=Q(ended_at=None), name="notification_queue"),
+            models.Index(fields=["expires_at"], condition=Q(ended_at=None), name="notification_expiry"),
+            models.Index(
+                fields=["receiver", "retry_at"],
+                condition=Q(retry_at__isnull=False),
+                name="notification_retry",
+            ),
+            models.Index(
+                fields=["state", "ended_at"], condition=Q(ended_at__isnull=False), name="notification_ended"
+            ),
+        ]
+
+    def __str__(self) -> str:
+        return webhook_id(self.pk, self.nonce)
+
+
+class Attempt(models.Model):
+    """A failed attempt. The one that succeeded is recorded on the notification."""
+
+    notification = models.ForeignKey(Notification, models.DO_NOTHING, db_constraint=False)
+    at = models.DateTimeField(db_index=True)
+    status = models.PositiveSmallIntegerField("HTTP status", null=True)
+    result = models.TextField()
+
+    class Meta:
+        verbose_name = "failed attempt"
+
+    def __str__(self) -> str:
+        return self.result

@@ -1,0 +1,116 @@
+"""What an attempt means for its notification and for its receiver."""
+
+import logging
+import random
+from collections import defaultdict
+from collections.abc import Sequence
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from django.db.models import F
+
+from apps.core.outbox.models import Attempt, Notification, Receiver, State
+from apps.core.outbox.services import finish
+from apps.core.runtime import bulk
+
+logger = logging.getLogger(__name__)
+
+LONGEST_WAIT = 600.0
+HEALTH = ("failures", "failing_since", "paused_until", "last_error")
+
+
+class Job(NamedTuple):
+    """A notification in a worker's hands. Times are Unix seconds."""
+
+    id: int
+    receiver_id: int
+    ordering_key: int
+    webhook_id: str
+    url: str
+    related: str
+    body: str
+    signing_secret: str
+    attempts: int
+    created: float
+    expires: float
+
+
+class Outcome(NamedTuple):
+    job: Job
+    result: str
+    status: int | None = None
+    retry: bool = False
+    retry_after: float = 0.0
+
+    @property
+    def sent(self) -> bool:
+        return self.status is not None and 200 <= self.status < 300
+
+
+def backoff(wait: float, age: float) -> float:
+    """Seconds to wait: at most 15 in a short outage, and a tenth of a long one's age, with jitter."""
+    return min(max(wait, 1.0), max(15.0, age / 10), LONGEST_WAIT) * random.uniform(0.8, 1.2)
+
+
+def record(outcomes: Sequence[Outcome], receivers: dict[int, Receiver], now: datetime) -> None:
+    """The caller holds the receivers' locks."""
+    ended: dict[tuple[bool, str], list[int]] = defaultdict(list)
+    changed = set()
+    for outcome in outcomes:
+        job = outcome.job
+        if outcome.retry:
+            wait = max(
+                backoff(2 ** min(job.attempts, 10), now.timestamp() - job.created), outcome.retry_after
+            )
+            retry_at = now + timedelta(seconds=min(wait, job.expires - now.timestamp()))
+            # A row that has moved to another receiver meanwhile starts afresh there.
+            Notification.objects.filter(pk=job.id, receiver=job.receiver_id, ended_at=None).update(
+                attempts=F("attempts") + 1, result=outcome.result, retry_at=retry_at
+            )
+        else:
+            ended[outcome.sent, outcome.result].append(job.id)
+        receiver = receivers.get(job.receiver_id)
+        if receiver and (receiver.failures or not outcome.sent):
+            _judge(receiver, outcome, now)
+            changed.add(receiver)
+
+    for (sent, result), ids in ended.items():
+        rows = Notification.objects.filter(pk__in=ids)
+        if sent:  # Also true of a row that expired or was cancelled while in flight.
+            rows.update(
+                state=State.SENT, ended_at=now, retry_at=None, attempts=F("attempts") + 1, result=result
+            )
+        else:
+            finish(
+                rows.filter(receiver__in=receivers), State.FAILED, attempts=F("attempts") + 1, result=result
+            )
+    failures = [outcome for outcome in outcomes if not outcome.sent]
+    bulk.insert(
+        Attempt,
+        [{"notification_id": f.job.id, "at": now, "status": f.status, "result": f.result} for f in failures],
+    )
+    bulk.update(
+        Receiver, [{name: getattr(r, name) for name in ("id", *HEALTH)} for r in changed], where=["id"]
+    )
+
+
+def _judge(receiver: Receiver, outcome: Outcome, now: datetime) -> None:
+    was_failing = receiver.failing
+    if not outcome.sent:
+        receiver.last_error = outcome.result
+    if not outcome.retry:
+        receiver.failures, receiver.failing_since = 0, None
+    elif was_failing or not outcome.job.attempts:
+        # Repeats do not count, or one message that it cannot digest would pause all the others.
+        receiver.failures += 1
+        receiver.failing_since = receiver.failing_since or now
+
+    pause = min(outcome.retry_after, LONGEST_WAIT) if outcome.retry else 0.0
+    if receiver.failing and receiver.failing_since:
+        outage = (now - receiver.failing_since).total_seconds()
+        pause = max(pause, backoff(outage, outage))
+    if pause > 0:
+        receiver.paused_until = max(now + timedelta(seconds=pause), receiver.paused_until or now)
+    if receiver.failing != was_failing:
+        news = f"is failing: {outcome.result}" if receiver.failing else "answers again"
+        logger.info("Receiver %d of client %d %s", receiver.pk, receiver.client_id, news)

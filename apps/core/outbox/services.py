@@ -1,0 +1,167 @@
+"""Writes to the outbox. Lock order is always receivers, by id, and then notifications."""
+
+import hashlib
+import secrets
+import time
+from collections.abc import Iterable
+from datetime import timedelta
+from functools import lru_cache
+from typing import Any, NamedTuple
+from uuid import UUID
+
+import orjson
+from celery import current_app
+from django.conf import settings
+from django.db import transaction
+from django.db.models import Q, QuerySet
+from django.utils import timezone
+
+from apps.core.outbox.models import Attempt, Notification, Receiver, State
+from apps.core.runtime import bulk, wakeups
+from apps.core.runtime.housekeeping import ago, batch_of, delete_batch, expiry, purge
+from apps.core.sbi.models import Resource, live
+from apps.core.sbi.services import on_end
+
+
+class Notice(NamedTuple):
+    """A notification to send. Those with the same resource and subject arrive in order."""
+
+    resource: Resource
+    url: str
+    kind: str
+    body: Any
+    subject: str = ""
+    lifetime: float | None = None
+    related: str = ""
+    final: bool = False
+
+
+@lru_cache(maxsize=20_000)
+def _digest(owner: int | UUID, text: str) -> int:
+    """A collision only makes two queues share a turn, since each row carries its own client and URI."""
+    return int.from_bytes(hashlib.blake2b(f"{owner} {text}".encode(), digest_size=8).digest()) >> 1
+
+
+@transaction.atomic(savepoint=False)
+def notify(*notices: Notice) -> None:
+    """Call it in the transaction that causes the notifications, and once, so that locks stay in order."""
+    now = timezone.now()
+    nonce = secrets.token_hex(6)
+    _mark_due((notice.resource.client_id, notice.url) for notice in notices)
+    rows = []
+    for resource, url, kind, body, subject, lifetime, related, final in notices:
+        expires_at = now + timedelta(seconds=lifetime or settings.VAE_NOTIFY_LIFETIME)
+        rows.append(
+            {
+                "client_id": resource.client_id,
+                "receiver_id": _digest(resource.client_id, url),
+                "resource_id": resource.pk,
+                "final": final,
+                "kind": kind,
+                "subject": subject,
+                "ordering_key": _digest(resource.pk, subject),
+                "nonce": nonce,
+                "url": url,
+                "related": related,
+                "body": orjson.dumps(body).decode(),
+                "expires_at": expires_at if final else min(expires_at, resource.expires_at or expires_at),
+            }
+        )
+    bulk.insert(Notification, rows)
+
+
+def _mark_due(receivers: Iterable[tuple[int, str]]) -> None:
+    """Locks the receivers until the commit, so a worker that finds one empty cannot miss our rows."""
+    now = timezone.now()
+    by_id = {_digest(client_id, url): (client_id, url) for client_id, url in set(receivers)}
+    rows = [
+        {"id": pk, "client_id": client_id, "url": url, "due_at": now, "used_at": now}
+        for pk, (client_id, url) in sorted(by_id.items())
+    ]
+    if rows:
+        update = "due_at = excluded.due_at, used_at = excluded.used_at"
+        bulk.insert(Receiver, rows, f"ON CONFLICT (id) DO UPDATE SET {update}")
+        wakeups.wake(wakeups.OUTBOX, unheard=_start_drain)
+
+
+_last_start = 0.0
+
+
+def _start_drain() -> None:
+    """No drain task is running to hear the wake-up, so ask a worker for one. It needs a moment to begin."""
+    global _last_start
+    if time.monotonic() - _last_start > 0.2:
+        _last_start = time.monotonic()
+        current_app.send_task("outbox.drain", expires=10, ignore_result=True)
+
+
+def _receivers_of(rows: QuerySet[Notification]) -> list[tuple[int, str]]:
+    return list(rows.order_by().values_list("client_id", "url").distinct())
+
+
+@transaction.atomic
+def redirect(resource: Resource, old_url: str, new_url: str) -> None:
+    """What still waits for the old URI goes to the new one."""
+    if old_url != new_url:
+        _mark_due([(resource.client_id, old_url), (resource.client_id, new_url)])
+        Notification.objects.filter(resource=resource, url=old_url, ended_at=None).update(
+            url=new_url, receiver_id=_digest(resource.client_id, new_url), retry_at=None
+        )
+
+
+def finish(rows: QuerySet[Notification], state: State, **changes: Any) -> int:
+    return rows.filter(ended_at=None).update(state=state, ended_at=timezone.now(), retry_at=None, **changes)
+
+
+@transaction.atomic
+def cancel(rows: QuerySet[Notification], reason: str) -> int:
+    _mark_due(_receivers_of(rows.filter(ended_at=None)))  # Rows that waited behind these can go now.
+    return finish(rows, State.CANCELLED, result=reason)
+
+
+@on_end(Resource)
+def cancel_for_resource(resource: Resource) -> None:
+    cancel(
+        Notification.objects.filter(resource=resource, final=False), f"Its resource was {resource.end_reason}"
+    )
+
+
+@transaction.atomic
+def replay(rows: QuerySet[Notification]) -> int:
+    """Sends ended rows again, under the same webhook-id, unless their resource has ended too."""
+    rows = rows.filter(Q(final=True) | live("resource__"), ended_at__isnull=False, client__enabled=True)
+    receivers = _receivers_of(rows)
+    _mark_due(receivers)
+    Receiver.objects.filter(pk__in=[_digest(*receiver) for receiver in receivers]).update(paused_until=None)
+    expires_at = timezone.now() + timedelta(seconds=settings.VAE_NOTIFY_LIFETIME)
+    return rows.update(state=State.PENDING, ended_at=None, expires_at=expires_at)
+
+
+@expiry.step
+def expire_notifications() -> int:
+    overdue = Notification.objects.filter(ended_at=None, expires_at__lt=timezone.now())
+    return finish(batch_of(overdue), State.EXPIRED)
+
+
+@purge.step
+def purge_sent() -> int:
+    cutoff = ago(settings.VAE_RETENTION_SUCCESS)
+    return delete_batch(Notification.objects.filter(state=State.SENT, ended_at__lt=cutoff))
+
+
+@purge.step
+def purge_unsent() -> int:
+    unsent = [State.FAILED, State.EXPIRED, State.CANCELLED]
+    return delete_batch(
+        Notification.objects.filter(state__in=unsent, ended_at__lt=ago(settings.VAE_RETENTION))
+    )
+
+
+@purge.step
+def purge_attempts() -> int:
+    return delete_batch(Attempt.objects.filter(at__lt=ago(settings.VAE_RETENTION)))
+
+
+@purge.step
+def purge_receivers() -> int:
+    return delete_batch(Receiver.objects.filter(due_at=None, used_at__lt=ago(settings.VAE_RETENTION)))

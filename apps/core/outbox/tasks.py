@@ -1,0 +1,28 @@
+from collections.abc import Callable
+from functools import partial
+
+import uvloop
+from django.utils import timezone
+
+from apps.core.outbox import leases, webhooks
+from apps.core.outbox.dispatcher import Dispatcher
+from apps.core.outbox.http import GuardedClient
+from apps.core.runtime import heartbeats
+from apps.core.runtime.dbthread import reconnecting
+from apps.core.runtime.tasks import stopping, sweep
+
+LINGER = 15.0  # Keeps connections, and the faster kind of wake-up, through a lull.
+
+
+@sweep("outbox.drain")
+def drain() -> None:
+    if reconnecting(leases.due(heartbeats.process_name(), timezone.now()).exists):
+        uvloop.run(send_all(stopping.is_set, LINGER))
+
+
+async def send_all(stop: Callable[[], bool], linger: float) -> None:
+    client = GuardedClient()
+    try:
+        await Dispatcher(partial(webhooks.post, client)).run(stop, linger)
+    finally:
+        await client.close()

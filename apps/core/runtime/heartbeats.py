@@ -1,0 +1,62 @@
+"""Which processes are alive."""
+
+import logging
+import os
+import secrets
+import socket
+import threading
+import time
+from collections.abc import Iterable
+from datetime import timedelta
+from functools import cache
+
+from django.conf import settings
+from django.db import Error, connection
+from django.db.models import QuerySet
+from django.utils import timezone
+
+from apps.core.runtime import bulk
+from apps.core.runtime.models import Heartbeat
+
+logger = logging.getLogger(__name__)
+
+INTERVAL = 2.0
+SILENCE = timedelta(seconds=10)
+
+
+@cache
+def process_name() -> str:
+    return f"{socket.gethostname()}:{os.getpid()}:{secrets.token_hex(3)}"
+
+
+def beat(role: str) -> None:
+    row = {
+        "process": process_name(),
+        "role": role,
+        "supervisor": settings.SUPERVISOR_ID,
+        "seen_at": timezone.now(),
+    }
+    bulk.insert(Heartbeat, [row], "ON CONFLICT (process) DO UPDATE SET seen_at = excluded.seen_at")
+
+
+def beat_in_background(role: str) -> None:
+    def run() -> None:
+        while True:
+            try:
+                beat(role)
+            except Error as error:
+                logger.warning("The %s cannot reach the database: %s", role, type(error).__name__)
+                connection.close()
+            time.sleep(INTERVAL)
+
+    threading.Thread(target=run, name="heartbeat", daemon=True).start()
+
+
+def alive() -> QuerySet[Heartbeat]:
+    return Heartbeat.objects.filter(seen_at__gt=timezone.now() - SILENCE)
+
+
+def missing_roles(supervisor: str, roles: Iterable[str]) -> list[str]:
+    """The supervisor's roles that show no sign of life. Web has no heartbeat: it answers for itself."""
+    up = {"web", *alive().filter(supervisor=supervisor).values_list("role", flat=True)}
+    return [role for role in roles if role not in up]

@@ -1,0 +1,74 @@
+"""The periodic work that apps register, done in bounded batches.
+
+A step handles at most `BATCH` rows, in a transaction of its own, and returns how many it handled.
+"""
+
+import logging
+import time
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from typing import Any
+
+from django.db import InterfaceError, OperationalError
+from django.db.models import QuerySet
+from django.utils import timezone
+
+logger = logging.getLogger(__name__)
+
+BATCH = 500
+
+Step = Callable[[], int]
+
+
+class Chore:
+    def __init__(self, budget: float) -> None:
+        self.budget = budget
+        self.steps: list[Step] = []
+
+    def step(self, step: Step) -> Step:
+        self.steps.append(step)
+        return step
+
+    def run(self, stopping: Callable[[], bool] = lambda: False) -> int:
+        """Takes the steps in turns until they are done or the budget is spent. The next run goes on."""
+        deadline = time.monotonic() + self.budget
+        total = 0
+        steps = list(self.steps)
+        while steps and time.monotonic() < deadline and not stopping():
+            started = time.monotonic()
+            handled = [_run(step) for step in steps]
+            total += sum(handled)
+            steps = [step for step, count in zip(steps, handled, strict=True) if count >= BATCH]
+            if steps:
+                time.sleep((time.monotonic() - started) / 2)  # Live traffic needs the database too.
+        return total
+
+
+def _run(step: Step) -> int:
+    try:
+        return step()
+    except (OperationalError, InterfaceError):
+        raise
+    except Exception:
+        logger.exception("The housekeeping step %s failed", step.__name__)  # The others still run.
+        return 0
+
+
+expiry = Chore(budget=5)
+purge = Chore(budget=45)
+
+
+def ago(seconds: float) -> datetime:
+    return timezone.now() - timedelta(seconds=seconds)
+
+
+def batch_of(rows: QuerySet[Any]) -> QuerySet[Any]:
+    """The first rows of a query. The conditions stay, for a row that changes in the meantime."""
+    return rows.filter(pk__in=list(rows.values_list("pk", flat=True)[:BATCH]))
+
+
+def delete_batch(rows: QuerySet[Any]) -> int:
+    ids = list(rows.values_list("pk", flat=True)[:BATCH])
+    if ids:
+        rows.filter(pk__in=ids).delete()
+    return len(ids)

@@ -1,0 +1,35 @@
+from django.db import models
+from django.utils import timezone
+
+
+class Topic(models.TextChoices):
+    AREAS = "areas"
+    CLIENT = "client"  # Its rights have changed, or its tokens were revoked.
+    DISABLED = "disabled"  # A client that must cause no more traffic.
+    TOKEN = "token"
+    DEVICE = "device"
+    RESOURCE = "resource"
+    DELIVERY = "delivery"
+
+
+class Change(models.Model):
+    """Tells link processes that something they may hold in memory is out of date."""
+
+    topic = models.TextField(choices=Topic)
+    key = models.TextField(blank=True)
+    at = models.DateTimeField(default=timezone.now, db_index=True)
+
+    def __str__(self) -> str:
+        return f"{self.topic} {self.key}"
+
+
+class Heartbeat(models.Model):
+    """A running link, worker or beat process."""
+
+    process = models.TextField(primary_key=True)
+    role = models.TextField()
+    supervisor = models.TextField(blank=True)
+    seen_at = models.DateTimeField()
+
+    def __str__(self) -> str:
+        return f"{self.role} {self.process}"

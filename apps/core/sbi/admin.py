@@ -1,0 +1,90 @@
+import re
+from typing import Any
+
+from django.contrib import admin
+from django.db.models import Q, QuerySet
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import redirect
+from django.utils import timezone
+from unfold.decorators import action, display
+from unfold.enums import ActionVariant
+
+from apps.core.runtime.adminkit import ReadOnlyPage, as_json, choice_filter, list_url
+from apps.core.sbi import services
+from apps.core.sbi.models import BaseResource, EndReason, Resource, live
+
+UUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
+
+STATE_FILTER = choice_filter(
+    "state",
+    active=live,
+    expired=lambda: Q(end_reason=EndReason.EXPIRED) | Q(ended_at=None, expires_at__lte=timezone.now()),
+    deleted=lambda: Q(end_reason=EndReason.DELETED),
+    revoked=lambda: Q(end_reason=EndReason.REVOKED),
+)
+
+
+def last_uuid(text: str) -> str | None:
+    """The id in a pasted resource URI."""
+    return next(reversed(UUID.findall(text)), None)
+
+
+class ResourcePage(ReadOnlyPage):
+    """An API's resources: read-only, with Revoke, and found by their URI."""
+
+    consequence = "The client gets 404 for it from now on, and its waiting notifications are cancelled."
+    id_fields = ["pk"]
+    ordering = ["-created_at"]
+    list_select_related = ["client"]
+    actions = ["revoke"]
+    actions_detail = ["revoke_one"]
+    common_fields = ["uri", "client", "state", "created_at", "expires_at", "ended_at", "representation"]
+
+    def get_search_results(
+        self, request: HttpRequest, queryset: QuerySet[Any], search_term: str
+    ) -> tuple[QuerySet[Any], bool]:
+        if found := last_uuid(search_term):
+            named = queryset.filter(Q(*((name, found) for name in self.id_fields), _connector=Q.OR))
+            if named.exists():  # Otherwise it may be a ueId that looks like one.
+                return named, False
+        return super().get_search_results(request, queryset, search_term)
+
+    @admin.display(description="URI")
+    def uri(self, resource: BaseResource) -> str:
+        return resource.specific().uri
+
+    @display(label={"active": "success", "revoked": "danger"})
+    def state(self, resource: BaseResource) -> str:
+        return resource.state
+
+    @admin.display(description="As the client sees it")
+    def representation(self, resource: BaseResource) -> str:
+        return as_json(resource.specific().representation())
+
+    @admin.action(description="Revoke", permissions=["operate"])
+    def revoke(self, request: HttpRequest, resources: QuerySet[Any]) -> HttpResponse | None:
+        active = resources.filter(live())
+        if not active.exists():
+            self.message_user(request, "Nothing to revoke: it has already ended.", "warning")
+            return None
+        return self.confirmed(
+            request, active, "revoke", self.consequence, lambda r: services.end(r, EndReason.REVOKED)
+        )
+
+    def has_revoke_one_permission(self, request: HttpRequest, object_id: str) -> bool:
+        resource = self.get_object(request, object_id)
+        return self.has_operate_permission(request) and resource is not None and resource.state == "active"
+
+    @action(description="Revoke", url_path="revoke", permissions=["revoke_one"], variant=ActionVariant.DANGER)
+    def revoke_one(self, request: HttpRequest, object_id: str) -> HttpResponse | None:
+        return self.revoke(request, self.get_queryset(request).filter(pk=object_id)) or redirect(
+            list_url(self.model)
+        )
+
+
+@admin.register(Resource)
+class ResourceAdmin(ResourcePage):
+    list_display = ["id", "kind", "client", "state", "created_at", "expires_at"]
+    list_filter = [STATE_FILTER, "kind", "client"]
+    search_fields = ["client__name"]
+    fields = ["kind", *ResourcePage.common_fields]

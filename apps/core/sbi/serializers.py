@@ -1,0 +1,78 @@
+"""The base of all 3GPP data types, and the types that several APIs share."""
+
+from collections.abc import Iterator
+from functools import cache
+from itertools import islice
+from typing import Any, Self
+
+from rest_framework import serializers
+
+from apps.core.sbi import fields, problems
+
+MAX_INVALID_PARAMS = 20
+
+
+class DataType(serializers.Serializer):
+    """Validates a JSON object. Unknown attributes are ignored, and absent ones stay absent."""
+
+    default_error_messages = fields.MESSAGES | {"invalid": "must be an object"}
+
+    @classmethod
+    @cache
+    def shared(cls) -> Self:
+        """Building a serializer's fields costs more than validating with them, so it is done once."""
+        return cls()
+
+    @classmethod
+    def read(cls, document: dict[str, Any]) -> dict[str, Any]:
+        serializer = cls.shared()
+        try:
+            return serializer.run_validation(document)
+        except serializers.ValidationError as error:
+            faults = dict(islice(_flatten(error.detail, ""), MAX_INVALID_PARAMS))
+        codes = {fault.code for fault in faults.values()}
+        if "required" in codes:
+            cause = "MANDATORY_IE_MISSING"
+        elif codes != {fields.INCORRECT}:
+            cause = "INVALID_MSG_FORMAT"
+        elif any(serializer.fields[pointer.split("/")[1]].required for pointer in faults):
+            cause = "MANDATORY_IE_INCORRECT"
+        else:
+            cause = "OPTIONAL_IE_INCORRECT"
+        raise problems.invalid(cause, {pointer: str(fault) for pointer, fault in faults.items()})
+
+
+def _flatten(detail: Any, pointer: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(detail, dict):
+        for key, inner in detail.items():
+            yield from _flatten(inner, pointer if key == "non_field_errors" else f"{pointer}/{key}")
+    else:
+        yield pointer, detail[0]
+
+
+class InvalidParam(DataType):
+    param = fields.String(required=True, help_text="A JSON pointer into the request body.")
+    reason = fields.String()
+
+
+class ProblemDetails(DataType):
+    """TS 29.571."""
+
+    status = fields.Integer(400, 599, required=True)
+    title = fields.String(required=True)
+    detail = fields.String(required=True)
+    cause = fields.String(required=True, help_text="TS 29.500 table 5.2.7.2-1.")
+    invalidParams = fields.Array(InvalidParam(), MAX_INVALID_PARAMS)
+
+
+class WebsockNotifConfig(DataType):
+    """TS 29.122 clause 5.2.1.2.10."""
+
+    websocketUri = fields.String()
+    requestWebsocketUri = fields.Boolean()
+
+
+class TestNotification(DataType):
+    """TS 29.122 clause 5.2.5.3."""
+
+    subscription = fields.String(required=True, help_text="The URI of the resource.")

@@ -1,0 +1,88 @@
+"""The life of a resource, and the rights that every API checks."""
+
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from typing import Any, TypeVar
+
+from django.conf import settings
+from django.core.exceptions import ValidationError
+from django.db import transaction
+from django.db.models import QuerySet
+from django.utils import timezone
+
+from apps.core.clients.principals import Principal
+from apps.core.runtime.housekeeping import BATCH, expiry
+from apps.core.sbi import problems
+from apps.core.sbi.models import BaseResource, EndReason, Resource
+
+R = TypeVar("R", bound=BaseResource)
+
+_end_hooks: list[tuple[type[BaseResource], Callable[[Any], None]]] = []
+
+
+def require_identity(principal: Principal, identity: str, pointer: str) -> None:
+    if not principal.may_claim(identity):
+        raise problems.forbidden(pointer, "is not an identity that this client may claim")
+
+
+def require_service(principal: Principal, service_id: str, pointer: str = "/serviceId") -> None:
+    if not principal.may_use(service_id):
+        raise problems.forbidden(pointer, "is not a V2X service that this client may use")
+
+
+def granted_expiry(requested: datetime | None) -> datetime | None:
+    """The `duration` that was asked for, cut to the operator's longest lifetime."""
+    if not settings.VAE_MAX_LIFETIME:
+        return requested
+    longest = timezone.now() + timedelta(seconds=settings.VAE_MAX_LIFETIME)
+    longest -= timedelta(microseconds=longest.microsecond % 1000)  # As the response shows it.
+    return min(requested or longest, longest)
+
+
+def find(resources: QuerySet[R], principal: Principal, **lookup: Any) -> R:
+    """The client's own live resource. Any other is 404, so that its existence is not revealed."""
+    model = resources.model
+    try:
+        resource = resources.get(**lookup)
+        if resource.client_id == principal.client_id and resource.state == "active":
+            return resource
+    except (model.DoesNotExist, ValidationError):  # The latter: not a UUID.
+        pass
+    raise problems.Problem(404, f"This client has no such {model._meta.verbose_name}.", model.not_found_cause)
+
+
+def on_end(model: type[R]) -> Callable[[Callable[[R], None]], Callable[[R], None]]:
+    """Registers what else must stop when such a resource ends. It runs in the same transaction."""
+
+    def register(hook: Callable[[R], None]) -> Callable[[R], None]:
+        _end_hooks.append((model, hook))
+        return hook
+
+    return register
+
+
+@transaction.atomic
+def end(resource: BaseResource, reason: EndReason) -> bool:
+    """DELETE, Revoke and expiry all come here. Returns false if the resource had ended already."""
+    resource = resource.specific()
+    table = Resource if isinstance(resource, Resource) else type(resource)
+    now = timezone.now()
+    if not table._default_manager.filter(pk=resource.pk, ended_at=None).update(
+        ended_at=now, end_reason=reason
+    ):
+        return False
+    resource.ended_at, resource.end_reason = now, reason
+    # An API's own hook runs before those of the core, which were registered for a base class.
+    for model in type(resource).__mro__:
+        for hooked, hook in _end_hooks:
+            if hooked is model:
+                hook(resource)
+    return True
+
+
+@expiry.step
+def end_expired_resources() -> int:
+    expired = list(Resource.objects.filter(ended_at=None, expires_at__lte=timezone.now())[:BATCH])
+    for resource in expired:
+        end(resource, EndReason.EXPIRED)
+    return len(expired)

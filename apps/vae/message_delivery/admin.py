@@ -1,0 +1,37 @@
+from django.contrib import admin
+from django.db.models import QuerySet
+from django.http import HttpRequest
+from django.utils.html import format_html
+
+from apps.core.devices.admin import DeliveryAdmin
+from apps.core.outbox.models import Notification
+from apps.core.runtime.adminkit import list_link, without_password
+from apps.core.sbi.admin import STATE_FILTER, ResourcePage
+from apps.vae.message_delivery.models import DownlinkMessageDelivery, Subscription
+
+
+@admin.register(Subscription)
+class SubscriptionAdmin(ResourcePage):
+    consequence = (
+        "Uplink messages stop, and those that wait are cancelled. Its deliveries end, and each without "
+        "a result is reported as FAIL. The client gets 404 for it from now on."
+    )
+    list_display = ["app_ser_id", "service_id", "geo_id", "client", "notif_uri", "state", "created_at"]
+    list_filter = [STATE_FILTER, "client", "service_id", "geo_id"]
+    search_fields = ["app_ser_id", "service_id", "geo_id", "client__name", "data__notifUri"]
+    search_help_text = "URI, appSerId, serviceId, geoId, notifUri or client"
+    fields = [*ResourcePage.common_fields, "traffic"]
+
+    @admin.display(description="notifUri")
+    def notif_uri(self, subscription: Subscription) -> str:
+        return without_password(subscription.data["notifUri"])
+
+    def traffic(self, subscription: Subscription) -> str:
+        deliveries = list_link(DownlinkMessageDelivery, "Downlink deliveries", q=subscription.pk)
+        return format_html("{}, {}", deliveries, list_link(Notification, "notifications", q=subscription.pk))
+
+
+@admin.register(DownlinkMessageDelivery)
+class DownlinkMessageDeliveryAdmin(DeliveryAdmin):
+    def get_queryset(self, request: HttpRequest) -> QuerySet[DownlinkMessageDelivery]:
+        return super().get_queryset(request).filter(kind=self.opts.label_lower)

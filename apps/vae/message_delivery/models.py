@@ -1,0 +1,45 @@
+from typing import Any
+
+from django.db import models
+
+from apps.core.devices.models import Delivery
+from apps.core.sbi.models import Resource
+
+SUBSCRIPTIONS = "/vae-message-delivery/v1/subscriptions"
+
+
+class Subscription(Resource):
+    """An Individual Message Delivery Subscription. The columns repeat what is searched for in `data`."""
+
+    not_found_cause = "SUBSCRIPTION_NOT_FOUND"
+
+    app_ser_id = models.TextField("appSerId")
+    service_id = models.TextField("serviceId")
+    geo_id = models.TextField("geoId", blank=True)
+    geo_key = models.TextField(blank=True)
+
+    class Meta:
+        indexes = [models.Index(fields=["service_id", "geo_key"], name="subscription_route")]
+
+    def __str__(self) -> str:
+        return f"{self.app_ser_id}, service {self.service_id}" + (f" in {self.geo_id}" if self.geo_id else "")
+
+    @property
+    def path(self) -> str:
+        return f"{SUBSCRIPTIONS}/{self.pk}"
+
+
+class DownlinkMessageDelivery(Delivery):
+    """An Individual Downlink Message Delivery. Its payload is stored once, in the frame."""
+
+    class Meta:
+        proxy = True
+        verbose_name = "downlink delivery"
+        verbose_name_plural = "downlink deliveries"
+
+    @property
+    def path(self) -> str:
+        return f"{SUBSCRIPTIONS}/{self.resource_id}/message-deliveries/{self.uid}"
+
+    def representation(self) -> dict[str, Any]:
+        return self.data | {"payload": self.content["payload"]}

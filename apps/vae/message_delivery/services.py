@@ -1,0 +1,167 @@
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from django.conf import settings
+from django.db import transaction
+from django.db.models import F
+
+from apps.core.clients.principals import Principal
+from apps.core.devices.models import address
+from apps.core.devices.services import deliveries, groups
+from apps.core.geo import quadkeys
+from apps.core.geo.whereabouts import Whereabouts
+from apps.core.outbox import subscribers
+from apps.core.outbox.services import Notice, notify
+from apps.core.sbi import codec, features, problems
+from apps.core.sbi.models import live
+from apps.core.sbi.problems import Problem
+from apps.core.sbi.services import find, granted_expiry, require_identity, require_service
+from apps.vae.message_delivery.models import DownlinkMessageDelivery, Subscription
+
+
+class Uplink(NamedTuple):
+    ue_id: str
+    service_id: str
+    payload: str
+    whereabouts: Whereabouts  # When it sent the message.
+    geo_id: str = ""  # An area that the message itself names.
+
+
+@transaction.atomic
+def subscribe(principal: Principal, document: dict[str, Any]) -> Subscription:
+    """V2X_MessageDelivery_Subscribe (TS 29.486 clause 5.2.2.2)."""
+    subscription = Subscription(client_id=principal.client_id)
+    _save(principal, subscription, document)
+    subscribers.send_test(subscription, document)
+    return subscription
+
+
+@transaction.atomic
+def update(principal: Principal, subscription_id: str, document: dict[str, Any], merge: bool) -> Subscription:
+    """PUT, or with `merge` PATCH (RFC 7396)."""
+    subscription = find(Subscription.objects.select_for_update(), principal, pk=subscription_id)
+    merged = (subscription.data if merge else {}) | document
+    _save(principal, subscription, {name: value for name, value in merged.items() if value is not None})
+    subscribers.send_test(subscription, document)
+    return subscription
+
+
+def _save(principal: Principal, subscription: Subscription, document: dict[str, Any]) -> None:
+    require_identity(principal, document["appSerId"], "/appSerId")
+    require_service(principal, document["serviceId"])
+    subscription.app_ser_id = document["appSerId"]
+    subscription.service_id = document["serviceId"]
+    subscription.geo_id = document.get("geoId", "")
+    subscription.geo_key = quadkeys.index_key(subscription.geo_id)
+    subscribers.save(subscription, document)
+
+
+def deliver_downlink(
+    principal: Principal, subscription: Subscription, document: dict[str, Any]
+) -> DownlinkMessageDelivery:
+    """Deliver_DL_Message (TS 29.486 clause 5.2.2.4); to an area alone, TS 23.286 clause 9.4.3."""
+    if "ueId" in document and "groupId" in document:
+        reasons = {"/ueId": "rules out groupId", "/groupId": "rules out ueId"}
+        raise problems.invalid("OPTIONAL_IE_INCORRECT", reasons)
+    if not document.keys() & {"ueId", "groupId", "geoId"}:
+        # Not the subscription's area by default: a forgotten ueId must not become a broadcast.
+        raise problems.invalid(
+            "MANDATORY_IE_MISSING", {"/ueId": "is required, unless groupId or geoId is given"}
+        )
+    service_id = document.get("serviceId", subscription.service_id)
+    geo_id = document.get("geoId", subscription.geo_id)
+    group_id = document.get("groupId", "")
+    require_service(principal, service_id)
+    if group_id:
+        groups.require_access(principal, group_id)
+
+    data = features.negotiate(dict(document), subscribers.SUPPORTED)
+    if expires_at := granted_expiry(data.get("duration")):
+        data["duration"] = codec.write_time(expires_at)
+    frame = {"type": "downlink", "serviceId": service_id, "payload": data.pop("payload")}
+    frame |= {name: value for name, value in (("groupId", group_id), ("geoId", geo_id)) if value}
+    return deliveries.hold(
+        DownlinkMessageDelivery,
+        subscription,
+        frame,
+        address=address(document.get("ueId", ""), group_id, geo_id),
+        geo_id=geo_id,
+        service_id=service_id,
+        data=data,
+        expires_at=expires_at,
+        hold_until=document.get("duration"),
+    )
+
+
+@deliveries.reporter(DownlinkMessageDelivery)
+def reception_reports(settled: list[DownlinkMessageDelivery]) -> Iterator[Notice]:
+    """TS 29.486 clause 6.1.5.7. The body names no delivery, so the Link header does."""
+    wanted = [delivery for delivery in settled if delivery.data.get("receptionRepReq", True)]
+    subscriptions = Subscription.objects.filter(client__release16=False).in_bulk(
+        {d.resource_id for d in wanted}
+    )
+    for delivery in wanted:
+        if subscription := subscriptions.get(delivery.resource_id):
+            report = subscribers.notice(
+                subscription,
+                "report",
+                delivery.result,
+                subject=str(delivery.uid),
+                related=delivery.uri,
+                final=True,
+            )
+            yield report._replace(url=delivery.data.get("notifUri", report.url))
+
+
+def deliver_uplinks(uplinks: Sequence[Uplink]) -> list[Problem | None]:
+    """Deliver_UL_Message (TS 29.486 clause 5.2.2.5) for a batch, in one commit. None means stored."""
+    places = [
+        uplink.whereabouts._replace(names=uplink.whereabouts.names | {uplink.geo_id})
+        if uplink.geo_id
+        else uplink.whereabouts
+        for uplink in uplinks
+    ]
+    keys = {place: {"", *place.index_keys()} for place in set(places)}
+    candidates = defaultdict(list)
+    for subscription in Subscription.objects.filter(
+        live(),
+        client__enabled=True,
+        service_id__in={uplink.service_id for uplink in uplinks},
+        geo_key__in=set().union(*keys.values()),
+    ).annotate(allowed=F("client__services")):
+        if not subscription.allowed or subscription.service_id in subscription.allowed:
+            candidates[subscription.service_id, subscription.geo_key].append((subscription, subscription.uri))
+
+    notices: list[Notice] = []
+    results: list[Problem | None] = []
+    for uplink, place in zip(uplinks, places, strict=True):
+        matches = [
+            _uplink_notice(uplink, subscription, uri)
+            for key in keys[place]
+            for subscription, uri in candidates.get((uplink.service_id, key), ())
+            if not subscription.geo_id or place.is_in(subscription.geo_id)
+        ]
+        notices += matches
+        results.append(None if matches else _no_subscriber(uplink))
+    if notices:
+        notify(*notices)
+    return results
+
+
+def _uplink_notice(uplink: Uplink, subscription: Subscription, uri: str) -> Notice:
+    body = {
+        "resourceUri": uri,
+        "ueId": uplink.ue_id,
+        "serviceId": uplink.service_id,
+        "payload": uplink.payload,
+    }
+    if geo_id := uplink.geo_id or subscription.geo_id:
+        body["geoId"] = geo_id
+    lifetime = settings.VAE_UPLINK_LIFETIME
+    return subscribers.notice(subscription, "uplink", body, subject=uplink.ue_id, lifetime=lifetime)
+
+
+def _no_subscriber(uplink: Uplink) -> Problem:
+    detail = f"No subscriber: no application server has subscribed to service {uplink.service_id} here."
+    return Problem(404, detail, "SUBSCRIPTION_NOT_FOUND")

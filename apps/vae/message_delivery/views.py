@@ -1,0 +1,131 @@
+from django.http import HttpRequest, HttpResponse
+from drf_spectacular.utils import extend_schema_view
+
+from apps.core.sbi import responses
+from apps.core.sbi.openapi import EXAMPLE_NOTIF_URI, TEST_NOTIFICATION, Api, callback
+from apps.core.sbi.services import find
+from apps.core.sbi.views import MERGE_PATCH, ApiView, ResourceView
+from apps.vae.message_delivery import services
+from apps.vae.message_delivery.models import SUBSCRIPTIONS, DownlinkMessageDelivery, Subscription
+from apps.vae.message_delivery.serializers import (
+    RESULT,
+    DownlinkMessageDeliveryData,
+    MessageDeliverySubscriptionData,
+    MsgDelSubscDataPatch,
+    UplinkMessageDeliveryData,
+)
+
+api = Api("VAE_MessageDelivery")
+
+SUBSCRIPTION = {
+    "appSerId": "hazard-warnings",
+    "serviceId": "37",
+    "notifUri": EXAMPLE_NOTIF_URI,
+    "suppFeat": "1",
+}
+UPLINK = {
+    "resourceUri": f"https://vae.example{SUBSCRIPTIONS}/0b9f6c1e-5d0a-4c57-9a4e-2f6d3b8a7c10",
+    "ueId": "car-7",
+    "serviceId": "37",
+    "payload": "AQID",
+}
+REPORT = callback(
+    "receptReportOfDownlinkMesageDelivery",  # As 3GPP spells it.
+    "Reception report. Its Link header names the delivery.",
+    RESULT,
+    "SUCCESS",
+)
+
+
+class SubscriptionsView(ApiView):
+    @api.operation(
+        "CreateIndividualMessageDeliveryDataSubscription",
+        "Subscribe to a V2X service",
+        status=201,
+        request=MessageDeliverySubscriptionData,
+        response=MessageDeliverySubscriptionData,
+        examples={
+            "Everywhere": SUBSCRIPTION,
+            "One area, with a test notification": SUBSCRIPTION
+            | {"geoId": "qk:1202", "requestTestNotification": True},
+        },
+        callbacks=[
+            callback("uplinkMessageDelivery", "A vehicle's message", UplinkMessageDeliveryData, UPLINK),
+            REPORT,
+            TEST_NOTIFICATION,
+        ],
+    )
+    def post(self, request: HttpRequest) -> HttpResponse:
+        return responses.created(
+            services.subscribe(self.principal, self.body(MessageDeliverySubscriptionData))
+        )
+
+
+@extend_schema_view(
+    get=api.operation(
+        "ReadIndividualMessageDeliverySubscription",
+        "Read a subscription",
+        response=MessageDeliverySubscriptionData,
+    ),
+    delete=api.operation(
+        "DeleteMessageDeliverySubscription", "Unsubscribe, and end its deliveries", status=204
+    ),
+)
+class SubscriptionView(ResourceView):
+    model = Subscription
+
+    @api.operation(
+        "UpdateMessageDeliverySubscription",
+        "Replace a subscription",
+        request=MessageDeliverySubscriptionData,
+        response=MessageDeliverySubscriptionData,
+        examples={"Another area": SUBSCRIPTION | {"geoId": "qk:1203"}},
+    )
+    def put(self, request: HttpRequest, subscriptionId: str) -> HttpResponse:
+        document = self.body(MessageDeliverySubscriptionData)
+        return responses.ok(services.update(self.principal, subscriptionId, document, merge=False))
+
+    @api.operation(
+        "ModifyMessageDeliverySubscription",
+        "Change a subscription's area or notifUri",
+        request=MsgDelSubscDataPatch,
+        response=MessageDeliverySubscriptionData,
+        media_type=MERGE_PATCH,
+        examples={"Another area": {"geoId": "qk:1203"}},
+    )
+    def patch(self, request: HttpRequest, subscriptionId: str) -> HttpResponse:
+        document = self.body(MsgDelSubscDataPatch)
+        return responses.ok(services.update(self.principal, subscriptionId, document, merge=True))
+
+
+class DeliveriesView(ApiView):
+    @api.operation(
+        "CreateDownlinkMessageDelivery",
+        "Send a message to a vehicle, a group or an area",
+        status=201,
+        request=DownlinkMessageDeliveryData,
+        response=DownlinkMessageDeliveryData,
+        examples={
+            "To a vehicle": {"ueId": "car-7", "payload": "SWNlIGFoZWFk"},
+            "To a group": {"groupId": "convoy-1", "payload": "SWNlIGFoZWFk"},
+            "To an area": {"geoId": "qk:1202", "payload": "SWNlIGFoZWFk", "receptionRepReq": False},
+        },
+        callbacks=[REPORT],
+    )
+    def post(self, request: HttpRequest, subscriptionId: str) -> HttpResponse:
+        subscription = find(Subscription.objects.all(), self.principal, pk=subscriptionId)
+        document = self.body(DownlinkMessageDeliveryData)
+        return responses.created(services.deliver_downlink(self.principal, subscription, document))
+
+
+@extend_schema_view(
+    get=api.operation(
+        "ReadIndividualDownlinkMessageDelivery", "Read a delivery", response=DownlinkMessageDeliveryData
+    ),
+    delete=api.operation("DeleteMessageDelivery", "Withdraw a delivery", status=204),
+)
+class DeliveryView(ResourceView):
+    def resource(self) -> DownlinkMessageDelivery:
+        subscription = find(Subscription.objects.all(), self.principal, pk=self.kwargs["subscriptionId"])
+        deliveries = DownlinkMessageDelivery.objects.filter(resource=subscription)
+        return find(deliveries, self.principal, uid=self.kwargs["dlDeliveryId"])

@@ -1,0 +1,125 @@
+"""Most tests talk to one live server, and keep apart by using their own clients, services and vehicles."""
+
+from contextlib import ExitStack
+
+import pytest
+from hypothesis import settings
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support import official  # noqa: E402
+from tests.support.parties import OAuthClient, Operator, Vehicle, unique  # noqa: E402
+from tests.support.receiver import Receiver  # noqa: E402
+from tests.support.server import Server  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=150)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def server_with(tmp_path_factory):
+    """The body of a `server` fixture. A module or class overrides that one to get other settings."""
+
+    def run(**settings):
+        server = Server(tmp_path_factory.mktemp("server"), **settings)
+        try:
+            yield server.start()
+        finally:
+            server.close()
+        assert "Traceback" not in server.log.read_text()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def server(server_with):
+    yield from server_with()
+
+
+@pytest.fixture
+def closing():
+    with ExitStack() as stack:
+        yield lambda thing: stack.callback(thing.close) and thing
+
+
+@pytest.fixture
+def new_server(tmp_path_factory, closing):
+    """A server of the test's own, for faults and for other settings."""
+    return lambda **settings: closing(Server(tmp_path_factory.mktemp("own"), **settings)).start()
+
+
+@pytest.fixture
+def new_client(server, closing):
+    def new_client(role, *flags):
+        client = OAuthClient(server, role, *flags)
+        closing(client.http)
+        return client
+
+    return new_client
+
+
+@pytest.fixture
+def app(new_client):
+    return new_client("app")
+
+
+@pytest.fixture
+def fleet(new_client):
+    return new_client("device")
+
+
+@pytest.fixture
+def operator(server, _operators):
+    return _operators.get(server) or _operators.setdefault(server, Operator(server))
+
+
+@pytest.fixture(scope="session")
+def _operators():
+    return {}  # A login takes most of a second.
+
+
+@pytest.fixture
+def service():
+    return unique("service")
+
+
+@pytest.fixture
+def new_receiver(closing):
+    """Every JSON notification that one gets is validated when the test ends."""
+    receivers = []
+
+    def new_receiver(**options):
+        receivers.append(closing(Receiver(**options)))
+        return receivers[-1]
+
+    yield new_receiver
+    for receiver in receivers:
+        for request in list(receiver.requests):
+            if "webhook-id" in request.headers and request.headers["Content-Type"] == "application/json":
+                official.check_notification(request.body)
+
+
+@pytest.fixture
+def callback(new_receiver):
+    return new_receiver()
+
+
+@pytest.fixture
+def subscription(app, service, callback):
+    return app.subscribe(service, callback.uri)
+
+
+@pytest.fixture
+def connect(server, fleet, closing):
+    """Opens a connection without registering."""
+    return lambda ue_id=None, token=fleet.token, **options: closing(Vehicle(server, token, ue_id, **options))
+
+
+@pytest.fixture
+def new_vehicle(connect, service):
+    return lambda ue_id=None, **options: connect(ue_id, **options).register(service)
+
+
+@pytest.fixture
+def vehicle(new_vehicle):
+    return new_vehicle()

@@ -1,0 +1,36 @@
+import json
+import re
+
+from django.core.management import call_command
+
+from apps.core.sbi.openapi import EXAMPLE_NOTIF_URI
+
+
+def test_document_is_valid_openapi(tmp_path):
+    call_command("spectacular", "--validate", "--fail-on-warn", "--file", tmp_path / "openapi.yaml")
+
+    assert "callbacks" in (tmp_path / "openapi.yaml").read_text()
+
+
+def test_every_example_works(server, app, callback):
+    """Only the port of the example's notifUri is changed, since tests keep to ports of their own."""
+    document = json.loads(server.get("/openapi.json").text.replace(EXAMPLE_NOTIF_URI, callback.uri))
+    made = {}
+    tried = 0
+    for path, operations in sorted(document["paths"].items()):
+        collection, variable, rest = re.fullmatch(r"(.*?)(/\{\w+\})?(/[\w-]+)?", path).groups("")
+        for method, operation in operations.items():
+            for media_type, content in operation.get("requestBody", {}).get("content", {}).items():
+                for example in content["examples"].values():
+                    response = app.http.request(
+                        method,
+                        made[collection] + rest if variable else path,
+                        content=json.dumps(example["value"]),
+                        headers={"Content-Type": media_type},
+                    )
+                    assert response.is_success, (path, response.text)
+                    made.setdefault(path, response.headers.get("location"))
+                    tried += 1
+
+    assert tried >= 7
+    assert document["servers"] == [{"url": server.api}]

@@ -1,0 +1,34 @@
+"""Runs beside a live server with its settings, so that a test's commands and queries start at once."""
+
+import io
+import json
+import sys
+import traceback
+
+import django
+
+django.setup()
+
+from django.apps import apps  # noqa: E402
+from django.core.management import call_command  # noqa: E402
+from django.db import connection  # noqa: E402
+
+
+def command(*arguments):
+    output = io.StringIO()
+    call_command(*arguments, stdout=output)
+    return output.getvalue()
+
+
+def rows(model, fields, filters):
+    return list(apps.get_model(model).objects.filter(**filters).order_by("pk").values(*fields))
+
+
+for line in sys.stdin:
+    name, arguments = json.loads(line)
+    try:
+        answer = {"value": {"command": command, "rows": rows}[name](*arguments)}
+    except Exception:
+        answer = {"error": traceback.format_exc()}
+    connection.close()
+    print(json.dumps(answer, default=str), flush=True)

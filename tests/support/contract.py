@@ -1,0 +1,306 @@
+"""The contract that every API inherits. Its responses are also validated as they arrive (see official.py)."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import pytest
+
+from tests.support import official
+from tests.support.parties import from_now
+from tests.support.shared import ROOT, shared_file
+from tests.support.waiting import eventually
+
+JSON = {"Content-Type": "application/json"}
+WRONG_TYPES = {
+    str: [5, True, ["x"], {}],
+    bool: ["true", 1],
+    int: ["5", True, 1.5],
+    dict: ["x", []],
+    list: ["x", {}],
+}
+
+
+def params(response):
+    return [invalid["param"] for invalid in response.json()["invalidParams"]]
+
+
+class ResourceContract:
+    """A subclass provides the fixtures `collection` (a URI) and `body` (valid, with every attribute)."""
+
+    model = None  # As in the admin.
+    required = ()
+
+    @pytest.fixture
+    def uri(self, app, collection, body):
+        return app.create(collection, body)
+
+    def test_created_resource_can_be_read_and_deleted(self, server, app, collection, body):
+        created = app.http.post(collection, json=body, headers={"Host": "evil.example"})
+
+        uri = created.headers["location"]
+        assert created.status_code == 201
+        assert uri.rpartition("/")[0] == server.api + collection.removeprefix(server.api)
+        assert created.json() == app.http.get(uri).json() == body
+        assert app.http.head(uri).status_code == 200
+        assert app.http.delete(uri).status_code == 204
+        assert app.http.get(uri).status_code == app.http.delete(uri).status_code == 404
+
+    @pytest.mark.parametrize("authorization", ["", "Bearer", "Bearer wrong", "Basic YTpi"])
+    def test_no_valid_token_is_401(self, app, collection, body, uri, authorization):
+        headers = {"Authorization": authorization}
+        for response in (
+            app.http.post(collection, json=body, headers=headers),
+            app.http.get(uri, headers=headers),
+            app.http.delete(uri, headers=headers),
+        ):
+            assert response.status_code == 401
+            assert response.headers["www-authenticate"].startswith("Bearer")
+        assert app.http.get(uri).status_code == 200
+
+    def test_another_role_is_403(self, fleet, collection, body, uri):
+        assert fleet.http.post(collection, json=body).status_code == 403
+        assert fleet.http.get(uri).status_code == fleet.http.delete(uri).status_code == 403
+
+    def test_service_outside_the_clients_list_is_403(self, app, operator, collection, body):
+        if "serviceId" not in body:
+            pytest.skip("the resource names no service")
+        operator.post(f"clients/client/{app.pk}/change/", name=app.name, role="app", services="another")
+
+        refused = eventually(lambda: (r := app.http.post(collection, json=body)).status_code == 403 and r)
+
+        assert params(refused) == ["/serviceId"]
+
+    def test_another_client_sees_404(self, app, new_client, uri):
+        other = new_client("app")
+
+        assert other.http.get(uri).json() == other.http.get(uri[:-4] + "0000").json()
+        assert other.http.get(uri).status_code == other.http.delete(uri).status_code == 404
+        assert app.http.get(uri).status_code == 200
+
+    @pytest.mark.parametrize("name", ["nothing", "0b9f6c1e-5d0a-4c57-9a4e-2f6d3b8a7c10", "%00", "%C3%A9%27"])
+    def test_unknown_id_is_404(self, app, collection, name):
+        assert app.http.get(f"{collection}/{name}").status_code == 404
+
+    def test_revoked_in_the_admin_it_is_404(self, server, app, operator, uri):
+        page = operator.http.get(f"/admin/{self.model.lower().replace('.', '/')}/", params={"q": uri})
+        [pk] = set(re.findall(r'name="_selected_action" value="([^"]+)"', page.text))
+
+        operator.act(self.model, "revoke", pk)
+
+        assert app.http.get(uri).status_code == 404
+        assert server.rows(self.model, "end_reason", pk=pk) == [{"end_reason": "revoked"}]
+
+    def test_missing_attribute_is_named(self, app, collection, body):
+        for name in self.required:
+            response = app.http.post(collection, json={key: body[key] for key in body if key != name})
+            assert (response.status_code, response.json()["cause"]) == (400, "MANDATORY_IE_MISSING")
+            assert params(response) == [f"/{name}"]
+
+    def test_wrong_type_is_named(self, app, collection, body):
+        for name, value in body.items():
+            for wrong in [None, *WRONG_TYPES[type(value)]]:
+                response = app.http.post(collection, json=body | {name: wrong})
+                assert (response.status_code, response.json()["cause"]) == (400, "INVALID_MSG_FORMAT")
+                assert params(response) == [f"/{name}"]
+
+    def test_unknown_attribute_is_ignored(self, app, collection, body):
+        assert app.http.post(collection, json=body | {"fromRelease25": [None]}).json() == body
+
+    @pytest.mark.parametrize(
+        "raw",
+        [
+            b"",
+            b"{",
+            b"[]",
+            b"null",
+            b'"x"',
+            b"\xff\xfe{\0}\0",
+            b'{"a": NaN}',
+            b'{"a": "\\ud800"}',
+            b"[" * 99_999,
+        ],
+        ids=lambda raw: repr(raw[:16]),
+    )
+    def test_body_that_is_no_json_object_is_400(self, app, collection, raw):
+        response = app.http.post(collection, content=raw, headers=JSON)
+
+        assert (response.status_code, response.json()["cause"]) == (400, "INVALID_MSG_FORMAT")
+
+    def test_nesting_is_limited_to_32_levels(self, app, collection, body):
+        deepest = json.loads("[" * 31 + "]" * 31)
+
+        assert "32" in app.http.post(collection, json=body | {"x": [deepest]}).json()["detail"]
+        assert app.http.post(collection, json=body | {"x": deepest}).status_code == 201
+
+    def test_body_without_a_length_is_read(self, app, collection, body):
+        raw = b"\xef\xbb\xbf" + json.dumps(body).encode()
+
+        assert app.http.post(collection, content=iter([raw[:9], raw[9:]]), headers=JSON).status_code == 201
+
+    @pytest.mark.parametrize("chunked", [False, True])
+    def test_body_over_the_limit_is_413(self, app, collection, body, chunked):
+        raw = json.dumps(body).encode().ljust(1024 * 1024 + 1)
+
+        assert (
+            app.http.post(collection, content=iter([raw]) if chunked else raw, headers=JSON).status_code
+            == 413
+        )
+        assert app.http.post(collection, content=raw[:-1], headers=JSON).status_code == 201
+
+    def test_other_media_types_are_415_and_406(self, app, collection, body, uri):
+        for media_type in ("text/plain", "application/x-www-form-urlencoded", ""):
+            response = app.http.post(
+                collection, content=json.dumps(body), headers={"Content-Type": media_type}
+            )
+            assert response.status_code == 415
+        assert app.http.get(uri, headers={"Accept": "application/xml"}).status_code == 406
+        assert app.http.get(uri, headers={"Accept": "application/json;q=0"}).status_code == 406
+        assert app.http.get(uri, headers={"Accept": "text/html, application/*;q=0.5"}).status_code == 200
+
+    def test_other_methods_are_405(self, app, collection, uri):
+        on_collection, on_resource = app.http.get(collection), app.http.post(uri, json={})
+
+        assert (on_collection.status_code, on_collection.headers["allow"]) == (405, "POST")
+        assert on_resource.status_code == 405
+        assert {"GET", "DELETE"} <= set(on_resource.headers["allow"].split(", "))
+
+
+class ExpiryContract:
+    """For a resource with a `duration`."""
+
+    def test_it_is_404_from_its_expiry_on(self, app, collection, body):
+        expiry = datetime.now(UTC) + timedelta(seconds=2)
+        uri = app.create(collection, body | {"duration": expiry.isoformat()})
+        early = app.http.get(uri).status_code
+        assert early == 200 or datetime.now(UTC) > expiry
+
+        time.sleep(max(0, expiry.timestamp() - time.time()))
+
+        assert app.http.get(uri).status_code == app.http.delete(uri).status_code == 404
+
+    def test_duration_is_written_in_utc_milliseconds(self, app, collection, body):
+        response = app.http.post(collection, json=body | {"duration": "2099-01-01t02:00:00.123456789+02:00"})
+
+        assert response.json()["duration"] == "2099-01-01T00:00:00.123Z"
+
+    @pytest.mark.parametrize(
+        ("duration", "reason"),
+        [(from_now(-1), "past"), ("2099-01-01T00:00:00", "offset"), ("PT5M", "RFC 3339")],
+    )
+    def test_unusable_duration_is_400(self, app, collection, body, duration, reason):
+        response = app.http.post(collection, json=body | {"duration": duration})
+
+        assert params(response) == ["/duration"]
+        assert reason in response.json()["detail"]
+
+
+class NotifyingContract:
+    """For a resource with a `notifUri` and the features of TS 29.122 clause 5.2.5."""
+
+    @pytest.mark.parametrize(
+        ("offered", "agreed"), [("", "0"), ("0", "0"), ("1", "1"), ("fFfC", "0"), ("0D", "1")]
+    )
+    def test_features_are_those_of_both_sides(self, app, collection, body, offered, agreed):
+        assert app.http.post(collection, json=body | {"suppFeat": offered}).json()["suppFeat"] == agreed
+
+    def test_test_notification_needs_the_request_and_the_feature(self, app, collection, body, new_receiver):
+        receiver = new_receiver()
+        uris = [
+            app.create(collection, self.another(body) | {"notifUri": receiver.uri} | wish)
+            for wish in (
+                {"requestTestNotification": True, "suppFeat": "0"},
+                {"requestTestNotification": False, "suppFeat": "1"},
+                {"requestTestNotification": True, "suppFeat": "1"},
+            )
+        ]
+
+        def tests():
+            return [request.body for request in receiver.accepted if "subscription" in request.body]
+
+        eventually(tests)
+        time.sleep(0.3)
+        assert tests() == [{"subscription": uris[2]}]
+
+    @pytest.mark.parametrize(
+        "notif_uri", ["", "/notify", "file:///etc/passwd", "http://127.0.0.1/a b", "http://[::1"]
+    )
+    def test_unusable_notif_uri_is_400(self, app, collection, body, notif_uri):
+        response = app.http.post(collection, json=body | {"notifUri": notif_uri})
+
+        assert (params(response), response.json()["cause"]) == (["/notifUri"], "MANDATORY_IE_INCORRECT")
+
+    def another(self, body):
+        """A body for a second resource beside the first."""
+        return body
+
+
+class ApiContract:
+    """Checks one API as a whole against its official definition."""
+
+    definition = None
+
+    @pytest.fixture
+    def rel19(self):
+        return official.Definition(shared_file(f"openapi/rel-19/{self.definition}.json"))
+
+    def test_our_openapi_has_the_official_operations_and_attributes(self, server, rel19):
+        ours = server.get("/openapi.json").json()
+
+        for path, operations in rel19.document["paths"].items():
+            for method in operations.keys() - {"parameters"}:
+                served = ours["paths"][rel19.root + path][method]
+                assert served["operationId"] == operations[method]["operationId"]
+                assert served.get("callbacks", {}).keys() >= operations[method].get("callbacks", {}).keys()
+        theirs = rel19.document["components"]["schemas"]
+        common = theirs.keys() & ours["components"]["schemas"].keys()
+        assert common
+        for name in common:
+            schema = ours["components"]["schemas"][name]
+            assert schema["properties"].keys() == theirs[name]["properties"].keys()
+            assert set(schema.get("required", ())) == set(theirs[name].get("required", ()))
+
+    def test_schemathesis_finds_nothing(self, server, app, callback, rel19, tmp_path):
+        report = tmp_path / "report.har"
+        run = subprocess.run(
+            [
+                Path(sys.executable).with_name("schemathesis"),
+                *("run", shared_file(f"openapi/{rel19.name}.json"), "--url", server.api + rel19.root),
+                *(
+                    "--header",
+                    f"Authorization: Bearer {app.token}",
+                    "--seed",
+                    "29486",
+                    "--max-examples",
+                    "40",
+                ),
+                *("--phases", "coverage,fuzzing", "--generation-database", "none", "--no-color"),
+                *("--suppress-health-check", "all", "--report", "har", "--report-har-path", report),
+                "--checks",
+                "not_a_server_error,status_code_conformance,content_type_conformance,"
+                "response_headers_conformance,response_schema_conformance",
+            ],
+            env=os.environ
+            | {
+                "SCHEMATHESIS_HOOKS": "tests.support.steering",
+                "PYTHONPATH": str(ROOT),
+                "CALLBACK": callback.uri,
+            },
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+        )
+
+        assert run.returncode == 0, run.stdout + run.stderr
+        succeeded = {
+            rel19.operation(entry["request"]["method"], urlsplit(entry["request"]["url"]).path)["operationId"]
+            for entry in json.loads(report.read_text())["log"]["entries"]
+            if 200 <= entry["response"]["status"] < 300 and entry["request"]["method"] != "HEAD"
+        }
+        assert succeeded == set(re.findall(r'"operationId": "(\w+)"', json.dumps(rel19.document["paths"])))

@@ -1,0 +1,170 @@
+"""A real `vae serve` on private ports, with a database of its own."""
+
+import json
+import os
+import re
+import secrets
+import socket
+import ssl
+import subprocess
+import sys
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import httpx
+import psycopg
+import redis
+
+from tests.support.shared import ROOT
+from tests.support.waiting import eventually
+
+VAE = [sys.executable, str(ROOT / "manage.py")]
+PRODUCTION = bool(os.environ.get("DATABASE_URL"))
+
+_given = set()
+
+
+def free_port():
+    """From below the range that outgoing connections use, so that it stays free until it is bound."""
+    while True:
+        port = 20000 + secrets.randbelow(10000)
+        with socket.socket() as probe:
+            if port not in _given and probe.connect_ex(("127.0.0.1", port)):
+                _given.add(port)
+                return port
+
+
+def clean_environment(**settings):
+    inherited = {
+        k: v for k, v in os.environ.items() if not k.startswith(("VAE_", "DJANGO_", "DATABASE_", "REDIS_"))
+    }
+    return (
+        inherited | {"VAE_EGRESS_ALLOW": "loopback"} | {name: str(value) for name, value in settings.items()}
+    )
+
+
+class Process:
+    """One `vae serve`."""
+
+    def __init__(self, arguments, environment, log):
+        self.log = log
+        with log.open("a") as output:
+            self.popen = subprocess.Popen(
+                [*VAE, "serve", *map(str, arguments)],
+                env=environment,
+                stdout=output,
+                stderr=output,
+                cwd=log.parent,
+            )
+
+    def wait_until_ready(self, times=1):
+        eventually(lambda: self.log.read_text().count("Ready:") >= times or self.popen.poll() is not None, 90)
+        assert self.popen.poll() is None, self.log.read_text()
+
+    def role_pid(self, role):
+        listing = subprocess.check_output(["ps", "-A", "-ww", "-o", "pid=,ppid=,args="], text=True)
+        found = re.search(rf"^\s*(\d+)\s+{self.popen.pid} .*vaeproject.roles {role}$", listing, re.MULTILINE)
+        return int(found[1]) if found else None
+
+    def stop(self):
+        self.popen.terminate()
+        return self.popen.wait(30)
+
+
+class Server:
+    def __init__(self, folder, trust=None, **settings):
+        self.folder = Path(folder)
+        self.port, self.link_port = free_port(), free_port()
+        self.tls = ssl.create_default_context(cafile=trust) if trust else None
+        s = "s" if trust else ""
+        self.api = f"http{s}://127.0.0.1:{self.port}"
+        self.link = f"ws{s}://127.0.0.1:{self.link_port}"
+        self.database = f"vae_test_{secrets.token_hex(6)}"
+        self.log = self.folder / "server.log"
+        self.log.touch()
+        storage = {"VAE_DATA_DIR": self.folder / "data"}
+        if PRODUCTION:
+            self._sql(f"CREATE DATABASE {self.database}")
+            url = urlsplit(os.environ["DATABASE_URL"])._replace(path=f"/{self.database}").geturl()
+            storage |= {"DATABASE_URL": url, "REDIS_URL": os.environ["REDIS_URL"]}
+        self.environment = clean_environment(**storage | settings)
+        self.main = self.agent = None
+        self.others = []
+
+    @staticmethod
+    def _sql(statement):
+        with psycopg.connect(os.environ["DATABASE_URL"], autocommit=True) as connection:
+            connection.execute(statement)
+
+    def start(self):
+        starts = self.log.read_text().count("Ready:")
+        self.main = Process(["--port", self.port, "--link-port", self.link_port], self.environment, self.log)
+        self.main.wait_until_ready(starts + 1)
+        eventually(lambda: self.get("/readyz").status_code == 200)
+        return self
+
+    def start_more(self, roles):
+        """Further processes on the same database. Returns the root of the link among them."""
+        port = free_port()
+        arguments = ["--only", roles, "--port", free_port(), "--link-port", port]
+        self.others.append(
+            Process(arguments, self.environment | {"VAE_API_ROOT": self.api}, self.folder / f"{port}.log")
+        )
+        self.others[-1].wait_until_ready()
+        return f"ws://127.0.0.1:{port}"
+
+    def kill(self):
+        self.main.popen.kill()
+        self.main.popen.wait()
+        eventually(lambda: not self.listens(self.port) and not self.listens(self.link_port))
+
+    def close(self):
+        if self.agent:
+            self.agent.communicate()
+        for process in filter(None, [*self.others, self.main]):
+            process.stop()
+        if PRODUCTION:
+            self._sql(f"DROP DATABASE {self.database} WITH (FORCE)")
+            with redis.Redis.from_url(os.environ["REDIS_URL"]) as store:
+                for key in store.scan_iter(f"vae:{self.database}:*"):
+                    store.delete(key)
+
+    @staticmethod
+    def listens(port):
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    def http(self, **options):
+        return httpx.Client(
+            base_url=self.api, verify=self.tls or False, trust_env=False, timeout=30, **options
+        )
+
+    def get(self, path):
+        with self.http() as http:
+            return http.get(path)
+
+    def printed(self, label):
+        """A value from the first start's output."""
+        return re.search(rf"{label}: +(\S+)", self.log.read_text())[1]
+
+    def _ask(self, name, *arguments):
+        if not self.agent:
+            environment = self.environment | {"DJANGO_SETTINGS_MODULE": "vaeproject.settings"}
+            self.agent = subprocess.Popen(
+                [sys.executable, "-m", "tests.support.agent"],
+                env=environment,
+                cwd=ROOT,
+                text=True,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+            )
+        print(json.dumps([name, arguments], default=str), file=self.agent.stdin, flush=True)
+        answer = json.loads(self.agent.stdout.readline())
+        assert "error" not in answer, answer["error"]
+        return answer["value"]
+
+    def vae(self, *arguments):
+        return self._ask("command", *arguments)
+
+    def rows(self, model, *fields, **filters):
+        return self._ask("rows", model, fields, filters)

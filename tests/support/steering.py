@@ -1,0 +1,34 @@
+"""Schemathesis hooks that lead its requests to the success paths: loopback callbacks, and ids that exist."""
+
+import os
+from collections import defaultdict
+from itertools import count
+
+import schemathesis
+
+turns = defaultdict(count)
+created = defaultdict(list)  # The path variables of each resource made, by its number of them.
+
+
+@schemathesis.hook
+def before_call(context, case, kwargs):
+    steer = next(turns[case.operation.label]) % 4 != 3  # Every fourth request stays as generated.
+    if isinstance(case.body, dict) and steer:
+        if isinstance(case.body.get("notifUri"), str):
+            case.body["notifUri"] = os.environ["CALLBACK"]
+        for name, value in case.body.items():
+            if value == "" and name.endswith("Id"):
+                case.body[name] = "x"
+    names = [part[1:-1] for part in case.operation.path.split("/") if part.startswith("{")]
+    if steer and (known := created[len(names)]):
+        # The oldest is never deleted, so that what lies under it stays within reach.
+        ids = known.pop() if case.method.upper() == "DELETE" and len(known) > 1 else known[0]
+        if case.method.upper() != "DELETE" or ids is not known[0]:
+            case.path_parameters = dict(zip(names, ids, strict=True))
+
+
+@schemathesis.hook
+def after_call(context, case, response):
+    if response.status_code == 201:
+        ids = [*(case.path_parameters or {}).values(), response.headers["location"][0].rsplit("/", 1)[1]]
+        created[len(ids)].append(ids)

@@ -1,0 +1,28 @@
+"""The `vae` command: Django's command line, with one-line messages for what an operator can mend."""
+
+import os
+import sys
+
+from django.core.management import execute_from_command_line
+from django.db import OperationalError
+
+from vaeproject.environment import SettingError
+
+# These act as clients or print help, and must not leave a data folder wherever they are run.
+WITHOUT_STORAGE = {"vehicle", "listen", "token", "help", "--help", "-h", "version", "--version"}
+
+
+def main() -> None:
+    os.environ.setdefault("DJANGO_SETTINGS_MODULE", "vaeproject.settings")
+    arguments = sys.argv[1:] or ["help"]
+    if arguments[0] in WITHOUT_STORAGE or "--help" in arguments:
+        os.environ["VAE_NO_STORAGE"] = "true"
+    try:
+        execute_from_command_line(["vae", *arguments])
+    except SettingError as error:
+        sys.exit(f"vae: {error}")
+    except OperationalError as error:
+        setting = "DATABASE_URL" if os.environ.get("DATABASE_URL") else "VAE_DATA_DIR"
+        sys.exit(f"vae: cannot use the database ({setting}): {str(error).splitlines()[0]}")
+    except KeyboardInterrupt:
+        sys.exit(130)

@@ -1,0 +1,142 @@
+"""Reads settings from environment variables. A wrong one raises a one-line `SettingError` that names it."""
+
+import math
+import os
+import secrets
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import environ
+
+
+class SettingError(Exception):
+    """Not ImproperlyConfigured, which Django's command line holds back and reports as something else."""
+
+
+def text(name: str, default: str = "") -> str:
+    return os.environ.get(name, "").strip() or default
+
+
+def flag(name: str) -> bool:
+    value = text(name, "false").lower()
+    if value not in ("1", "true", "yes", "on", "0", "false", "no", "off"):
+        raise SettingError(f"{name} must be true or false, not {value!r}.")
+    return value in ("1", "true", "yes", "on")
+
+
+def choice(name: str, *allowed: str) -> str:
+    """One of `allowed`; the first is the default."""
+    value = text(name, allowed[0]).lower()
+    if value not in allowed:
+        raise SettingError(f"{name} must be one of {', '.join(allowed)}, not {value!r}.")
+    return value
+
+
+def count(name: str, default: int, minimum: int = 1) -> int:
+    value = text(name, str(default))
+    if not value.isdecimal() or int(value) < minimum:
+        raise SettingError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def seconds(name: str, default: float) -> float:
+    if not text(name):
+        return default
+    try:
+        value = float(text(name))
+    except ValueError:
+        value = math.nan
+    if not 0 < value <= 1e9:
+        raise SettingError(f"{name} must be a number of seconds above 0 and up to 1e9, not {text(name)!r}.")
+    return value
+
+
+def readable_file(name: str) -> Path | None:
+    if not text(name):
+        return None
+    path = Path(text(name)).expanduser().resolve()
+    if not path.is_file() or not os.access(path, os.R_OK):
+        raise SettingError(f"{name} names {path}, which is not a readable file.")
+    return path
+
+
+def url(name: str, *schemes: str) -> str:
+    """The message leaves the value out, since it may hold a password."""
+    value = text(name)
+    try:
+        parts = urlsplit(value)
+        valid = parts.scheme in schemes and parts.port != 0
+    except ValueError:
+        valid = False
+    if value and not valid:
+        raise SettingError(f"{name} must be a URL of the form {schemes[0]}://host:port/...")
+    return value
+
+
+def public_root(name: str, default: str, *schemes: str) -> str:
+    root = url(name, *schemes).rstrip("/") or default
+    parts = urlsplit(root)
+    if not parts.hostname or parts.username or parts.query or parts.fragment or not root.isascii():
+        raise SettingError(f"{name} must be a scheme, a host and at most a port and a path, in ASCII.")
+    return root
+
+
+def database(database_url: str, data_dir: Path) -> dict[str, Any]:
+    if not database_url:
+        return {
+            "ENGINE": "django.db.backends.sqlite3",
+            "NAME": data_dir / "vae.sqlite3",
+            "CONN_MAX_AGE": None,
+            "OPTIONS": {
+                # FULL syncs each commit, which is what lets an acknowledgement mean "stored durably".
+                "init_command": "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL",
+                # A deferred transaction that goes on to write fails at once instead of waiting its turn.
+                "transaction_mode": "IMMEDIATE",
+                "timeout": 10,
+            },
+        }
+    config = environ.Env.db_url_config(database_url)
+    if not config.get("NAME"):
+        raise SettingError("DATABASE_URL names no database. Write it as postgresql://user@host/database.")
+    # Without these, a database host that has gone silent holds a thread for a quarter of an hour.
+    limits = {"connect_timeout": 5, "keepalives_idle": 10, "tcp_user_timeout": 15_000}
+    return {"CONN_MAX_AGE": None, **config, "OPTIONS": limits | config.get("OPTIONS", {})}
+
+
+def create_data_dir(data_dir: Path) -> None:
+    try:
+        if not data_dir.exists():
+            data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+            print(f"Created the data folder {data_dir}", file=sys.stderr)
+        elif data_dir.stat().st_uid == os.getuid() and not any(data_dir.iterdir()):
+            data_dir.chmod(0o700)
+        for folder in ("broker", "wake"):
+            (data_dir / folder).mkdir(mode=0o700, exist_ok=True)
+        # SQLite gives its journal files the mode of the database file.
+        if not (data_dir / "vae.sqlite3").exists():
+            (data_dir / "vae.sqlite3").touch(mode=0o600)
+    except OSError as error:
+        raise SettingError(
+            f"VAE_DATA_DIR names {data_dir}, which cannot be used: {error.strerror}."
+        ) from None
+
+
+def stored_secret_key(data_dir: Path) -> str:
+    path = data_dir / "secret-key"
+    try:
+        if not path.exists():
+            with tempfile.NamedTemporaryFile("w", dir=data_dir) as draft:
+                draft.write(secrets.token_urlsafe(50))
+                draft.flush()
+                os.fsync(draft.fileno())
+                os.link(draft.name, path)  # Whole or absent, also when two processes start at once.
+    except FileExistsError:
+        pass
+    except OSError as error:
+        raise SettingError(f"VAE_DATA_DIR: cannot write {path}: {error.strerror}.") from None
+    if not os.access(path, os.R_OK):
+        raise SettingError(f"VAE_DATA_DIR: cannot read {path}.")
+    return path.read_text().strip()

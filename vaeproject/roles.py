@@ -1,0 +1,78 @@
+"""Runs one role in this process: `python -m vaeproject.roles web`. The supervisor starts it."""
+
+import contextlib
+import os
+import resource
+import signal
+import socket
+import sys
+import threading
+
+import django
+from django.conf import settings
+
+
+def web() -> None:
+    from granian import Granian
+    from granian.constants import Interfaces, SSLProtocols
+    from granian.log import LogLevels
+
+    Granian(
+        "vaeproject.wsgi:application",
+        # Granian takes an address, not a name.
+        address=str(socket.getaddrinfo(settings.VAE_HOST, None, type=socket.SOCK_STREAM)[0][4][0]),
+        port=settings.VAE_PORT,
+        interface=Interfaces.WSGI,
+        websockets=False,
+        workers=settings.VAE_WEB_WORKERS,
+        blocking_threads=settings.VAE_WEB_THREADS,
+        blocking_threads_idle_timeout=600,  # A thread that ends takes its database connection with it.
+        backpressure=4096,  # Counts open connections, idle ones too.
+        ssl_cert=settings.VAE_TLS_CERT,
+        ssl_key=settings.VAE_TLS_KEY,
+        ssl_protocol_min=SSLProtocols.tls12,
+        log_level=LogLevels.error,
+        workers_kill_timeout=3,
+    ).serve()
+
+
+def link() -> None:
+    django.setup()
+    from apps.access.websocket.server import serve
+
+    serve()
+
+
+def worker() -> None:
+    from vaeproject.celery import app
+
+    if not settings.REDIS_URL:
+        # The first sweep covers whatever piled up, and the transport lists the folder for each message.
+        for message in (settings.VAE_DATA_DIR / "broker").glob("*.msg"):
+            message.unlink(missing_ok=True)
+    # Threads, because the tasks wait on sockets and on the database.
+    options = "--pool=threads --concurrency=8 --without-gossip --without-mingle --without-heartbeat"
+    app.start(["--quiet", "worker", *options.split()])
+
+
+def beat() -> None:
+    from vaeproject.celery import app
+
+    app.start(["--quiet", "beat"])
+
+
+ROLES = {"web": web, "link": link, "worker": worker, "beat": beat}
+
+
+def end_with_supervisor() -> None:
+    """The supervisor holds our standard input open. If it is killed, no orphan may keep a port."""
+    while os.read(0, 1):
+        pass
+    os.killpg(0, signal.SIGKILL)
+
+
+if __name__ == "__main__":
+    with contextlib.suppress(ValueError):  # Each vehicle is an open file, and 1,024 is a common default.
+        resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    threading.Thread(target=end_with_supervisor, daemon=True).start()
+    ROLES[sys.argv[1]]()

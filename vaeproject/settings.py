@@ -1,0 +1,258 @@
+"""Django settings. Every VAE_ name is also an environment variable, listed in docs/configuration.md."""
+
+import socket
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from apps.core.outbox.egress import EgressPolicy, is_loopback
+from vaeproject import environment as env
+
+# Where we listen. `vae serve` hands its flags to the roles in these variables.
+
+VAE_HOST = env.text("VAE_HOST", "127.0.0.1")
+VAE_PORT = env.count("VAE_PORT", 8000)
+VAE_LINK_PORT = env.count("VAE_LINK_PORT", 8001)
+VAE_TLS_CERT = env.readable_file("VAE_TLS_CERT")
+VAE_TLS_KEY = env.readable_file("VAE_TLS_KEY")
+VAE_TLS_PROXY = env.flag("VAE_TLS_PROXY")
+if bool(VAE_TLS_CERT) != bool(VAE_TLS_KEY):
+    raise env.SettingError("Set both VAE_TLS_CERT and VAE_TLS_KEY, or neither.")
+
+_s = "s" if VAE_TLS_CERT else ""
+_host = socket.gethostname() if VAE_HOST in ("0.0.0.0", "::") else VAE_HOST
+_host = f"[{_host}]" if ":" in _host else _host
+VAE_API_ROOT = env.public_root("VAE_API_ROOT", f"http{_s}://{_host}:{VAE_PORT}", "https", "http")
+VAE_LINK_ROOT = env.public_root(
+    "VAE_LINK_ROOT", f"ws{_s}://{_host}:{VAE_LINK_PORT}", "wss", "ws", "https", "http"
+)
+if VAE_LINK_ROOT.startswith("http"):
+    VAE_LINK_ROOT = VAE_LINK_ROOT.replace("http", "ws", 1)
+
+VAE_WEB_WORKERS = env.count("VAE_WEB_WORKERS", 1)
+VAE_WEB_THREADS = env.count("VAE_WEB_THREADS", 8)
+
+# Set by the supervisor, so that /readyz knows which roles were started beside it.
+SUPERVISOR_ID = env.text("VAE_SUPERVISOR_ID")
+SUPERVISED_ROLES = env.text("VAE_SUPERVISED_ROLES").split()
+
+# Limits and times
+
+VAE_MAX_BODY = env.count("VAE_MAX_BODY", 1024 * 1024, minimum=1024)
+VAE_MAX_PAYLOAD = env.count("VAE_MAX_PAYLOAD", 64 * 1024)
+VAE_MAX_IDENTIFIER = env.count("VAE_MAX_IDENTIFIER", 256)
+if VAE_MAX_IDENTIFIER > 300:
+    # PostgreSQL indexes at most 2,704 bytes: two identifiers of four-byte characters must fit.
+    raise env.SettingError("VAE_MAX_IDENTIFIER must be at most 300.")
+VAE_MAX_JSON_DEPTH = env.count("VAE_MAX_JSON_DEPTH", 32, minimum=4)
+VAE_RATE_LIMIT = env.count("VAE_RATE_LIMIT", 50_000)
+VAE_MAX_LIFETIME = env.seconds("VAE_MAX_LIFETIME", 0)
+VAE_TOKEN_LIFETIME = env.count("VAE_TOKEN_LIFETIME", 3600)
+VAE_HOLD = env.seconds("VAE_HOLD", 600)
+VAE_LINK_PING = env.seconds("VAE_LINK_PING", 20)
+VAE_LINK_REPEAT = env.seconds("VAE_LINK_REPEAT", 5)
+VAE_UPLINK_LIFETIME = env.seconds("VAE_UPLINK_LIFETIME", 600)
+VAE_NOTIFY_LIFETIME = env.seconds("VAE_NOTIFY_LIFETIME", 24 * 3600)
+VAE_NOTIFY_TIMEOUT = env.seconds("VAE_NOTIFY_TIMEOUT", 10)
+VAE_NOTIFY_CONCURRENCY = env.count("VAE_NOTIFY_CONCURRENCY", 32)
+VAE_RETENTION = env.seconds("VAE_RETENTION", 7 * 24 * 3600)
+VAE_RETENTION_SUCCESS = min(env.seconds("VAE_RETENTION_SUCCESS", 24 * 3600), VAE_RETENTION)
+VAE_PURGE_INTERVAL = env.seconds("VAE_PURGE_INTERVAL", 60)
+
+VAE_EGRESS_CA_FILE = env.readable_file("VAE_EGRESS_CA_FILE")
+# Behind a proxy, a server on loopback is open to the world, so its own loopback is not a safe default.
+_local = is_loopback(VAE_HOST) and not VAE_TLS_PROXY
+try:
+    VAE_EGRESS_ALLOW = EgressPolicy.parse(
+        env.text("VAE_EGRESS_ALLOW", "public,loopback" if _local else "public")
+    )
+except ValueError as error:
+    raise env.SettingError(f"VAE_EGRESS_ALLOW: {error}") from None
+
+# Storage
+
+DATABASE_URL = env.url("DATABASE_URL", "postgresql", "postgres")
+REDIS_URL = env.url("REDIS_URL", "redis", "rediss")
+if bool(DATABASE_URL) != bool(REDIS_URL):
+    raise env.SettingError("Set both DATABASE_URL and REDIS_URL for production mode, or neither.")
+
+VAE_DATA_DIR = Path(env.text("VAE_DATA_DIR", "vae-data")).expanduser().resolve()
+SECRET_KEY = env.text("VAE_SECRET_KEY")
+if not env.flag("VAE_NO_STORAGE") and not (DATABASE_URL and SECRET_KEY):
+    env.create_data_dir(VAE_DATA_DIR)
+    SECRET_KEY = SECRET_KEY or env.stored_secret_key(VAE_DATA_DIR)
+
+DATABASES = {"default": env.database(DATABASE_URL, VAE_DATA_DIR)}
+DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
+# Redis shares its channels among all its databases; the prefix keeps two installations apart.
+REDIS_PREFIX = f"vae:{DATABASES['default']['NAME']}:"
+
+# Celery. Its messages say only "look now", so none needs a result, a retry or to survive a restart.
+
+if REDIS_URL:
+    CELERY_BROKER_URL = REDIS_URL
+    CELERY_BROKER_TRANSPORT_OPTIONS = {
+        "global_keyprefix": REDIS_PREFIX,
+        "socket_connect_timeout": 2,
+        "socket_timeout": 5,
+    }
+else:
+    CELERY_BROKER_URL = "filesystem://localhost"
+    CELERY_BROKER_TRANSPORT = "vaeproject.broker:Transport"
+    CELERY_BROKER_TRANSPORT_OPTIONS = {
+        "data_folder_in": str(VAE_DATA_DIR / "broker"),
+        "data_folder_out": str(VAE_DATA_DIR / "broker"),
+        "polling_interval": 0.01,
+    }
+CELERY_BROKER_CONNECTION_MAX_RETRIES = None
+CELERY_TASK_IGNORE_RESULT = True
+CELERY_TASK_PUBLISH_RETRY = False
+CELERY_WORKER_ENABLE_REMOTE_CONTROL = False
+CELERY_WORKER_HIJACK_ROOT_LOGGER = False
+# With a prefetch limit, the thread pool waits seconds for its own acknowledgements before it reads on.
+CELERY_WORKER_PREFETCH_MULTIPLIER = 0
+CELERY_BEAT_SCHEDULER = "celery.beat:Scheduler"
+CELERY_BEAT_SCHEDULE = {
+    task: {"task": task, "schedule": every, "options": {"expires": every + 10}}
+    for task, every in {
+        "outbox.drain": 1.0,
+        "runtime.expire": 1.0,
+        "runtime.purge": VAE_PURGE_INTERVAL,
+    }.items()
+}
+
+# Django
+
+DEBUG = env.flag("VAE_DEBUG")
+ALLOWED_HOSTS = ["*"]  # No URI is ever built from the Host header.
+ROOT_URLCONF = "vaeproject.urls"
+WSGI_APPLICATION = "vaeproject.wsgi.application"
+TIME_ZONE = "UTC"
+USE_I18N = False
+FORMAT_MODULE_PATH = "vaeproject.formats"
+DATA_UPLOAD_MAX_MEMORY_SIZE = VAE_MAX_BODY
+
+INSTALLED_APPS = [
+    "vaeproject",
+    "apps.console",
+    "apps.vae.message_delivery",
+    "apps.core.devices",
+    "apps.core.outbox",
+    "apps.core.sbi",
+    "apps.core.geo",
+    "apps.core.clients",
+    "apps.core.runtime",
+    "unfold",
+    "django.contrib.admin",
+    "django.contrib.auth",
+    "django.contrib.contenttypes",
+    "django.contrib.messages",
+    "django.contrib.sessions",
+    "django.contrib.staticfiles",
+    "oauth2_provider",
+    "drf_spectacular",
+    "drf_spectacular_sidecar",
+]
+
+MIDDLEWARE = [
+    "apps.core.sbi.middleware.ApiMiddleware",  # Answers API paths itself; the rest serve browsers.
+    "django.middleware.security.SecurityMiddleware",
+    "whitenoise.middleware.WhiteNoiseMiddleware",
+    "django.contrib.sessions.middleware.SessionMiddleware",
+    "django.middleware.common.CommonMiddleware",
+    "django.middleware.csrf.CsrfViewMiddleware",
+    "django.contrib.auth.middleware.AuthenticationMiddleware",
+    "django.contrib.messages.middleware.MessageMiddleware",
+    "django.middleware.clickjacking.XFrameOptionsMiddleware",
+]
+
+_root = urlsplit(VAE_API_ROOT)
+FORCE_SCRIPT_NAME = _root.path or None
+CSRF_TRUSTED_ORIGINS = [f"{_root.scheme}://{_root.netloc}"]
+CSRF_COOKIE_SECURE = SESSION_COOKIE_SECURE = _root.scheme == "https"
+SECURE_PROXY_SSL_HEADER = ("HTTP_X_FORWARDED_PROTO", "https") if VAE_TLS_PROXY else None
+LOGIN_URL = "admin:login"
+LOGIN_REDIRECT_URL = "admin:index"
+
+# The wheel carries the top-level folders `templates` and `static` inside this package.
+_package = Path(__file__).resolve().parent
+_assets = _package if (_package / "templates").is_dir() else _package.parent
+TEMPLATES = [
+    {
+        "BACKEND": "django.template.backends.django.DjangoTemplates",
+        "DIRS": [_assets / "templates"],
+        "APP_DIRS": True,
+        "OPTIONS": {
+            "context_processors": [
+                "django.template.context_processors.request",
+                "django.contrib.auth.context_processors.auth",
+                "django.contrib.messages.context_processors.messages",
+            ]
+        },
+    }
+]
+STATIC_URL = f"{_root.path}/static/"
+STATICFILES_DIRS = [_assets / "static"]
+WHITENOISE_USE_FINDERS = True  # No collectstatic step.
+
+PASSWORD_HASHERS = [
+    "django.contrib.auth.hashers.PBKDF2PasswordHasher",
+    "apps.core.clients.hashers.GeneratedSecretHasher",
+]
+AUTH_PASSWORD_VALIDATORS = [
+    {"NAME": f"django.contrib.auth.password_validation.{name}Validator"}
+    for name in ("UserAttributeSimilarity", "MinimumLength", "CommonPassword")
+]
+
+LOGGING = {
+    "version": 1,
+    "disable_existing_loggers": False,
+    "formatters": {"line": {"format": "{asctime} {levelname} {name}: {message}", "style": "{"}},
+    "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "line"}},
+    # Libraries stay at WARNING: oauthlib writes tokens and secrets at DEBUG.
+    "root": {"handlers": ["stderr"], "level": "WARNING"},
+    "loggers": {
+        "apps": {"level": env.choice("VAE_LOG_LEVEL", "info", "debug", "warning", "error").upper()},
+        "django": {"handlers": [], "level": "WARNING"},
+        "django.request": {"level": "ERROR"},
+    },
+}
+
+# Libraries
+
+OAUTH2_PROVIDER_APPLICATION_MODEL = "oauth2_provider.Application"  # Migrations need it spelt out.
+OAUTH2_PROVIDER = {
+    "ACCESS_TOKEN_EXPIRE_SECONDS": VAE_TOKEN_LIFETIME,
+    "CLIENT_SECRET_GENERATOR_LENGTH": 48,
+    "CLIENT_SECRET_HASHER": "generated_sha256",
+    "COMPLIANT_BCP_RFC9700_TOKEN_STORAGE": True,  # Only the token's SHA-256 is stored.
+    "DEFAULT_SCOPES": [],
+    "OAUTH2_SERVER_CLASS": "oauthlib.oauth2.BackendApplicationServer",
+    "OAUTH2_VALIDATOR_CLASS": "apps.core.clients.oauth.Validator",
+}
+
+REST_FRAMEWORK = {
+    "DEFAULT_SCHEMA_CLASS": "drf_spectacular.openapi.AutoSchema",
+    "DEFAULT_AUTHENTICATION_CLASSES": [],
+    "UNAUTHENTICATED_USER": None,
+}
+
+SPECTACULAR_SETTINGS = {
+    "TITLE": "VAE server",
+    "DESCRIPTION": "The V2X Application Enabler services of 3GPP TS 29.486, Release 19.",
+    "VERSION": "v1",
+    "SERVERS": [{"url": VAE_API_ROOT}],
+    "SERVE_INCLUDE_SCHEMA": False,
+    "SORT_OPERATION_PARAMETERS": False,
+    "SWAGGER_UI_DIST": "SIDECAR",
+    "SWAGGER_UI_FAVICON_HREF": f"{STATIC_URL}vae/icon.svg",
+    "SWAGGER_UI_SETTINGS": {"deepLinking": True, "validatorUrl": None},
+}
+
+UNFOLD = {
+    "SITE_TITLE": "VAE server",
+    "SITE_HEADER": "VAE server",
+    "SITE_URL": f"{_root.path}/docs/",
+    "SITE_ICON": f"{STATIC_URL}vae/icon.svg",
+    "SITE_FAVICONS": [{"rel": "icon", "type": "image/svg+xml", "href": f"{STATIC_URL}vae/icon.svg"}],
+    "STYLES": [f"{STATIC_URL}vae/admin.css"],
+}

@@ -1,0 +1,19 @@
+from django.contrib import admin
+from django.urls import include, path
+from django.views.generic import RedirectView
+from drf_spectacular.views import SpectacularJSONAPIView, SpectacularSwaggerView
+
+from apps.core.clients.oauth import RevokeView, TokenView
+from apps.core.sbi import health
+
+urlpatterns = [
+    path("vae-message-delivery/v1/", include("apps.vae.message_delivery.urls")),
+    path("oauth2/token", TokenView.as_view()),
+    path("oauth2/revoke", RevokeView.as_view()),
+    path("healthz", health.healthz),
+    path("readyz", health.readyz),
+    path("openapi.json", SpectacularJSONAPIView.as_view(), name="schema"),
+    path("docs/", SpectacularSwaggerView.as_view(url_name="schema")),
+    path("admin/", admin.site.urls),
+    path("", RedirectView.as_view(pattern_name="admin:index")),
+]
