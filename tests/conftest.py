@@ -16,36 +16,40 @@ settings.register_profile("seeded", derandomize=True, database=None, deadline=No
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session")
-def server_with(tmp_path_factory):
-    """The body of a `server` fixture. A module or class overrides that one to get other settings."""
-
-    def run(**settings):
-        server = Server(tmp_path_factory.mktemp("server"), **settings)
-        try:
-            yield server.start()
-        finally:
-            server.close()
-        assert "Traceback" not in server.log.read_text()
-
-    return run
+def running(folder, **settings):
+    server = Server(folder, **settings)
+    try:
+        yield server.start()
+    finally:
+        server.close()
+    assert "Traceback" not in server.log.read_text()
 
 
 @pytest.fixture(scope="session")
-def server(server_with):
-    yield from server_with()
+def shared_server(tmp_path_factory):
+    yield from running(tmp_path_factory.mktemp("shared"))
+
+
+@pytest.fixture(scope="class")
+def own_server(request, tmp_path_factory):
+    mark = request.node.get_closest_marker("own_server")
+    computed = {
+        name: value for fixture in mark.args for name, value in request.getfixturevalue(fixture).items()
+    }
+    yield from running(tmp_path_factory.mktemp("own"), **computed | mark.kwargs)
+
+
+@pytest.fixture
+def server(request):
+    return request.getfixturevalue(
+        "own_server" if request.node.get_closest_marker("own_server") else "shared_server"
+    )
 
 
 @pytest.fixture
 def closing():
     with ExitStack() as stack:
         yield lambda thing: stack.callback(thing.close) and thing
-
-
-@pytest.fixture
-def new_server(tmp_path_factory, closing):
-    """A server of the test's own, for faults and for other settings."""
-    return lambda **settings: closing(Server(tmp_path_factory.mktemp("own"), **settings)).start()
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import signal
 import socket
 import sys
 import threading
+import warnings
 
 import django
 from django.conf import settings
@@ -50,6 +51,8 @@ def worker() -> None:
         # The first sweep covers whatever piled up, and the transport lists the folder for each message.
         for message in (settings.VAE_DATA_DIR / "broker").glob("*.msg"):
             message.unlink(missing_ok=True)
+    # Celery's warning about root is meant for pickled tasks. Ours are JSON and carry no arguments.
+    warnings.filterwarnings("ignore", "You're running the worker with superuser privileges")
     # Threads, because the tasks wait on sockets and on the database.
     options = "--pool=threads --concurrency=8 --without-gossip --without-mingle --without-heartbeat"
     app.start(["--quiet", "worker", *options.split()])

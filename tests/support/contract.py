@@ -13,7 +13,6 @@ from urllib.parse import urlsplit
 import pytest
 
 from tests.support import official
-from tests.support.parties import from_now
 from tests.support.shared import ROOT, shared_file
 from tests.support.waiting import eventually
 
@@ -192,7 +191,7 @@ class ExpiryContract:
 
     @pytest.mark.parametrize(
         ("duration", "reason"),
-        [(from_now(-1), "past"), ("2099-01-01T00:00:00", "offset"), ("PT5M", "RFC 3339")],
+        [("2020-01-01T00:00:00Z", "past"), ("2099-01-01T00:00:00", "offset"), ("PT5M", "RFC 3339")],
     )
     def test_unusable_duration_is_400(self, app, collection, body, duration, reason):
         response = app.http.post(collection, json=body | {"duration": duration})

@@ -20,6 +20,7 @@ from tests.support.waiting import eventually
 
 VAE = [sys.executable, str(ROOT / "manage.py")]
 PRODUCTION = bool(os.environ.get("DATABASE_URL"))
+WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
 
 _given = set()
 
@@ -27,7 +28,7 @@ _given = set()
 def free_port():
     """From below the range that outgoing connections use, so that it stays free until it is bound."""
     while True:
-        port = 20000 + secrets.randbelow(10000)
+        port = 10000 + WORKER % 8 * 2500 + secrets.randbelow(2500)
         with socket.socket() as probe:
             if port not in _given and probe.connect_ex(("127.0.0.1", port)):
                 _given.add(port)

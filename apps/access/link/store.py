@@ -77,7 +77,8 @@ def write(batches: dict[Operation, list[Any]]) -> list[Sequence[Any]]:
     results: list[Sequence[Any]] = []
     for operation, items in batches.items():
         try:
-            results.append(reconnecting(operation, items) or [None] * len(items))
+            outcomes = reconnecting(operation, items)
+            results.append(outcomes or [None] * len(items))
         except Exception as error:
             results.append([problems.from_exception(error)] * len(items))
     return results

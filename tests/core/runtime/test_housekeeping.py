@@ -24,11 +24,8 @@ def test_failing_step_does_not_stop_the_others(caplog):
     assert "ZeroDivisionError" in caplog.text
 
 
+@pytest.mark.own_server(VAE_RETENTION=1, VAE_PURGE_INTERVAL=0.5, VAE_TOKEN_LIFETIME=5)
 class TestBeat:
-    @pytest.fixture(scope="class")
-    def server(self, server_with):
-        yield from server_with(VAE_RETENTION=1, VAE_PURGE_INTERVAL=0.5, VAE_TOKEN_LIFETIME=5)
-
     def test_what_has_ended_goes_and_what_lives_stays(
         self, server, app, service, callback, subscription, vehicle
     ):

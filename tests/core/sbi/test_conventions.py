@@ -35,11 +35,8 @@ def test_client_over_its_rate_gets_429_and_others_do_not(app, new_client, operat
     eventually(lambda: app.http.get(subscription).status_code == 200)
 
 
+@pytest.mark.own_server(VAE_MAX_LIFETIME=3600, VAE_MAX_PAYLOAD=4, VAE_HOLD=1, VAE_MAX_IDENTIFIER=20)
 class TestOperatorsLimits:
-    @pytest.fixture(scope="class")
-    def server(self, server_with):
-        yield from server_with(VAE_MAX_LIFETIME=3600, VAE_MAX_PAYLOAD=4, VAE_HOLD=1, VAE_MAX_IDENTIFIER=20)
-
     @pytest.mark.parametrize("wish", [{}, {"duration": "2099-01-01T00:00:00Z"}])
     def test_response_shows_the_longest_lifetime(self, app, subscription, wish):
         delivery = app.send(subscription, "x", ueId="car-7", **wish)

@@ -50,9 +50,7 @@ def hold(model: type[D], resource: Resource, frame: dict[str, Any], **columns: A
     """One insert. The link processes find the recipients."""
     delivery = model(resource=resource, client_id=resource.client_id, kind=model._meta.label_lower, **columns)
     delivery.frame = orjson.dumps(frame).decode()
-    until = (
-        delivery.hold_until or delivery.expires_at or timezone.now() + timedelta(seconds=settings.VAE_HOLD)
-    )
+    until = delivery.hold_until or timezone.now() + timedelta(seconds=settings.VAE_HOLD)
     delivery.hold_until = min(until, delivery.expires_at or until, resource.expires_at or until)
     delivery.save(force_insert=True)
     wakeups.wake(wakeups.LINK)

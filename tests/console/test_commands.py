@@ -1,0 +1,58 @@
+import json
+import subprocess
+
+import pytest
+
+from tests.support.parties import unique
+from tests.support.server import VAE, clean_environment, free_port
+
+
+@pytest.fixture
+def run(server, fleet, tmp_path):
+    (tmp_path / "fleet.json").write_text(json.dumps(fleet.credentials))
+
+    def run(command, *arguments, typed=""):
+        flags = ["--credentials", "fleet.json", "--api", server.api] if command != "listen" else []
+        done = subprocess.run(
+            [*VAE, command, *flags, *map(str, arguments)],
+            input=typed,
+            cwd=tmp_path,
+            env=clean_environment(VAE_LINK_ROOT=server.link),
+            capture_output=True,
+            text=True,
+            timeout=60,
+        )
+        assert [path.name for path in tmp_path.iterdir()] == ["fleet.json"]  # No data folder is left.
+        return done
+
+    return run
+
+
+def test_vehicle_sends_lines_and_frames_and_acknowledges(run, app, service, callback):
+    subscription = app.subscribe(service, callback.uri, geoId="qk:3")
+    app.send(subscription, "Grüße\x1b[2J", geoId="qk:3")
+    typed = 'G\'day\n\n{"type": "position", "lat": 50, "lon": 10}\nout of the area\n'
+
+    done = run(
+        "vehicle", unique("car"), "--services", service, "--position=-33.9,151.2", "--once", typed=typed
+    )
+
+    assert "SUCCESS" in callback.wait_for(2)
+    assert [request.text for request in callback.requests if request.body != "SUCCESS"] == ["G'day"]
+    assert ("No subscriber" in done.stdout, "\x1b" in done.stdout, done.returncode) == (True, False, 1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "advice"),
+    [
+        (lambda server: ["token", "--api", f"http://127.0.0.1:{free_port()}"], "Is `vae serve` running"),
+        (lambda server: ["token", "--credentials", "absent.json"], "Cannot read absent.json"),
+        (lambda server: ["vehicle", "car-7", "--link", server.api], "See --link"),
+        (lambda server: ["listen", "--port", server.port], "Address already in use"),
+    ],
+)
+def test_mistake_gets_one_line_of_advice(run, server, arguments, advice):
+    done = run(*arguments(server))
+
+    [line] = done.stderr.splitlines()
+    assert advice in line
