@@ -1,5 +1,6 @@
 """Most tests talk to one live server, and keep apart by using their own clients, services and vehicles."""
 
+import subprocess
 from contextlib import ExitStack
 
 import pytest
@@ -10,7 +11,7 @@ pytest.register_assert_rewrite("tests.support")
 from tests.support import official  # noqa: E402
 from tests.support.parties import OAuthClient, Operator, Vehicle, unique  # noqa: E402
 from tests.support.receiver import Receiver  # noqa: E402
-from tests.support.server import Server  # noqa: E402
+from tests.support.server import VAE, Server  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=150)
 settings.load_profile("seeded")
@@ -26,17 +27,25 @@ def running(folder, **settings):
 
 
 @pytest.fixture(scope="session")
-def shared_server(tmp_path_factory):
-    yield from running(tmp_path_factory.mktemp("shared"))
+def template(tmp_path_factory):
+    server = Server(tmp_path_factory.mktemp("template"))
+    subprocess.run([*VAE, "migrate"], env=server.environment, check=True, capture_output=True)
+    yield server
+    server.close()
+
+
+@pytest.fixture(scope="session")
+def shared_server(tmp_path_factory, template):
+    yield from running(tmp_path_factory.mktemp("shared"), template=template)
 
 
 @pytest.fixture(scope="class")
-def own_server(request, tmp_path_factory):
+def own_server(request, tmp_path_factory, template):
     mark = request.node.get_closest_marker("own_server")
     computed = {
         name: value for fixture in mark.args for name, value in request.getfixturevalue(fixture).items()
     }
-    yield from running(tmp_path_factory.mktemp("own"), **computed | mark.kwargs)
+    yield from running(tmp_path_factory.mktemp("own"), template=template, **computed | mark.kwargs)
 
 
 @pytest.fixture

@@ -77,5 +77,6 @@ def end_with_supervisor() -> None:
 if __name__ == "__main__":
     with contextlib.suppress(ValueError):  # Each vehicle is an open file, and 1,024 is a common default.
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    os.environ["CELERY_SKIP_CHECKS"] = "1"  # Django's checks would load every view into the worker.
     threading.Thread(target=end_with_supervisor, daemon=True).start()
     ROLES[sys.argv[1]]()

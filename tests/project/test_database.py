@@ -61,8 +61,8 @@ class Relay:
 
 
 @pytest.fixture
-def server(tmp_path):
-    with closing(Server(tmp_path)) as server:
+def server(tmp_path, template):
+    with closing(Server(tmp_path, template=template)) as server:
         if PRODUCTION:
             relay = Relay(server.environment["DATABASE_URL"])
             server.environment["DATABASE_URL"], server.outage = relay.url, relay.outage

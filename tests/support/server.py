@@ -4,6 +4,7 @@ import json
 import os
 import re
 import secrets
+import shutil
 import socket
 import ssl
 import subprocess
@@ -36,9 +37,8 @@ def free_port():
 
 
 def clean_environment(**settings):
-    inherited = {
-        k: v for k, v in os.environ.items() if not k.startswith(("VAE_", "DJANGO_", "DATABASE_", "REDIS_"))
-    }
+    dropped = ("VAE_", "DJANGO_", "DATABASE_", "REDIS_", "MAKE", "ARGS", "PYTHONDONTWRITEBYTECODE")
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith(dropped)}
     return (
         inherited | {"VAE_EGRESS_ALLOW": "loopback"} | {name: str(value) for name, value in settings.items()}
     )
@@ -73,7 +73,8 @@ class Process:
 
 
 class Server:
-    def __init__(self, folder, trust=None, **settings):
+    def __init__(self, folder, trust=None, template=None, **settings):
+        """`template` is a server whose database is copied, which is quicker than migrating."""
         self.folder = Path(folder)
         self.port, self.link_port = free_port(), free_port()
         self.tls = ssl.create_default_context(cafile=trust) if trust else None
@@ -84,8 +85,12 @@ class Server:
         self.log = self.folder / "server.log"
         self.log.touch()
         storage = {"VAE_DATA_DIR": self.folder / "data"}
+        if template and not PRODUCTION:
+            shutil.copytree(template.folder / "data", self.folder / "data")
         if PRODUCTION:
-            self._sql(f"CREATE DATABASE {self.database}")
+            self._sql(
+                f"CREATE DATABASE {self.database} TEMPLATE {template.database if template else 'DEFAULT'}"
+            )
             url = urlsplit(os.environ["DATABASE_URL"])._replace(path=f"/{self.database}").geturl()
             storage |= {"DATABASE_URL": url, "REDIS_URL": os.environ["REDIS_URL"]}
         self.environment = clean_environment(**storage | settings)
