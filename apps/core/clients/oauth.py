@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from django.db import DataError
 from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.views import View
 from oauth2_provider.models import AccessToken
@@ -16,10 +17,11 @@ MAX_SCOPE = 1024
 
 class Validator(OAuth2Validator):
     def authenticate_client(self, request: Any, *args: Any, **kwargs: Any) -> bool:
-        return (
-            super().authenticate_client(request, *args, **kwargs)
-            and Client.objects.filter(application=request.client, enabled=True).exists()
-        )
+        try:
+            known = super().authenticate_client(request, *args, **kwargs)
+        except DataError:  # PostgreSQL refuses to compare a client_id that holds U+0000.
+            return False
+        return known and Client.objects.filter(application=request.client, enabled=True).exists()
 
     def validate_scopes(self, client_id: str, scopes: list[str], *args: Any, **kwargs: Any) -> bool:
         """Rights come from the client, so whatever scope its software asks for is granted."""
