@@ -13,6 +13,10 @@ from django.apps import apps  # noqa: E402
 from django.core.management import call_command  # noqa: E402
 from django.db import connection  # noqa: E402
 
+from apps.core.runtime import schema  # noqa: E402
+
+schema.require_current = lambda: None  # The server has done that, and it takes most of a command's time.
+
 
 def command(*arguments):
     output = io.StringIO()

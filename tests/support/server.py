@@ -84,7 +84,11 @@ class Server:
         self.database = f"vae_test_{secrets.token_hex(6)}"
         self.log = self.folder / "server.log"
         self.log.touch()
-        storage = {"VAE_DATA_DIR": self.folder / "data"}
+        storage = {
+            "VAE_DATA_DIR": self.folder / "data",
+            "VAE_PORT": self.port,
+            "VAE_LINK_PORT": self.link_port,
+        }
         if template and not PRODUCTION:
             shutil.copytree(template.folder / "data", self.folder / "data")
         if PRODUCTION:
@@ -104,7 +108,7 @@ class Server:
 
     def start(self):
         starts = self.log.read_text().count("Ready:")
-        self.main = Process(["--port", self.port, "--link-port", self.link_port], self.environment, self.log)
+        self.main = Process([], self.environment, self.log)
         self.main.wait_until_ready(starts + 1)
         eventually(lambda: self.get("/readyz").status_code == 200)
         return self
