@@ -1,5 +1,6 @@
 """The `vae` command: Django's command line, with one-line messages for what an operator can mend."""
 
+import io
 import os
 import sys
 
@@ -14,6 +15,8 @@ WITHOUT_STORAGE = {"vehicle", "listen", "token", "help", "--help", "-h", "versio
 
 def main() -> None:
     os.environ.setdefault("DJANGO_SETTINGS_MODULE", "vaeproject.settings")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Users' names may not fit the terminal's encoding.
     arguments = sys.argv[1:] or ["help"]
     if arguments[0] in WITHOUT_STORAGE or "--help" in arguments:
         os.environ["VAE_NO_STORAGE"] = "true"

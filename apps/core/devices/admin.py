@@ -121,7 +121,7 @@ class DeliveryAdmin(ResourcePage):
     consequence = "It is no longer sent. If it has no result yet, its sender gets the report FAIL."
     id_fields = ["uid", "resource"]
     ordering = ["-pk"]
-    list_display = ["uid", "client", "address", "service_id", "outcome", "held", "state", "created_at"]
+    list_display = ["uid", "client", "address", "service_id", "outcome", "state", "created_at"]
     list_filter = ["result", "held", STATE_FILTER, "client"]
     search_fields = ["address", "geo_id", "service_id__exact"]
     search_help_text = "URI, ueId, groupId, geoId or serviceId"
