@@ -1,5 +1,6 @@
 """Most tests talk to one live server, and keep apart by using their own clients, services and vehicles."""
 
+import json
 import subprocess
 from contextlib import ExitStack
 
@@ -9,9 +10,11 @@ from hypothesis import settings
 pytest.register_assert_rewrite("tests.support")
 
 from tests.support import official  # noqa: E402
-from tests.support.parties import OAuthClient, Operator, Vehicle, unique  # noqa: E402
+from tests.support.listener import Listener  # noqa: E402
+from tests.support.parties import CONFIGURATIONS, OAuthClient, Operator, Vehicle, unique  # noqa: E402
 from tests.support.receiver import Receiver  # noqa: E402
 from tests.support.server import VAE, Server  # noqa: E402
+from tests.support.v1ae import XmlVehicle  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=150)
 settings.load_profile("seeded")
@@ -136,3 +139,53 @@ def new_vehicle(connect, service):
 @pytest.fixture
 def vehicle(new_vehicle):
     return new_vehicle()
+
+
+@pytest.fixture
+def new_xml_vehicle(fleet, service, new_receiver):
+    """A registered V1-AE vehicle."""
+    return lambda ue_id=None, client=fleet, **options: XmlVehicle(
+        client, new_receiver(), ue_id, **options
+    ).register(service)
+
+
+@pytest.fixture
+def listen(server, app, closing):
+    """Opens a resource's notification socket."""
+
+    def listen(resource, token=app.token, link=server.link):
+        uri = app.http.get(resource).json()["websockNotifConfig"]["websocketUri"]
+        return closing(Listener(uri.replace(server.link, link), token))
+
+    return listen
+
+
+@pytest.fixture
+def configure(app, callback):
+    """Creates a dynamic group, and returns its groupId and its URI."""
+
+    def configure(leader, **more):
+        body = {"groupId": unique("group"), "definition": "lorries", "notifUri": callback.uri} | more
+        return body["groupId"], app.create(
+            CONFIGURATIONS, body | {"leaderId": getattr(leader, "ue_id", leader)}
+        )
+
+    return configure
+
+
+@pytest.fixture
+def add_remote(server, operator, tmp_path):
+    """Enters a remote system for this test."""
+    names = []
+
+    def add_remote(kind, root, credentials=None, *flags):
+        names.append(unique(kind))
+        if credentials:
+            (tmp_path / "remote.json").write_text(json.dumps(credentials))
+            flags += ("--credentials", tmp_path / "remote.json")
+        server.vae("addremote", names[-1], "--kind", kind, "--api-root", root, *flags)
+        return names[-1]
+
+    yield add_remote
+    for row in server.rows("outbox.Remote", "pk", "name", "kind", "api_root", name__in=names):
+        operator.post(f"outbox/remote/{row.pop('pk')}/change/", **row)  # Without `enabled`.

@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+from importlib import metadata
 
 from django.core.management import execute_from_command_line
 from django.db import OperationalError
@@ -10,7 +11,17 @@ from django.db import OperationalError
 from vaeproject.environment import SettingError
 
 # These act as clients or print help, and must not leave a data folder wherever they are run.
-WITHOUT_STORAGE = {"vehicle", "listen", "token", "help", "--help", "-h", "version", "--version"}
+WITHOUT_STORAGE = {"vehicle", "listen", "token", "help", "--help", "-h"}
+OVERVIEW = """\
+vae serve        run the server
+vae addclient    create an OAuth2 client
+vae addremote    enter another system that the server calls
+vae importareas  load areas from GeoJSON
+vae token        print an access token
+vae vehicle      act as one vehicle
+vae listen       print the notifications that arrive
+
+All commands, with Django's own:"""
 
 
 def main() -> None:
@@ -18,6 +29,11 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Users' names may not fit the terminal's encoding.
     arguments = sys.argv[1:] or ["help"]
+    if arguments in (["version"], ["--version"]):
+        print(metadata.version("vae-server"))
+        return
+    if arguments in (["help"], ["--help"], ["-h"]):
+        print(OVERVIEW, flush=True)
     if arguments[0] in WITHOUT_STORAGE or "--help" in arguments:
         os.environ["VAE_NO_STORAGE"] = "true"
     try:

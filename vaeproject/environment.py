@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import secrets
 import sys
 import tempfile
@@ -52,6 +53,31 @@ def seconds(name: str, default: float) -> float:
     if not 0 < value <= 1e9:
         raise SettingError(f"{name} must be a number of seconds above 0 and up to 1e9, not {text(name)!r}.")
     return value
+
+
+def table(name: str, default: dict[str, str]) -> dict[str, str]:
+    """KEY=VALUE pairs between commas, over the defaults."""
+    pairs = [entry.partition("=") for entry in text(name).split(",") if entry.strip()]
+    if not all(key.strip() and value.strip() for key, _, value in pairs):
+        example = ",".join(f"{key}={value}" for key, value in default.items())
+        raise SettingError(f"{name} must have the form {example}, not {text(name)!r}.")
+    return default | {key.strip().upper(): value.strip() for key, _, value in pairs}
+
+
+def counts(name: str, default: dict[str, int]) -> dict[str, int]:
+    values = table(name, {key: str(value) for key, value in default.items()})
+    if values.keys() != default.keys() or not all(value.isdecimal() for value in values.values()):
+        raise SettingError(
+            f"{name} takes a whole number for each of {', '.join(default)}, not {text(name)!r}."
+        )
+    return {key: int(value) for key, value in values.items()}
+
+
+def hex_range(name: str, default: str) -> range:
+    match = re.fullmatch("([0-9a-f]{6})-([0-9a-f]{6})", text(name, default).lower())
+    if not match or match[1] > match[2]:
+        raise SettingError(f"{name} must be a range such as {default}, not {text(name)!r}.")
+    return range(int(match[1], 16), int(match[2], 16) + 1)
 
 
 def readable_file(name: str) -> Path | None:

@@ -53,8 +53,9 @@ def worker() -> None:
             message.unlink(missing_ok=True)
     # Celery's warning about root is meant for pickled tasks. Ours are JSON and carry no arguments.
     warnings.filterwarnings("ignore", "You're running the worker with superuser privileges")
-    # Threads, because the tasks wait on sockets and on the database.
-    options = "--pool=threads --concurrency=8 --without-gossip --without-mingle --without-heartbeat"
+    # Threads, because the tasks wait on sockets and on the database. There are more than all sweeps have
+    # slots, so that none can keep another waiting.
+    options = "--pool=threads --concurrency=32 --without-gossip --without-mingle --without-heartbeat"
     app.start(["--quiet", "worker", *options.split()])
 
 

@@ -58,6 +58,13 @@ VAE_RETENTION = env.seconds("VAE_RETENTION", 7 * 24 * 3600)
 VAE_RETENTION_SUCCESS = min(env.seconds("VAE_RETENTION_SUCCESS", 24 * 3600), VAE_RETENTION)
 VAE_PURGE_INTERVAL = env.seconds("VAE_PURGE_INTERVAL", 60)
 
+VAE_LAYER2_POOL = env.hex_range("VAE_LAYER2_POOL", "000001-FFFFFE")
+VAE_LEVEL_CAPACITY = env.counts("VAE_LEVEL_CAPACITY", {"HIGH": 1000, "MEDIUM": 10_000, "LOW": 100_000})
+VAE_NRM_QOS = env.table("VAE_NRM_QOS", {level: level for level in VAE_LEVEL_CAPACITY})
+VAE_NRM_PATIENCE = env.seconds("VAE_NRM_PATIENCE", 60)
+VAE_PEER_TIMEOUT = env.seconds("VAE_PEER_TIMEOUT", 2)
+VAE_PEER_CACHE = env.seconds("VAE_PEER_CACHE", 30)
+
 VAE_EGRESS_CA_FILE = env.readable_file("VAE_EGRESS_CA_FILE")
 # Behind a proxy, a server on loopback is open to the world, so its own loopback is not a safe default.
 _local = is_loopback(VAE_HOST) and not VAE_TLS_PROXY
@@ -111,14 +118,7 @@ CELERY_WORKER_HIJACK_ROOT_LOGGER = False
 # With a prefetch limit, the thread pool waits seconds for its own acknowledgements before it reads on.
 CELERY_WORKER_PREFETCH_MULTIPLIER = 0
 CELERY_BEAT_SCHEDULER = "celery.beat:Scheduler"
-CELERY_BEAT_SCHEDULE = {
-    task: {"task": task, "schedule": every, "options": {"expires": every + 10}}
-    for task, every in {
-        "outbox.drain": 1.0,
-        "runtime.expire": 1.0,
-        "runtime.purge": VAE_PURGE_INTERVAL,
-    }.items()
-}
+CELERY_BEAT_SCHEDULE: dict[str, object] = {}  # Each @sweep enters itself.
 
 # Django
 
@@ -134,7 +134,11 @@ DATA_UPLOAD_MAX_MEMORY_SIZE = VAE_MAX_BODY
 INSTALLED_APPS = [
     "vaeproject",
     "apps.console",
+    "apps.access.v1ae",
+    "apps.vae.app_requirement",
+    "apps.vae.dynamic_group",
     "apps.vae.message_delivery",
+    "apps.vae.service_continuity",
     "apps.core.devices",
     "apps.core.outbox",
     "apps.core.sbi",

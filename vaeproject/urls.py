@@ -8,6 +8,10 @@ from apps.core.sbi import health
 
 urlpatterns = [
     path("vae-message-delivery/v1/", include("apps.vae.message_delivery.urls")),
+    path("vae-dynamic-group/v1/", include("apps.vae.dynamic_group.urls")),
+    path("vae-service-continuity/v1/", include("apps.vae.service_continuity.urls")),
+    path("", include("apps.vae.app_requirement.urls")),
+    path("", include("apps.access.v1ae.urls")),
     path("oauth2/token", TokenView.as_view()),
     path("oauth2/revoke", RevokeView.as_view()),
     path("healthz", health.healthz),

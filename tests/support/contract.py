@@ -11,8 +11,11 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
+from websockets.exceptions import InvalidStatus
 
 from tests.support import official
+from tests.support.listener import WEBSOCKET
+from tests.support.parties import unique
 from tests.support.shared import ROOT, shared_file
 from tests.support.waiting import eventually
 
@@ -24,6 +27,11 @@ WRONG_TYPES = {
     dict: ["x", []],
     list: ["x", {}],
 }
+
+
+def another(body):
+    """A body for a second resource beside the first."""
+    return body | ({"groupId": unique("group")} if "leaderId" in body else {})
 
 
 def params(response):
@@ -204,7 +212,7 @@ class NotifyingContract:
     """For a resource with a `notifUri` and the features of TS 29.122 clause 5.2.5."""
 
     @pytest.mark.parametrize(
-        ("offered", "agreed"), [("", "0"), ("0", "0"), ("1", "1"), ("fFfC", "0"), ("0D", "1")]
+        ("offered", "agreed"), [("", "0"), ("0", "0"), ("1", "1"), ("fFfC", "0"), ("0D", "1"), ("F", "3")]
     )
     def test_features_are_those_of_both_sides(self, app, collection, body, offered, agreed):
         assert app.http.post(collection, json=body | {"suppFeat": offered}).json()["suppFeat"] == agreed
@@ -212,7 +220,7 @@ class NotifyingContract:
     def test_test_notification_needs_the_request_and_the_feature(self, app, collection, body, new_receiver):
         receiver = new_receiver()
         uris = [
-            app.create(collection, self.another(body) | {"notifUri": receiver.uri} | wish)
+            app.create(collection, another(body) | {"notifUri": receiver.uri} | wish)
             for wish in (
                 {"requestTestNotification": True, "suppFeat": "0"},
                 {"requestTestNotification": False, "suppFeat": "1"},
@@ -235,15 +243,40 @@ class NotifyingContract:
 
         assert (params(response), response.json()["cause"]) == (["/notifUri"], "MANDATORY_IE_INCORRECT")
 
-    def another(self, body):
-        """A body for a second resource beside the first."""
-        return body
+    def test_websocket_needs_its_feature(self, app, collection, body):
+        wish = {"websockNotifConfig": {"requestWebsocketUri": True, "websocketUri": "ws://mine/"}}
+
+        assert (
+            "websockNotifConfig" not in app.http.post(collection, json=body | wish | {"suppFeat": "1"}).json()
+        )
+
+    def test_websocket_gets_the_test_notification_and_ends_with_the_resource(
+        self, server, app, new_client, collection, body, listen
+    ):
+        created = app.http.post(collection, json=body | WEBSOCKET | {"requestTestNotification": True})
+        uri, config = created.headers["location"], created.json()["websockNotifConfig"]
+        assert config["requestWebsocketUri"] is True
+        assert config["websocketUri"].startswith(server.link)
+        for token, status in (("", 401), ("wrong", 401), (new_client("app").token, 404)):
+            with pytest.raises(InvalidStatus, match=str(status)):
+                listen(uri, token)
+
+        socket = listen(uri)
+
+        assert socket.receive().body == {"subscription": uri}
+        app.http.delete(uri)
+        assert socket.close_code() == 4404
 
 
 class ApiContract:
     """Checks one API as a whole against its official definition."""
 
     definition = None
+
+    @pytest.fixture
+    def steering(self):
+        """What half of the generated requests get, where chance would never meet the API's rules."""
+        return {}
 
     @pytest.fixture
     def rel19(self):
@@ -265,7 +298,7 @@ class ApiContract:
             assert schema["properties"].keys() == theirs[name]["properties"].keys()
             assert set(schema.get("required", ())) == set(theirs[name].get("required", ()))
 
-    def test_schemathesis_finds_nothing(self, server, app, callback, rel19, tmp_path):
+    def test_schemathesis_finds_nothing(self, server, app, callback, rel19, steering, tmp_path):
         report = tmp_path / "report.har"
         run = subprocess.run(
             [
@@ -290,6 +323,7 @@ class ApiContract:
                 "SCHEMATHESIS_HOOKS": "tests.support.steering",
                 "PYTHONPATH": str(ROOT),
                 "CALLBACK": callback.uri,
+                "STEERING": json.dumps(steering),
             },
             cwd=tmp_path,
             capture_output=True,

@@ -15,6 +15,8 @@ from tests.support import official
 from tests.support.waiting import PATIENCE
 
 SUBSCRIPTIONS = "/vae-message-delivery/v1/subscriptions"
+CONFIGURATIONS = "/vae-dynamic-group/v1/group-configurations"
+REQUIREMENTS = "/vae-app-req/v1/application-requirements"
 
 
 def unique(prefix):

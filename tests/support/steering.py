@@ -1,8 +1,10 @@
 """Schemathesis hooks that lead its requests to the success paths: loopback callbacks, and ids that exist."""
 
+import json
 import os
 from collections import defaultdict
 from itertools import count
+from uuid import uuid4
 
 import schemathesis
 
@@ -12,13 +14,22 @@ created = defaultdict(list)  # The path variables of each resource made, by its 
 
 @schemathesis.hook
 def before_call(context, case, kwargs):
-    steer = next(turns[case.operation.label]) % 4 != 3  # Every fourth request stays as generated.
+    turn = next(turns[case.operation.label])
+    steer = turn % 4 != 3  # Every fourth request stays as generated.
     if isinstance(case.body, dict) and steer:
         if isinstance(case.body.get("notifUri"), str):
             case.body["notifUri"] = os.environ["CALLBACK"]
         for name, value in case.body.items():
             if value == "" and name.endswith("Id"):
                 case.body[name] = "x"
+    if turn % 2 == 0:
+        for part, values in json.loads(os.environ["STEERING"].replace("{n}", uuid4().hex)).items():
+            if isinstance(generated := getattr(case, part), dict):  # A value of None removes the attribute.
+                setattr(
+                    case,
+                    part,
+                    {k: v for k, v in (generated | values).items() if values.get(k, 0) is not None},
+                )
     names = [part[1:-1] for part in case.operation.path.split("/") if part.startswith("{")]
     if steer and (known := created[len(names)]):
         # The oldest is never deleted, so that what lies under it stays within reach.

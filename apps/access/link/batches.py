@@ -34,6 +34,11 @@ class Batches:
         self._size += 1
         self.woken.set()
 
+    def result(self, operation: Operation, item: Any) -> asyncio.Future[Any]:
+        future = asyncio.get_running_loop().create_future()
+        self.add(operation, item, lambda result: None if future.done() else future.set_result(result))
+        return future
+
     def take(self, first: Operation) -> dict[Operation, list[Entry]]:
         taken = {}
         for operation in sorted(self._waiting, key=lambda operation: operation is not first):

@@ -1,49 +1,62 @@
-"""The devices connected to this process, filed by id, group and area."""
+"""Devices in memory, filed by id, group and area."""
 
 from collections.abc import Iterator
+from typing import Generic, TypeVar
 
-from apps.access.link.session import Session
 from apps.core.devices.models import address
 from apps.core.devices.services.inbox import Held
 from apps.core.geo import quadkeys
+from apps.core.geo.whereabouts import Whereabouts
 
 
-class Directory:
+class Addressee:
+    def __init__(self, ue_id: str, service_ids: frozenset[str], groups: dict[str, int | None]) -> None:
+        self.ue_id = ue_id
+        self.service_ids = service_ids
+        self.groups = groups
+        self.whereabouts = Whereabouts()
+        self.keys: set[str] = set()  # Where the directory has filed it.
+
+
+A = TypeVar("A", bound=Addressee)
+
+
+class Directory(Generic[A]):
     def __init__(self) -> None:
-        self.by_ue: dict[str, Session] = {}
-        self._filed: dict[str, set[Session]] = {}
+        self.by_ue: dict[str, A] = {}
+        self._filed: dict[str, set[A]] = {}
 
-    def file(self, session: Session) -> None:
-        """Call it whenever a session's groups or whereabouts have changed."""
-        self.by_ue[session.ue_id] = session
-        groups = (address(group_id=group_id) for group_id in session.groups)
-        self._refile(session, {*groups, *(address(geo_id=key) for key in session.whereabouts.index_keys())})
+    def file(self, device: A) -> None:
+        """Call it whenever a device's groups or whereabouts have changed."""
+        self.by_ue[device.ue_id] = device
+        groups = (address(group_id=group_id) for group_id in device.groups)
+        self._refile(device, {*groups, *(address(geo_id=key) for key in device.whereabouts.index_keys())})
 
-    def remove(self, session: Session) -> None:
-        if self.by_ue.get(session.ue_id) is session:
-            del self.by_ue[session.ue_id]
-        self._refile(session, set())
+    def remove(self, device: A) -> None:
+        if self.by_ue.get(device.ue_id) is device:
+            del self.by_ue[device.ue_id]
+        self._refile(device, set())
 
-    def _refile(self, session: Session, keys: set[str]) -> None:
-        for key in session.keys - keys:
-            self._filed[key].remove(session)
+    def _refile(self, device: A, keys: set[str]) -> None:
+        for key in device.keys - keys:
+            self._filed[key].remove(device)
             if not self._filed[key]:
                 del self._filed[key]
-        for key in keys - session.keys:
-            self._filed.setdefault(key, set()).add(session)
-        session.keys = keys
+        for key in keys - device.keys:
+            self._filed.setdefault(key, set()).add(device)
+        device.keys = keys
 
-    def recipients(self, held: Held) -> Iterator[Session]:
-        """The rule of `inbox.backlogs`, for the devices that are connected."""
+    def recipients(self, held: Held) -> Iterator[A]:
+        """The rule of `inbox.backlogs`, for the devices in memory."""
         kind, _, name = held.address.partition(":")
         if kind == "ue":
             candidates = [self.by_ue[name]] if name in self.by_ue else []
         elif kind == "group":
             members = self._filed.get(held.address, ())
-            candidates = [session for session in members if session.groups[name] in (None, held.client_id)]
+            candidates = [device for device in members if device.groups[name] in (None, held.client_id)]
         else:
             candidates = list(self._filed.get(address(geo_id=quadkeys.index_key(name)), ()))
-        for session in candidates:
-            registered = not held.service_id or held.service_id in session.service_ids
-            if registered and (not held.geo_id or session.whereabouts.is_in(held.geo_id)):
-                yield session
+        for device in candidates:
+            registered = not held.service_id or held.service_id in device.service_ids
+            if registered and (not held.geo_id or device.whereabouts.is_in(held.geo_id)):
+                yield device

@@ -32,3 +32,13 @@ class Uplink(DataType):
     serviceId = fields.Identifier(required=True)
     payload = fields.Payload(required=True)
     geoId = fields.Identifier()
+
+
+class Membership(DataType):
+    groupId = fields.Identifier(required=True)
+    ueId = fields.Identifier()
+
+
+class Discover(DataType):
+    geoId = fields.Identifier(required=True)
+    serviceId = fields.Identifier(required=True)

@@ -12,7 +12,7 @@ from apps.access.link import outgoing, store
 from apps.access.link.batches import Batches
 from apps.access.link.directory import Directory
 from apps.access.link.session import Close, Session
-from apps.access.link.store import News, Operation
+from apps.access.link.store import Changes, News, Operation
 from apps.core.devices.services import deliveries, registry
 from apps.core.devices.services.inbox import Held, Recipient
 from apps.core.devices.services.registry import Profile
@@ -32,9 +32,10 @@ class Hub:
     def __init__(self, database: DatabaseThread, reader: store.Reader) -> None:
         self.database = database
         self.reader = reader
-        self.areas = reader.first_areas
+        self.areas = reader.feed.areas
         self.awaited = reader.first_awaited
-        self.directory = Directory()
+        self.directory: Directory[Session] = Directory()
+        self.observers: list[Callable[[Changes], None]] = []
         self.woken = asyncio.Event()
         self.batches = Batches(self.woken)
         self.behind: dict[Session, None] = {}  # Those whose backlog is to be read, in turn.
@@ -231,9 +232,10 @@ class Hub:
 
     def _apply_changes(self, news: News) -> None:
         sessions = self.directory.by_ue
-        tokens, clients = news.changes.get(Topic.TOKEN, ()), news.changes.get(Topic.CLIENT, ())
-        for session in list(sessions.values()) if tokens or clients else ():
-            if session.principal.token_checksum in tokens or str(session.principal.client_id) in clients:
+        for observer in self.observers:
+            observer(news.changes)
+        for session in list(sessions.values()) if news.changes.keys() & {Topic.TOKEN, Topic.CLIENT} else ():
+            if session.principal.is_revoked_by(news.changes):
                 self.close(session, Close.UNAUTHENTICATED, "The token was revoked.")
         if ended := _ended(news):
             for session in self.sending:

@@ -1,6 +1,8 @@
 """What each frame from a device does."""
 
+import asyncio
 from collections.abc import Callable
+from concurrent.futures import Future
 from functools import partial
 from typing import Any
 
@@ -14,11 +16,17 @@ from apps.core.devices.services import inbox, registry
 from apps.core.sbi import codec, problems
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import require_service
+from apps.vae.dynamic_group import services as dynamic_group
 from apps.vae.message_delivery import services as message_delivery
+from apps.vae.service_continuity import services as service_continuity
 
 MAX_REFUSAL = 200
+MAX_QUESTIONS = 16
 
 Frame = dict[str, Any]
+
+_change_members = store.each(dynamic_group.change_members)
+_discover = store.each(service_continuity.discover)
 
 
 async def receive(hub: Hub, session: Session, raw: bytes) -> None:
@@ -88,11 +96,9 @@ def position(hub: Hub, session: Session, frame: Frame) -> None:
 
 
 def subscribe(hub: Hub, session: Session, frame: Frame) -> None:
-    geo_ids = session.subscribed | {frames.Subscribe.read(frame)["geoId"]}
-    if len(geo_ids) > registry.MAX_SUBSCRIBED_AREAS:
-        reason = f"would pass the limit of {registry.MAX_SUBSCRIBED_AREAS} subscribed areas"
-        raise problems.invalid("MANDATORY_IE_INCORRECT", {"/geoId": reason})
-    _follow(hub, session, frame, geo_ids)
+    _follow(
+        hub, session, frame, registry.with_area(session.subscribed, frames.Subscribe.read(frame)["geoId"])
+    )
 
 
 def unsubscribe(hub: Hub, session: Session, frame: Frame) -> None:
@@ -109,10 +115,43 @@ def _follow(hub: Hub, session: Session, frame: Frame, geo_ids: frozenset[str]) -
 def uplink(hub: Hub, session: Session, frame: Frame) -> None:
     data = frames.Uplink.read(frame)
     require_service(session.principal, data["serviceId"])
+    named = (data["geoId"],) if "geoId" in data else ()
     message = message_delivery.Uplink(
-        session.ue_id, data["serviceId"], data["payload"], session.whereabouts, data.get("geoId", "")
+        session.ue_id, data["serviceId"], data["payload"], session.whereabouts, named
     )
     hub.batches.add(message_delivery.deliver_uplinks, message, _replier(session, frame), session)
+
+
+def join(hub: Hub, session: Session, frame: Frame, joins: bool = True) -> None:
+    data = frames.Membership.read(frame)
+    change = (data["groupId"], [(data.get("ueId", session.ue_id), joins)], session.ue_id.__eq__)
+    hub.batches.add(_change_members, change, _replier(session, frame), session)
+
+
+def leave(hub: Hub, session: Session, frame: Frame) -> None:
+    join(hub, session, frame, joins=False)
+
+
+def discover(hub: Hub, session: Session, frame: Frame) -> None:
+    data = frames.Discover.read(frame)
+    require_service(session.principal, data["serviceId"])
+    if session.questions >= MAX_QUESTIONS:
+        raise Problem(
+            429, f"At most {MAX_QUESTIONS} discover frames may wait for an answer.", "NF_CONGESTION_RISK"
+        )
+
+    def answer(verdict: str | Problem) -> None:
+        session.questions -= 1
+        session.reply(frame.get("id"), verdict if isinstance(verdict, Problem) else {"apiRoot": verdict})
+
+    def asked(question: Future[str | Problem] | Problem) -> None:
+        if isinstance(question, Problem):
+            answer(question)
+        else:
+            asyncio.wrap_future(question).add_done_callback(lambda done: answer(done.result()))
+
+    session.questions += 1
+    hub.batches.add(_discover, (data["geoId"], data["serviceId"]), asked, session)
 
 
 def ack(hub: Hub, session: Session, frame: Frame, refusal: str = "") -> None:
@@ -128,5 +167,6 @@ def error(hub: Hub, session: Session, frame: Frame) -> None:
 
 
 HANDLERS: dict[str, Callable[[Hub, Session, Frame], None]] = {
-    handler.__name__: handler for handler in (register, position, subscribe, unsubscribe, uplink, ack, error)
+    handler.__name__: handler
+    for handler in (register, position, subscribe, unsubscribe, uplink, join, leave, discover, ack, error)
 }

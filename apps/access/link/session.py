@@ -7,18 +7,20 @@ from typing import Any, Protocol
 
 import orjson
 
+from apps.access.link.directory import Addressee
 from apps.access.link.outgoing import Outgoing
 from apps.core.clients.principals import Principal
 from apps.core.devices.services.registry import Position
-from apps.core.geo.whereabouts import Whereabouts
 from apps.core.sbi.problems import Problem
 
 
 class Close(IntEnum):
     GOING_AWAY = 1001
+    BAD_DATA = 1007
     TRY_AGAIN = 1013
     UNAUTHENTICATED = 4401
     FORBIDDEN = 4403
+    ENDED = 4404
     REPLACED = 4409
 
 
@@ -30,26 +32,23 @@ class Wire(Protocol):
     def close(self, code: Close, reason: str) -> None: ...
 
 
-class Session:
+class Session(Addressee):
     principal: Principal  # From its registration on.
 
     def __init__(self, wire: Wire, token: str = "") -> None:
+        super().__init__("", frozenset(), {})  # The ueId is empty until it has registered.
         self.wire = wire
         self.token = token
         self.connection = secrets.token_hex(8)
         self.closed = False
-        self.ue_id = ""  # Empty until it has registered.
-        self.service_ids: frozenset[str] = frozenset()
-        self.groups: dict[str, int | None] = {}
         self.subscribed: frozenset[str] = frozenset()
         self.lat: float | None = None
         self.lon: float | None = None
         self.unsaved: Position | None = None
-        self.whereabouts = Whereabouts()
-        self.keys: set[str] = set()  # Where the directory has filed it.
         self.outgoing = Outgoing(wire.write)
         self.passed: set[str] = set()  # Areas entered since its backlog was read. It may have left them.
         self.version = 0  # Counts the changes that make a backlog being read out of date.
+        self.questions = 0  # Its `discover` frames that wait for peers.
         self.unstored = 0
         self.stored: asyncio.Future[None] | None = None  # Set while its reader waits for the database.
 

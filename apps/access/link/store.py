@@ -26,6 +26,7 @@ READ_LIMIT = 1000
 
 # Takes a batch of items, and returns a result for each, or None if there is nothing to say.
 Operation = Callable[[Any], Sequence[Any] | None]
+Changes = dict[str, set[str]]  # Keys by topic.
 
 
 class Applicant(NamedTuple):
@@ -37,7 +38,7 @@ class Applicant(NamedTuple):
 class News(NamedTuple):
     backlogs: list[list[Held]]
     deliveries: list[Held]
-    changes: dict[str, set[str]]
+    changes: Changes
     areas: AreaIndex | None
     more: bool
 
@@ -84,22 +85,32 @@ def write(batches: dict[Operation, list[Any]]) -> list[Sequence[Any]]:
     return results
 
 
-class Reader:
+def each(service: Callable[..., Any]) -> Callable[[Sequence[tuple]], list[Any]]:
+    """An operation for a service that takes one item's arguments, and commits by itself."""
+
+    def operation(items: Sequence[tuple]) -> list[Any]:
+        results = []
+        for item in items:
+            try:
+                results.append(service(*item))
+            except Problem as problem:
+                results.append(problem)
+        return results
+
+    return operation
+
+
+class Feed:
     """Follows the deliveries and the change feed."""
 
     def __init__(self) -> None:
         # The places come first, so that nothing falls between them and what is loaded here.
         self.changes = Tail.at_end(Change.objects.all())
         self.deliveries = Tail.at_end(Delivery.objects.all())
-        self.first_areas = AreaIndex(Area.objects.all())
-        self.first_awaited = inbox.awaited_areas()
-        self.beat_at = 0.0
+        self.areas = AreaIndex(Area.objects.all())
 
-    def read(self, behind: Sequence[Recipient], limit: int) -> News:
-        if time.monotonic() > self.beat_at:
-            heartbeats.beat("link")
-            self.beat_at = time.monotonic() + heartbeats.INTERVAL
-        backlogs = inbox.backlogs(behind, self.deliveries, limit) if behind else []
+    def read(self) -> tuple[list[Held], Changes, bool]:
+        """New deliveries, changes, and whether there may be more."""
         deliveries, tail, more = inbox.read_new(self.deliveries, READ_LIMIT)
         # Read after the deliveries and applied before them: whoever left a group before a message was
         # accepted does not get it.
@@ -109,6 +120,24 @@ class Reader:
         changes = defaultdict(set)
         for _, topic, key in rows:
             changes[topic].add(key)
-        areas = AreaIndex(Area.objects.all()) if Topic.AREAS in changes else None
+        if Topic.AREAS in changes:
+            self.areas = AreaIndex(Area.objects.all())
         self.deliveries, self.changes = tail, self.changes.after([row[0] for row in rows])
-        return News(backlogs, deliveries, changes, areas, more)
+        return deliveries, dict(changes), more
+
+
+class Reader:
+    """The hub's reads."""
+
+    def __init__(self) -> None:
+        self.feed = Feed()
+        self.first_awaited = inbox.awaited_areas()
+        self.beat_at = 0.0
+
+    def read(self, behind: Sequence[Recipient], limit: int) -> News:
+        if time.monotonic() > self.beat_at:
+            heartbeats.beat("link")
+            self.beat_at = time.monotonic() + heartbeats.INTERVAL
+        backlogs = inbox.backlogs(behind, self.feed.deliveries, limit) if behind else []
+        deliveries, changes, more = self.feed.read()
+        return News(backlogs, deliveries, changes, self.feed.areas if Topic.AREAS in changes else None, more)

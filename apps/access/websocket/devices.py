@@ -1,7 +1,6 @@
 """The device link over a WebSocket, at /link/v1."""
 
 import asyncio
-from typing import Any
 
 from aiohttp import WSMsgType, web
 from django.conf import settings
@@ -9,7 +8,7 @@ from django.conf import settings
 from apps.access.link import protocol
 from apps.access.link.hub import Hub
 from apps.access.link.session import Close, Session
-from apps.access.websocket.wire import SocketWire
+from apps.access.websocket.wire import SocketWire, new_socket
 from apps.core.clients import principals
 from apps.core.sbi import problems
 
@@ -22,15 +21,7 @@ class DeviceSockets:
         self.sessions: set[Session] = set()
 
     async def handle(self, request: web.Request) -> web.StreamResponse:
-        socket: Any = web.WebSocketResponse(
-            timeout=2,
-            heartbeat=settings.VAE_LINK_PING,
-            compress=False,
-            max_msg_size=settings.VAE_MAX_BODY,
-            decode_text=False,
-        )
-        if not socket.can_prepare(request) or not (transport := request.transport):
-            raise problems.Problem(426, "Open a WebSocket here.", headers={"Upgrade": "websocket"})
+        socket, transport = new_socket(request, settings.VAE_MAX_BODY)
         await socket.prepare(request)
         wire = SocketWire(socket, transport)
         session = Session(wire, principals.bearer_token(request.headers.get("Authorization", "")))

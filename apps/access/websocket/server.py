@@ -11,8 +11,12 @@ from aiohttp import web
 from django.conf import settings
 
 from apps.access.link import store
+from apps.access.link.forwarder import Forwarder
 from apps.access.link.hub import Hub
 from apps.access.websocket.devices import DeviceSockets
+from apps.access.websocket.notifications import NotificationSockets
+from apps.core.outbox.subscribers import SOCKETS_PATH
+from apps.core.runtime import heartbeats
 from apps.core.runtime.dbthread import DatabaseThread
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
@@ -25,9 +29,10 @@ def serve() -> None:
 async def _serve() -> None:
     database = DatabaseThread()
     hub = Hub(database, await database.run(store.Reader))
-    devices = DeviceSockets(hub)
+    devices, notifications = DeviceSockets(hub), NotificationSockets(hub)
     app = web.Application(middlewares=[_problem_details])
     app.router.add_get("/link/v1", devices.handle)
+    app.router.add_get(SOCKETS_PATH + "/{resource}", notifications.handle)
     app.router.add_get("/healthz", _healthz)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=3)
     await runner.setup()
@@ -37,14 +42,18 @@ async def _serve() -> None:
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    # If the hub fails, the group ends the process, and the supervisor starts a sound one.
+    # If one of these fails, the group ends the process, and the supervisor starts a sound one.
     async with asyncio.TaskGroup() as group:
         group.create_task(hub.run())
+        group.create_task(notifications.run())
+        group.create_task(Forwarder().run(stop.is_set))
         await stop.wait()
         await site.stop()
         devices.close_all()
+        notifications.close_all()
         hub.stop()
     await runner.cleanup()
+    await database.run(heartbeats.sign_off)
     await database.close()
 
 

@@ -2,26 +2,42 @@
 
 import asyncio
 import struct
+from typing import Any
 
 from aiohttp import web
+from django.conf import settings
+
+from apps.core.sbi.problems import Problem
 
 MAX_UNREAD = 2 * 1024 * 1024  # Bytes that the peer has left in our buffer, beyond the kernel's.
 CLOSE_TIMEOUT = 5.0
+TEXT, BINARY = 0x81, 0x82  # The first byte of a whole frame.
 
 
-def text_frame(payload: bytes) -> bytes:
+def new_socket(request: web.Request, limit: int) -> tuple[Any, asyncio.Transport]:
+    """Not yet prepared. Its messages are bytes."""
+    socket = web.WebSocketResponse(
+        timeout=2, heartbeat=settings.VAE_LINK_PING, compress=False, max_msg_size=limit, decode_text=False
+    )
+    if not socket.can_prepare(request) or not request.transport:
+        raise Problem(426, "Open a WebSocket here.", headers={"Upgrade": "websocket"})
+    return socket, request.transport
+
+
+def framed(kind: int, payload: bytes) -> bytes:
     """RFC 6455 section 5.2. A server does not mask, and we never agree to compression."""
     if len(payload) < 126:
-        return struct.pack("!BB", 0x81, len(payload)) + payload
+        return struct.pack("!BB", kind, len(payload)) + payload
     if len(payload) < 65536:
-        return struct.pack("!BBH", 0x81, 126, len(payload)) + payload
-    return struct.pack("!BBQ", 0x81, 127, len(payload)) + payload
+        return struct.pack("!BBH", kind, 126, len(payload)) + payload
+    return struct.pack("!BBQ", kind, 127, len(payload)) + payload
 
 
 class SocketWire:
-    __slots__ = ("closing", "socket", "transport")
+    __slots__ = ("closing", "kind", "socket", "transport")
 
-    def __init__(self, socket: web.WebSocketResponse, transport: asyncio.Transport) -> None:
+    def __init__(self, socket: web.WebSocketResponse, transport: asyncio.Transport, kind: int = TEXT) -> None:
+        self.kind = kind
         self.socket = socket
         self.transport = transport
         self.closing: asyncio.Task[None] | None = None
@@ -32,7 +48,12 @@ class SocketWire:
         if self.transport.get_write_buffer_size() > MAX_UNREAD:
             self.transport.abort()  # Too slow to read. It catches up when it returns.
         else:
-            self.transport.write(text_frame(frame))
+            self.transport.write(framed(self.kind, frame))
+
+    async def room(self) -> None:
+        """For a writer that would rather wait than have its peer dropped."""
+        while not self.transport.is_closing() and self.transport.get_write_buffer_size() > MAX_UNREAD // 2:  # noqa: ASYNC110
+            await asyncio.sleep(0.05)
 
     def close(self, code: int, reason: str) -> None:
         self.closing = self.closing or asyncio.create_task(self._close(code, reason))

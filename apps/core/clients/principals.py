@@ -2,7 +2,7 @@
 
 import hashlib
 import time
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
@@ -10,6 +10,7 @@ from django.conf import settings
 from django.utils import timezone
 
 from apps.core.clients.models import Client
+from apps.core.runtime.models import Topic
 
 CACHE_SECONDS = 1.0  # A revocation has 2 s to take effect.
 CACHE_SIZE = 10_000
@@ -33,6 +34,11 @@ class Principal:
 
     def may_use(self, service_id: str) -> bool:
         return not self.services or service_id in self.services
+
+    def is_revoked_by(self, changes: Mapping[str, Container[str]]) -> bool:
+        """`changes` holds the keys of the change feed, by topic."""
+        tokens, clients = changes.get(Topic.TOKEN, ()), changes.get(Topic.CLIENT, ())
+        return self.token_checksum in tokens or str(self.client_id) in clients
 
 
 def bearer_token(authorization: str) -> str:

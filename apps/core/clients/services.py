@@ -2,6 +2,7 @@ from collections.abc import Sequence
 
 from django.db import transaction
 from django.db.models import QuerySet
+from django.dispatch import Signal
 from django.utils import timezone
 from oauth2_provider.generators import generate_client_secret
 from oauth2_provider.models import AccessToken, Application
@@ -11,6 +12,9 @@ from apps.core.clients.models import Client
 from apps.core.runtime import changes
 from apps.core.runtime.housekeeping import delete_batch, purge
 from apps.core.runtime.models import Topic
+
+# Sent with `client_id` or with `checksums`, for what was set up with those rights and outlives a connection.
+revoked = Signal()
 
 
 @transaction.atomic
@@ -42,6 +46,7 @@ def revoke_tokens(tokens: QuerySet[AccessToken]) -> int:
     checksums = list(tokens.values_list("token_checksum", flat=True))
     tokens.delete()
     changes.announce(Topic.TOKEN, *checksums)
+    revoked.send(Client, checksums=checksums)
     transaction.on_commit(principals.forget)
     return len(checksums)
 
@@ -63,6 +68,7 @@ def set_enabled(client: Client, enabled: bool) -> None:
 def rights_changed(client: Client) -> None:
     """Closes all its device connections, including those whose token has long expired."""
     changes.announce(Topic.CLIENT, client.pk)
+    revoked.send(Client, client_id=client.pk)
     transaction.on_commit(principals.forget)
 
 

@@ -8,8 +8,8 @@ from django.http import HttpRequest
 from unfold.decorators import display
 from unfold.widgets import UnfoldAdminTextInputWidget
 
-from apps.core.devices.models import Delivery, Device, Group, Member, Receipt
-from apps.core.devices.services import groups, registry
+from apps.core.devices.models import Delivery, Device, Group, Member, Precedence, Receipt
+from apps.core.devices.services import groups, inbox, registry
 from apps.core.outbox.models import Notification
 from apps.core.runtime.adminkit import (
     LinesField,
@@ -18,6 +18,7 @@ from apps.core.runtime.adminkit import (
     ReadOnlyPage,
     choice_filter,
     list_link,
+    without_password,
 )
 from apps.core.sbi.admin import STATE_FILTER, ResourcePage
 
@@ -31,14 +32,18 @@ class DeviceAdmin(ReadOnlyPage):
     ]
     list_select_related = ["client"]
     search_fields = ["ue_id"]
-    fields = [*list_display, "position_at", "speed", "heading", "subscribed_areas", "link"]
+    fields = [*list_display, "position_at", "speed", "heading", "subscribed_areas", "link", "reception_uri"]
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Device]:
         return super().get_queryset(request).annotate(online=registry.online())
 
     @display(label={"online": "success"})
     def presence(self, device: Any) -> str:
-        return "online" if device.online else "offline"
+        return device.route or ("online" if device.online else "offline")
+
+    @admin.display(description="reception URI")
+    def reception_uri(self, device: Device) -> str:
+        return without_password(device.route_uri)
 
     def services(self, device: Device) -> str:
         return ", ".join(device.service_ids)
@@ -71,14 +76,28 @@ class GroupForm(forms.ModelForm):
 @admin.register(Group)
 class GroupAdmin(Page):
     form = GroupForm
-    list_display = ["group_id", "client", "size", "created_at"]
-    list_filter = ["client"]
+    list_display = ["group_id", "kind", "client", "size", "created_at"]
+    list_filter = [
+        choice_filter("kind", static=lambda: Q(resource=None), dynamic=lambda: ~Q(resource=None)),
+        "client",
+    ]
     list_select_related = ["client"]
     search_fields = ["group_id", "members__ue_id__exact"]
 
     def get_fields(self, request: HttpRequest, obj: Group | None = None) -> list[str]:
         editable = obj is None or self.has_change_permission(request, obj)
-        return ["group_id", "client", "ue_ids" if editable else "size"]
+        return ["group_id", "client", "ue_ids"] if editable else ["group_id", "client", "size", "resource"]
+
+    # A dynamic group changes through its vehicles, and ends with its configuration.
+
+    def has_change_permission(self, request: HttpRequest, obj: Group | None = None) -> bool:
+        return super().has_change_permission(request, obj) and not (obj and obj.resource_id)
+
+    def has_delete_permission(self, request: HttpRequest, obj: Group | None = None) -> bool:
+        return super().has_delete_permission(request, obj) and not (obj and obj.resource_id)
+
+    def kind(self, group: Group) -> str:
+        return "dynamic" if group.resource_id else "static"
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Group]:
         return super().get_queryset(request).annotate(size=Count("members", distinct=True))
@@ -93,7 +112,8 @@ class GroupAdmin(Page):
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
         listed, counts, _, protected = super().get_deleted_objects(objs, request)
-        return listed, counts, set(), protected  # Members cannot be deleted alone, but go with their group.
+        # Members cannot be deleted alone, but go with their group.
+        return listed, counts, {"dynamic group" for group in objs if group.resource_id}, protected
 
     def delete_model(self, request: HttpRequest, obj: Group) -> None:
         groups.dissolve(obj)
@@ -114,6 +134,7 @@ class MemberAdmin(ReadOnlyPage):
 class ReceiptInline(ReadOnlyInline):
     model = Receipt
     fields = ["ue_id", "at", "refusal"]
+    ordering = ["pk"]
 
 
 @admin.register(Delivery)
@@ -124,12 +145,30 @@ class DeliveryAdmin(ResourcePage):
     list_display = ["uid", "client", "address", "service_id", "outcome", "state", "created_at"]
     list_filter = ["result", "held", STATE_FILTER, "client"]
     search_fields = ["address", "geo_id", "service_id__exact"]
-    search_help_text = "URI, ueId, groupId, geoId or serviceId"
+    search_help_text = "URI, frame id, ueId, groupId, geoId or serviceId"
     fields = [
         *("address", "geo_id", "service_id", "priority", "outcome", "reason", "settled_at", "report"),
         *("held", "hold_until", *ResourcePage.common_fields),
     ]
     inlines = [ReceiptInline]
+    list_select_related = ["client", "resource"]
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Delivery]:
+        """An API's page shows its own kind."""
+        deliveries = super().get_queryset(request)
+        return deliveries.filter(kind=self.opts.label_lower) if self.opts.proxy else deliveries
+
+    def get_search_results(
+        self, request: HttpRequest, queryset: QuerySet[Delivery], search_term: str
+    ) -> tuple[QuerySet[Delivery], bool]:
+        found, duplicates = super().get_search_results(request, queryset, search_term)
+        return found | queryset.filter(pk=inbox.delivery_id(search_term.strip()) or 0), duplicates
+
+    @display(label={"active": "success", "revoked": "danger"})
+    def state(self, delivery: Delivery) -> str:
+        return (
+            delivery.resource.state if delivery.state == "active" and not delivery.final else delivery.state
+        )
 
     @display(description="result", label={"SUCCESS": "success", "FAIL": "danger", "waiting": "info"})
     def outcome(self, delivery: Delivery) -> str:
@@ -152,3 +191,10 @@ class ReceiptAdmin(ReadOnlyPage):
     @admin.display(description="delivery")
     def message(self, receipt: Receipt) -> str:
         return list_link(Delivery, f"d-{receipt.delivery_id}", id=receipt.delivery_id)
+
+
+@admin.register(Precedence)
+class PrecedenceAdmin(ReadOnlyPage):
+    list_display = ["address", "service_id", "priority", "resource_id"]
+    list_filter = ["priority"]
+    search_fields = ["address", "service_id__exact"]

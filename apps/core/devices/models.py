@@ -1,4 +1,5 @@
 import uuid
+from datetime import UTC, datetime
 from typing import Any
 
 import orjson
@@ -8,7 +9,10 @@ from django.db.models import Q
 from django.utils import timezone
 
 from apps.core.clients.models import Client
+from apps.core.outbox.models import Priority
 from apps.core.sbi.models import BaseResource, Resource
+
+FOR_EVER = datetime(9999, 1, 1, tzinfo=UTC)
 
 
 class Device(models.Model):
@@ -27,6 +31,12 @@ class Device(models.Model):
     connection = models.TextField(blank=True, help_text="Tells its current connection from an older one.")
     link = models.TextField(blank=True, help_text="The link process that holds the connection.")
     seen_at = models.DateTimeField(null=True, help_text="When it last connected or left.")
+    route = models.TextField(blank=True, help_text="How it is reached over HTTP. Empty: on the device link.")
+    route_uri = models.TextField("reception URI", blank=True)
+    token_checksum = models.TextField(blank=True)  # Revoking the token that set the route ends the route.
+
+    class Meta:
+        indexes = [models.Index(fields=["token_checksum"], condition=~Q(route=""), name="device_routed")]
 
     def __str__(self) -> str:
         return self.ue_id
@@ -42,6 +52,10 @@ class Group(models.Model):
         related_name="+",
         help_text="The only client that may address it. Empty means any.",
     )
+    resource = models.OneToOneField(
+        Resource, models.PROTECT, null=True, editable=False, related_name="+", verbose_name="configuration"
+    )  # A dynamic group's. The operator's static groups have none.
+    layer2_id = models.PositiveIntegerField(null=True, unique=True, editable=False)
     created_at = models.DateTimeField(default=timezone.now, editable=False)
 
     def __str__(self) -> str:
@@ -59,10 +73,29 @@ class Member(models.Model):
         return self.ue_id
 
 
-class Priority(models.IntegerChoices):
-    HIGH = 10
-    NORMAL = 20
-    LOW = 30
+class Precedence(models.Model):
+    """The priority that a resource gives one device's or group's messages of one service."""
+
+    resource = models.ForeignKey(Resource, models.CASCADE, related_name="+")
+    address = models.TextField()
+    service_id = models.TextField("serviceId")
+    priority = models.PositiveSmallIntegerField(choices=Priority)
+    client = models.ForeignKey(
+        Client,
+        models.DO_NOTHING,
+        db_constraint=False,
+        db_index=False,
+        null=True,
+        related_name="+",
+        help_text="The only client whose messages it applies to. Empty means all.",
+    )
+    until = models.DateTimeField()
+
+    class Meta:
+        indexes = [models.Index(fields=["address", "service_id"], name="precedence_address")]
+
+    def __str__(self) -> str:
+        return f"{self.address}, service {self.service_id}"
 
 
 class Result(models.TextChoices):
@@ -89,6 +122,7 @@ class Delivery(BaseResource):
     service_id = models.TextField("serviceId", blank=True, help_text="Only devices registered for it get it.")
     priority = models.PositiveSmallIntegerField(choices=Priority, default=Priority.NORMAL)
     frame = models.TextField()  # JSON, without its id.
+    final = models.BooleanField(default=False, help_text="A last word, sent although its resource has ended.")
     held = models.BooleanField(default=True)
     hold_until = models.DateTimeField()
     result = models.TextField(choices=Result, blank=True)

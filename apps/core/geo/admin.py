@@ -1,4 +1,3 @@
-import shapely
 from django import forms
 from django.contrib import admin
 from django.db.models import QuerySet
@@ -37,5 +36,4 @@ class AreaAdmin(Page):
         return ", ".join(area.services) or "any"
 
     def extent(self, area: Area) -> str:
-        west, south, east, north = shapely.from_wkb(bytes(area.wkb)).bounds
-        return f"lat {south:.3f} to {north:.3f}, lon {west:.3f} to {east:.3f}"
+        return f"lat {area.south:.3f} to {area.north:.3f}, lon {area.west:.3f} to {area.east:.3f}"

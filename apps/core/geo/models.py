@@ -6,6 +6,10 @@ class Area(models.Model):
 
     geo_id = models.TextField("geoId", unique=True)
     wkb = models.BinaryField()  # WGS 84 longitude and latitude, cut at the antimeridian.
+    west = models.FloatField()
+    south = models.FloatField()
+    east = models.FloatField()
+    north = models.FloatField()
     services = models.JSONField(
         default=list, blank=True, help_text="V2X services offered here. None means any."
     )
@@ -13,3 +17,6 @@ class Area(models.Model):
 
     def __str__(self) -> str:
         return self.geo_id
+
+    def offers(self, service_id: str) -> bool:
+        return not self.services or service_id in self.services

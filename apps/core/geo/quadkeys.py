@@ -26,6 +26,16 @@ def tile_at(lat: float, lon: float) -> str:
     return f"{PREFIX}{int(f'{x:b}') + 2 * int(f'{y:b}'):0{DEPTH}d}"
 
 
+def bounds(tile: str) -> tuple[float, float, float, float]:
+    """West, south, east and north."""
+    digits = [int(digit) for digit in tile.removeprefix(PREFIX)]
+    size = 0.5 ** len(digits)
+    x = sum(digit % 2 * 0.5**depth for depth, digit in enumerate(digits, 1))
+    y = sum(digit // 2 * 0.5**depth for depth, digit in enumerate(digits, 1))
+    south, north = (math.degrees(math.atan(math.sinh((0.5 - edge) * math.tau))) for edge in (y + size, y))
+    return x * 360 - 180, south, (x + size) * 360 - 180, north
+
+
 def enclosing(tile: str, depths: range | tuple[int, ...] = range(1, DEPTH + 1)) -> list[str]:
     return [tile[: len(PREFIX) + depth] for depth in depths if len(PREFIX) + depth <= len(tile)]
 

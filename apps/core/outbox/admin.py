@@ -2,18 +2,22 @@ import json
 import re
 from typing import Any
 
+from django import forms
 from django.contrib import admin
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest
 from django.utils import timezone
 from unfold.decorators import display
+from unfold.widgets import UnfoldAdminPasswordWidget
 
 from apps.core.outbox import services
-from apps.core.outbox.models import PAUSE_AFTER, Attempt, Notification, Receiver
+from apps.core.outbox.models import PAUSE_AFTER, Attempt, Notification, Receiver, Remote
 from apps.core.runtime.adminkit import (
+    Page,
     ReadOnlyInline,
     ReadOnlyPage,
     as_json,
+    as_text,
     choice_filter,
     list_link,
     without_password,
@@ -80,14 +84,20 @@ class NotificationAdmin(ReadOnlyPage):
 
     @admin.display(description="body")
     def content(self, notification: Notification) -> str:
-        return as_json(json.loads(notification.body))
+        return (
+            as_text(notification.body)
+            if notification.body[0] == "<"
+            else as_json(json.loads(notification.body))
+        )
 
     @admin.action(description="Send again", permissions=["operate"])
     def replay(self, request: HttpRequest, rows: QuerySet[Notification]) -> None:
         chosen = rows.count()
         count = services.replay(rows)
         rest = (
-            " The others are still waiting, or their resource or client has ended." if count < chosen else ""
+            " The others are still waiting, or their resource, delivery or client has ended."
+            if count < chosen
+            else ""
         )
         self.message_user(request, f"Queued {count} of {chosen} again.{rest}")
 
@@ -132,3 +142,35 @@ class AttemptAdmin(ReadOnlyPage):
     list_filter = ["status", "at"]
     search_fields = ["result"]
     fields = list_display
+
+
+class RemoteForm(forms.ModelForm):
+    client_secret = forms.CharField(
+        label="client_secret",
+        required=False,
+        max_length=1024,
+        widget=UnfoldAdminPasswordWidget(attrs={"autocomplete": "new-password"}),
+        help_text="Never shown. Empty keeps the present one.",
+    )
+
+    def clean_client_secret(self) -> str:
+        return self.cleaned_data["client_secret"] or self.instance.client_secret
+
+
+@admin.register(Remote)
+class RemoteAdmin(Page):
+    form = RemoteForm
+    list_display = ["name", "kind", "api_root", "health", "last_error", "called_at"]
+    list_filter = ["kind", "enabled"]
+    search_fields = ["name", "api_root"]
+    readonly_fields = ["called_at", "last_error"]
+
+    def get_fields(self, request: HttpRequest, obj: Remote | None = None) -> list[str]:
+        hidden = [] if obj is None or self.has_change_permission(request, obj) else ["client_secret"]
+        return [name for name in super().get_fields(request, obj) if name not in hidden]
+
+    @display(label={"healthy": "success", "failing": "danger"})
+    def health(self, remote: Remote) -> str:
+        if not remote.enabled:
+            return "disabled"
+        return "failing" if remote.last_error else "healthy" if remote.called_at else "not called yet"

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections import Counter, deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from dataclasses import dataclass, field
 
 from django.conf import settings
@@ -55,8 +55,12 @@ class Lane:
 
 
 class Dispatcher:
-    def __init__(self, send: Callable[[Job], Awaitable[Outcome]]) -> None:
+    def __init__(
+        self, send: Callable[[Job], Awaitable[Outcome | None]], sockets: Collection[int] | None = None
+    ) -> None:
+        """`send` returns None if its socket has gone. `sockets` is a live view of the connected receivers."""
         self.send = send
+        self.sockets = sockets
         self.lanes: dict[int, Lane] = {}
         self.touched: set[int] = set()
         self.outcomes: list[Outcome] = []
@@ -66,7 +70,8 @@ class Dispatcher:
 
     async def run(self, stopping: Callable[[], bool], linger: float) -> None:
         """Returns once there has been nothing to send for `linger` seconds, or `stopping` says so."""
-        listener = asyncio.create_task(wakeups.listen(wakeups.OUTBOX, self.woken.set))
+        channel = wakeups.OUTBOX if self.sockets is None else wakeups.SOCKETS
+        listener = asyncio.create_task(wakeups.listen(channel, self.woken.set))
         active_at = time.monotonic()
         try:
             while not stopping() and time.monotonic() - active_at < linger:
@@ -93,6 +98,7 @@ class Dispatcher:
             claim=len(self.lanes) < MAX_RECEIVERS,
             crowded=[client for client, share in shares.items() if share >= MAX_RECEIVERS_PER_CLIENT],
             leaving=leaving,
+            sockets=None if self.sockets is None else set(self.sockets),
         )
         try:
             looked_at = await self.database.run(reconnecting, leases.exchange, round_)
@@ -161,6 +167,8 @@ class Dispatcher:
             except Exception:
                 logger.exception("Cannot send %s", job.webhook_id)
                 outcome = Outcome(job, "The server failed; its log has the cause", retry=True)
+            if outcome is None:
+                return
             self.outcomes.append(outcome)
             if outcome.retry:
                 lane.window = max(lane.window // 2, 1)

@@ -49,6 +49,7 @@ class EgressPolicy:
     loopback: bool = False
     networks: tuple[IPv4Network | IPv6Network, ...] = ()
     names: frozenset[str] = frozenset()
+    owner: str = "the operator's VAE_EGRESS_ALLOW"
 
     @classmethod
     def parse(cls, setting: str) -> "EgressPolicy":
@@ -61,6 +62,13 @@ class EgressPolicy:
             except ValueError:
                 raise ValueError(f"{entry!r} is not public, loopback, a CIDR or a host name.") from None
         return cls("public" in entries, "loopback" in entries, tuple(networks), frozenset(names))
+
+    @classmethod
+    def for_hosts_of(cls, *uris: str) -> "EgressPolicy":
+        """For URIs that the operator entered."""
+        hosts = {_name(URL(uri).raw_host or "") for uri in uris}
+        addresses = filter(None, map(_address, hosts))
+        return cls(networks=tuple(map(ip_network, addresses)), names=frozenset(hosts), owner="its entry")
 
     def allows_address(self, text: str, name: str = "") -> bool:
         """May we connect to this address, which `name` resolved to? A listed name may lead anywhere."""
@@ -91,5 +99,5 @@ class EgressPolicy:
         else:
             allowed = self.public or host in self.names
         if not allowed:
-            raise Refused(f"leads to {host}, which the operator's VAE_EGRESS_ALLOW does not allow")
+            raise Refused(f"leads to {host}, which {self.owner} does not allow")
         return url

@@ -9,9 +9,11 @@ import time
 from collections.abc import AsyncIterator, Mapping
 from email.utils import parsedate_to_datetime
 from functools import cache
-from typing import NamedTuple
+from http import HTTPStatus
+from typing import Any, NamedTuple
 
 import aiohttp
+import orjson
 from aiohttp.abc import ResolveResult
 from django.conf import settings
 from yarl import URL
@@ -20,6 +22,7 @@ from apps.core.outbox.egress import EgressPolicy, Refused
 
 MAX_REDIRECTS = 3
 MAX_RESPONSE = 64 * 1024
+PHRASES = {status.value: f"HTTP {status.value} {status.phrase}" for status in HTTPStatus}
 
 
 class Failure(Exception):
@@ -34,6 +37,33 @@ class Answer(NamedTuple):
     status: int
     headers: Mapping[str, str]
     body: bytes  # The first MAX_RESPONSE bytes.
+
+    @property
+    def ok(self) -> bool:
+        return 200 <= self.status < 300
+
+    @property
+    def passing(self) -> bool:
+        """A fault that is worth another try."""
+        return self.status in (408, 429) or self.status >= 500
+
+    @property
+    def summary(self) -> str:
+        return PHRASES.get(self.status) or f"HTTP {self.status}"
+
+    @property
+    def document(self) -> dict[str, Any]:
+        """The body, if it is a JSON object."""
+        with contextlib.suppress(orjson.JSONDecodeError):
+            if isinstance(value := orjson.loads(self.body), dict):
+                return value
+        return {}
+
+    @property
+    def explanation(self) -> str:
+        """The summary, and the peer's own words."""
+        words = self.document.get("detail") or self.document.get("cause") or self.document.get("message")
+        return f"{self.summary}: {words[:200]}".replace("\0", " ") if isinstance(words, str) else self.summary
 
     @property
     def retry_after(self) -> float:
@@ -59,7 +89,7 @@ class GuardedResolver(aiohttp.ThreadedResolver):
         results = await super().resolve(host, port, family)
         if allowed := [result for result in results if self.policy.allows_address(result["host"], host)]:
             return allowed
-        raise Refused(f"leads to {host}, whose addresses the operator's VAE_EGRESS_ALLOW does not allow")
+        raise Refused(f"leads to {host}, whose addresses {self.policy.owner} does not allow")
 
 
 @cache
@@ -140,6 +170,8 @@ def describe(error: Exception, seconds: float) -> str:
         case aiohttp.ClientConnectorError():
             cause = os.strerror(error.errno) if error.errno else "no address answered"
             return f"Cannot connect to {error.host}:{error.port}: {cause}"
+        case aiohttp.WSServerHandshakeError():
+            return f"The answer is HTTP {error.status}, not a WebSocket"
         case aiohttp.ClientResponseError():
             return "The answer is not HTTP"
     return "Connection closed before an answer came"

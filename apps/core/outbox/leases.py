@@ -10,19 +10,21 @@ from django.db.models import Min, Q, QuerySet
 from django.utils import timezone
 
 from apps.core.outbox.models import Notification, Receiver, State, webhook_id
-from apps.core.outbox.outcomes import Job, Outcome, record
+from apps.core.outbox.outcomes import Job, Outcome, hand_on, record
 from apps.core.outbox.services import finish
+from apps.core.runtime import bulk
 
 LEASE = timedelta(seconds=10)
 FIRST_BATCH = 64
 CLAIM = 200  # New receivers in one round.
+LAST_SEQUENCE = 9999  # Four digits fit both readings of the standard's "four bytes".
 UNION = 100  # SQLite joins at most 500 selects.
 
 # BETWEEN, not =, or PostgreSQL may walk the primary key past every other receiver's backlog.
 NEXT_ROWS = """
 SELECT * FROM (
-    SELECT n.id, n.receiver_id, n.ordering_key, n.nonce, n.url, n.related, n.body, n.attempts,
-           n.created_at, n.expires_at,
+    SELECT n.priority, n.id, n.receiver_id, n.ordering_key, n.nonce, n.url, n.related, n.body, n.attempts,
+           n.created_at, n.expires_at, n.kind, n.subject, n.delivery_id, n.sequence,
            n.final OR EXISTS (SELECT 1 FROM sbi_resource r WHERE r.id = n.resource_id AND r.ended_at IS NULL)
     FROM outbox_notification n
     WHERE n.receiver_id BETWEEN {receiver:d} AND {receiver:d} AND n.ended_at IS NULL
@@ -30,7 +32,7 @@ SELECT * FROM (
       AND n.ordering_key NOT IN (
           SELECT ordering_key FROM outbox_notification WHERE receiver_id = {receiver:d} AND retry_at > %s
       )
-    ORDER BY n.receiver_id, n.id LIMIT {limit:d}
+    ORDER BY n.receiver_id, n.priority, n.id LIMIT {limit:d}
 ) part"""
 
 
@@ -49,6 +51,7 @@ class Round(NamedTuple):
     claim: bool = True  # False once the dispatcher holds all the receivers it can.
     crowded: Collection[int] = ()  # Clients that hold their share of this dispatcher.
     leaving: bool = False
+    sockets: Collection[int] | None = None  # A link process serves only the receivers connected to it.
 
 
 class Lease(NamedTuple):
@@ -57,8 +60,9 @@ class Lease(NamedTuple):
     jobs: list[Job]
 
 
-def due(holder: str, now: datetime) -> QuerySet[Receiver]:
+def due(holder: str, now: datetime, sockets: Collection[int] | None = None) -> QuerySet[Receiver]:
     return Receiver.objects.filter(
+        Q(socket__in=[False]) if sockets is None else Q(pk__in=sockets),  # IN, so that SQLite uses the index.
         Q(leased_by=holder) | Q(leased_until=None) | Q(leased_until__lt=now),
         Q(paused_until=None) | Q(paused_until__lte=now),
         due_at__lte=now,
@@ -67,6 +71,7 @@ def due(holder: str, now: datetime) -> QuerySet[Receiver]:
 
 def exchange(round_: Round) -> dict[int, Lease | None]:
     """The receivers that were looked at: with their next rows, or None for those no longer held."""
+    hand_on(round_.outcomes)  # Outside the receivers' locks, which come after those of deliveries.
     ids = round_.touched | {outcome.job.receiver_id for outcome in round_.outcomes} | _claimable(round_)
     if not ids:
         return {}
@@ -82,14 +87,17 @@ def exchange(round_: Round) -> dict[int, Lease | None]:
             if receiver.leased_by == round_.holder or not receiver.leased_until or receiver.leased_until < now
         }
         paused = {pk: until for pk in ours if (until := receivers[pk].paused_until) and until > now}
-        wanted = {pk: holding for pk, holding in ours.items() if holding.room and pk not in paused}
-        jobs = {} if round_.leaving else _next_jobs(wanted, receivers, now)
+        gone = {pk for pk in ours if round_.leaving or not (round_.sockets is None or pk in round_.sockets)}
+        wanted = {pk: held for pk, held in ours.items() if held.room and pk not in paused and pk not in gone}
+        jobs = _next_jobs(wanted, receivers, now)
+        if round_.sockets:
+            _number(jobs, receivers)
 
-        kept = [pk for pk, holding in ours.items() if (holding.busy or pk in jobs) and not round_.leaving]
+        kept = [pk for pk, holding in ours.items() if (holding.busy or pk in jobs) and pk not in gone]
         # Due when the lease ends, so that another worker takes over if this one dies.
         _set(kept, leased_by=round_.holder, leased_until=now + LEASE, due_at=now + LEASE)
         released = ours.keys() - kept
-        _release(released, dict.fromkeys(released, now) if round_.leaving else paused)
+        _release(released, paused | dict.fromkeys(gone, now))
     leases = {pk: Lease(receivers[pk].client_id, receivers[pk].failing, jobs.get(pk, [])) for pk in kept}
     return {pk: leases.get(pk) for pk in ids}
 
@@ -97,7 +105,7 @@ def exchange(round_: Round) -> dict[int, Lease | None]:
 def _claimable(round_: Round) -> set[int]:
     if round_.leaving:
         return set()
-    receivers = due(round_.holder, timezone.now())
+    receivers = due(round_.holder, timezone.now(), round_.sockets)
     if not round_.claim:
         receivers = receivers.filter(leased_by=round_.holder)
     elif round_.crowded:
@@ -128,12 +136,26 @@ def _next_jobs(
     # A probe prefers a message that has not failed yet, since the fault may lie with those that have.
     probes = {pk: holding for pk, holding in wanted.items() if receivers[pk].failing}
     rows = _read(probes, retrying_after=datetime.fromtimestamp(0, UTC))
-    probed = {row[1] for row in rows}
+    probed = {row[2] for row in rows}
     rows += _read({pk: holding for pk, holding in wanted.items() if pk not in probed}, retrying_after=now)
 
-    jobs: dict[int, list[Job]] = {row[1]: [] for row in rows}
+    jobs: dict[int, list[Job]] = {row[2]: [] for row in rows}
     dead: dict[str, list[int]] = defaultdict(list)
-    for pk, receiver_id, key, nonce, url, related, body, attempts, created, expires, alive in sorted(rows):
+    for (
+        _,
+        pk,
+        receiver_id,
+        key,
+        nonce,
+        url,
+        related,
+        body,
+        attempts,
+        created,
+        expires,
+        *rest,
+        alive,
+    ) in sorted(rows):
         client = receivers[receiver_id].client
         times = _unix(created), _unix(expires)
         if not client.enabled:
@@ -145,7 +167,7 @@ def _next_jobs(
         else:
             name, secret = webhook_id(pk, nonce), client.signing_secret
             jobs[receiver_id].append(
-                Job(pk, receiver_id, key, name, url, related, body, secret, attempts, *times)
+                Job(pk, receiver_id, key, name, url, related, body, secret, attempts, *times, *rest)
             )
     for reason, ids in dead.items():
         if reason == State.EXPIRED:
@@ -153,6 +175,20 @@ def _next_jobs(
         else:
             finish(Notification.objects.filter(pk__in=ids), State.CANCELLED, result=reason)
     return jobs
+
+
+def _number(jobs: dict[int, list[Job]], receivers: dict[int, Receiver]) -> None:
+    """Stored, so that a repeat has the same number on any socket (TS 29.122 clause 5.2.5.4)."""
+    numbered = []
+    for pk, own in jobs.items():
+        receiver = receivers[pk]
+        for place, job in enumerate(own):
+            if job.sequence is None:
+                receiver.sequence = receiver.sequence % LAST_SEQUENCE + 1
+                own[place] = job._replace(sequence=receiver.sequence)
+                numbered.append({"id": job.id, "sequence": receiver.sequence})
+    bulk.update(Notification, numbered, where=["id"])
+    bulk.update(Receiver, [{"id": pk, "sequence": receivers[pk].sequence} for pk in jobs], where=["id"])
 
 
 def _read(wanted: dict[int, Holding], retrying_after: datetime) -> list[tuple]:

@@ -1,11 +1,75 @@
+from django.core.exceptions import ValidationError
 from django.db import models
 from django.db.models import Q
 from django.utils import timezone
 
 from apps.core.clients.models import Client
+from apps.core.outbox.egress import EgressPolicy, Refused
 from apps.core.sbi.models import Resource
 
 PAUSE_AFTER = 3
+SOCKET = "socket:"  # Before a resource's id, it stands for that resource's WebSocket in place of a URI.
+
+
+class Priority(models.IntegerChoices):
+    """Lower numbers go first."""
+
+    HIGH = 10
+    MEDIUM = 15
+    NORMAL = 20
+    LOW = 30
+
+
+def validate_root(uri: str) -> None:
+    try:
+        url = EgressPolicy.for_hosts_of(uri).check(uri)
+    except (Refused, ValueError):
+        raise ValidationError("Enter an absolute http or https URI.") from None
+    if url.user or url.password or url.fragment:
+        raise ValidationError("Enter a URI without a user name, password or fragment.")
+
+
+class Remote(models.Model):
+    """Another system that we call."""
+
+    class Kind(models.TextChoices):
+        VAE_PEER = "vae-peer", "peer VAE server"
+        NRM = "nrm", "SEAL network resource management server"
+
+    name = models.CharField(max_length=255, unique=True)
+    kind = models.CharField(max_length=32, choices=Kind)
+    api_root = models.CharField("API root", max_length=1024, validators=[validate_root])
+    token_url = models.CharField(
+        "token URL",
+        max_length=1024,
+        blank=True,
+        validators=[validate_root],
+        help_text="Empty means /oauth2/token under the API root.",
+    )
+    client_id = models.CharField("client_id", max_length=255, blank=True, help_text="Empty means no OAuth2.")
+    client_secret = models.CharField("client_secret", max_length=1024, blank=True)
+    scope = models.CharField(max_length=1024, blank=True)
+    enabled = models.BooleanField(default=True)
+    updated_at = models.DateTimeField(auto_now=True)
+    called_at = models.DateTimeField(null=True, editable=False)
+    last_error = models.TextField(blank=True, editable=False)
+
+    class Meta:
+        verbose_name = "remote system"
+
+    def __str__(self) -> str:
+        return self.name
+
+    def clean(self) -> None:
+        self.api_root = self.api_root.rstrip("/")
+
+    @property
+    def token_uri(self) -> str:
+        return self.token_url or f"{self.api_root}/oauth2/token"
+
+    @classmethod
+    def in_use(cls, kind: Kind) -> "models.QuerySet[Remote]":
+        return cls.objects.filter(kind=kind, enabled=True).order_by("pk")
 
 
 class Receiver(models.Model):
@@ -14,6 +78,10 @@ class Receiver(models.Model):
     id = models.BigIntegerField(primary_key=True)  # A hash of client and URI, so writers need no look-up.
     client = models.ForeignKey(Client, models.DO_NOTHING, db_constraint=False, related_name="+")
     url = models.TextField("URI")
+    socket = models.BooleanField(
+        default=False, help_text="Served by the link process that has its WebSocket."
+    )
+    sequence = models.PositiveSmallIntegerField(default=0)  # The last number given out on the WebSocket.
     due_at = models.DateTimeField(
         null=True, help_text="When a worker next looks at it. Empty: nothing waits."
     )
@@ -26,7 +94,9 @@ class Receiver(models.Model):
     last_error = models.TextField(blank=True)
 
     class Meta:
-        indexes = [models.Index(fields=["due_at"], condition=Q(due_at__isnull=False), name="receiver_due")]
+        indexes = [
+            models.Index(fields=["socket", "due_at"], condition=Q(due_at__isnull=False), name="receiver_due")
+        ]
 
     def __str__(self) -> str:
         return f"receiver {self.pk}"
@@ -55,12 +125,19 @@ class Notification(models.Model):
         Client, models.DO_NOTHING, db_constraint=False, db_index=False, related_name="+"
     )
     receiver = models.ForeignKey(Receiver, models.DO_NOTHING, db_constraint=False, db_index=False)
-    resource = models.ForeignKey(Resource, models.DO_NOTHING, db_constraint=False, related_name="+")
+    resource = models.ForeignKey(
+        Resource, models.DO_NOTHING, db_constraint=False, null=True, related_name="+"
+    )
+    delivery_id = models.BigIntegerField(
+        null=True, help_text="The held delivery that it hands to its subject."
+    )
     final = models.BooleanField(default=False, help_text="An outcome, sent even if its resource has ended.")
     kind = models.TextField()
     subject = models.TextField(blank=True, help_text="The vehicle or delivery that it is about.")
     ordering_key = models.BigIntegerField()
+    priority = models.PositiveSmallIntegerField(choices=Priority, default=Priority.NORMAL.value)
     nonce = models.TextField()
+    sequence = models.PositiveSmallIntegerField(null=True)  # Its number on a WebSocket.
     url = models.TextField("URI")
     related = models.TextField(blank=True, help_text="Sent in the Link header.")
     body = models.TextField()
@@ -74,7 +151,17 @@ class Notification(models.Model):
 
     class Meta:
         indexes = [
-            models.Index(fields=["receiver", "id"], condition=Q(ended_at=None), name="notification_queue"),
+            models.Index(
+                fields=["subject", "delivery_id"],
+                condition=Q(delivery_id__isnull=False),
+                name="notification_for",
+            ),
+            models.Index(
+                fields=["delivery_id"], condition=Q(delivery_id__isnull=False), name="notification_of"
+            ),
+            models.Index(
+                fields=["receiver", "priority", "id"], condition=Q(ended_at=None), name="notification_queue"
+            ),
             models.Index(fields=["expires_at"], condition=Q(ended_at=None), name="notification_expiry"),
             models.Index(
                 fields=["receiver", "retry_at"],

@@ -3,12 +3,13 @@
 import logging
 import random
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from django.db.models import F
 
+from apps.core.outbox.http import Answer
 from apps.core.outbox.models import Attempt, Notification, Receiver, State
 from apps.core.outbox.services import finish
 from apps.core.runtime import bulk
@@ -33,6 +34,10 @@ class Job(NamedTuple):
     attempts: int
     created: float
     expires: float
+    kind: str
+    subject: str
+    delivery_id: int | None
+    sequence: int | None
 
 
 class Outcome(NamedTuple):
@@ -41,10 +46,34 @@ class Outcome(NamedTuple):
     status: int | None = None
     retry: bool = False
     retry_after: float = 0.0
+    body: bytes = b""
 
     @property
     def sent(self) -> bool:
         return self.status is not None and 200 <= self.status < 300
+
+
+class Style(NamedTuple):
+    """How one kind of notification is sent, if not as JSON in a POST whose answer does not matter."""
+
+    method: str = "POST"
+    media_type: str = "application/json"
+    # Gets the outcomes that end a notification, before they are stored, and again after a crash.
+    answered: Callable[[list[Outcome]], None] | None = None
+
+
+STYLES: dict[str, Style] = {}
+
+
+def outcome_of(job: Job, answer: Answer) -> Outcome:
+    retry_after = answer.retry_after if answer.passing else 0.0
+    return Outcome(job, answer.summary, answer.status, answer.passing, retry_after, answer.body)
+
+
+def hand_on(outcomes: Sequence[Outcome]) -> None:
+    for kind, style in STYLES.items():
+        if style.answered and (ends := [o for o in outcomes if o.job.kind == kind and not o.retry]):
+            style.answered(ends)
 
 
 def backoff(wait: float, age: float) -> float:
@@ -63,9 +92,11 @@ def record(outcomes: Sequence[Outcome], receivers: dict[int, Receiver], now: dat
                 backoff(2 ** min(job.attempts, 10), now.timestamp() - job.created), outcome.retry_after
             )
             retry_at = now + timedelta(seconds=min(wait, job.expires - now.timestamp()))
+            # A WebSocket's peer drops a number that it has seen, so one that it answered is used up.
+            sequence = None if outcome.status else job.sequence
             # A row that has moved to another receiver meanwhile starts afresh there.
             Notification.objects.filter(pk=job.id, receiver=job.receiver_id, ended_at=None).update(
-                attempts=F("attempts") + 1, result=outcome.result, retry_at=retry_at
+                attempts=F("attempts") + 1, result=outcome.result, retry_at=retry_at, sequence=sequence
             )
         else:
             ended[outcome.sent, outcome.result].append(job.id)

@@ -4,19 +4,18 @@ import hashlib
 import secrets
 import time
 from collections.abc import Iterable
-from datetime import timedelta
+from datetime import datetime, timedelta
 from functools import lru_cache
 from typing import Any, NamedTuple
 from uuid import UUID
 
-import orjson
 from celery import current_app
 from django.conf import settings
 from django.db import transaction
 from django.db.models import Q, QuerySet
 from django.utils import timezone
 
-from apps.core.outbox.models import Attempt, Notification, Receiver, State
+from apps.core.outbox.models import SOCKET, Attempt, Notification, Priority, Receiver, State
 from apps.core.runtime import bulk, wakeups
 from apps.core.runtime.housekeeping import ago, batch_of, delete_batch, expiry, purge
 from apps.core.sbi.models import Resource, live
@@ -24,63 +23,69 @@ from apps.core.sbi.services import on_end
 
 
 class Notice(NamedTuple):
-    """A notification to send. Those with the same resource and subject arrive in order."""
+    """A request to send. Those with the same resource, subject and priority arrive in order."""
 
-    resource: Resource
+    client_id: int
     url: str
     kind: str
-    body: Any
+    body: str
+    expires_at: datetime
+    resource_id: UUID | str | None = None
     subject: str = ""
-    lifetime: float | None = None
     related: str = ""
     final: bool = False
+    priority: int = Priority.NORMAL.value
+    delivery_id: int | None = None  # With one, the subject alone decides the order.
 
 
 @lru_cache(maxsize=20_000)
-def _digest(owner: int | UUID, text: str) -> int:
+def _digest(owner: object, text: str) -> int:
     """A collision only makes two queues share a turn, since each row carries its own client and URI."""
     return int.from_bytes(hashlib.blake2b(f"{owner} {text}".encode(), digest_size=8).digest()) >> 1
+
+
+def receiver_id(client_id: int, url: str) -> int:
+    return _digest(client_id, url)
 
 
 @transaction.atomic(savepoint=False)
 def notify(*notices: Notice) -> None:
     """Call it in the transaction that causes the notifications, and once, so that locks stay in order."""
-    now = timezone.now()
     nonce = secrets.token_hex(6)
-    _mark_due((notice.resource.client_id, notice.url) for notice in notices)
-    rows = []
-    for resource, url, kind, body, subject, lifetime, related, final in notices:
-        expires_at = now + timedelta(seconds=lifetime or settings.VAE_NOTIFY_LIFETIME)
-        rows.append(
-            {
-                "client_id": resource.client_id,
-                "receiver_id": _digest(resource.client_id, url),
-                "resource_id": resource.pk,
-                "final": final,
-                "kind": kind,
-                "subject": subject,
-                "ordering_key": _digest(resource.pk, subject),
-                "nonce": nonce,
-                "url": url,
-                "related": related,
-                "body": orjson.dumps(body).decode(),
-                "expires_at": expires_at if final else min(expires_at, resource.expires_at or expires_at),
-            }
-        )
+    _mark_due((notice.client_id, notice.url) for notice in notices)
+    rows = [
+        notice._asdict()
+        | {
+            "receiver_id": receiver_id(notice.client_id, notice.url),
+            "ordering_key": _digest(None if notice.delivery_id else notice.resource_id, notice.subject),
+            "nonce": nonce,
+        }
+        for notice in notices
+    ]
     bulk.insert(Notification, rows)
 
 
 def _mark_due(receivers: Iterable[tuple[int, str]]) -> None:
     """Locks the receivers until the commit, so a worker that finds one empty cannot miss our rows."""
     now = timezone.now()
-    by_id = {_digest(client_id, url): (client_id, url) for client_id, url in set(receivers)}
+    by_id = {receiver_id(client_id, url): (client_id, url) for client_id, url in set(receivers)}
     rows = [
-        {"id": pk, "client_id": client_id, "url": url, "due_at": now, "used_at": now}
-        for pk, (client_id, url) in sorted(by_id.items())
+        {
+            "id": pk,
+            "client_id": owner,
+            "url": url,
+            "socket": url.startswith(SOCKET),
+            "due_at": now,
+            "used_at": now,
+        }
+        for pk, (owner, url) in sorted(by_id.items())
     ]
-    if rows:
-        update = "due_at = excluded.due_at, used_at = excluded.used_at"
-        bulk.insert(Receiver, rows, f"ON CONFLICT (id) DO UPDATE SET {update}")
+    bulk.insert(
+        Receiver, rows, "ON CONFLICT (id) DO UPDATE SET due_at = excluded.due_at, used_at = excluded.used_at"
+    )
+    if any(row["socket"] for row in rows):
+        wakeups.wake(wakeups.SOCKETS)
+    if not all(row["socket"] for row in rows):
         wakeups.wake(wakeups.OUTBOX, unheard=_start_drain)
 
 
@@ -105,8 +110,17 @@ def redirect(resource: Resource, old_url: str, new_url: str) -> None:
     if old_url != new_url:
         _mark_due([(resource.client_id, old_url), (resource.client_id, new_url)])
         Notification.objects.filter(resource=resource, url=old_url, ended_at=None).update(
-            url=new_url, receiver_id=_digest(resource.client_id, new_url), retry_at=None
+            url=new_url, receiver_id=receiver_id(resource.client_id, new_url), retry_at=None, sequence=None
         )
+
+
+@transaction.atomic
+def resume(client_id: int, url: str) -> None:
+    """The receiver has shown that it is back, so nothing waits for a retry any longer."""
+    _mark_due([(client_id, url)])
+    pk = receiver_id(client_id, url)
+    Receiver.objects.filter(pk=pk).update(failures=0, failing_since=None, paused_until=None)
+    Notification.objects.filter(receiver=pk, retry_at__isnull=False).update(retry_at=None)
 
 
 def finish(rows: QuerySet[Notification], state: State, **changes: Any) -> int:
@@ -121,20 +135,26 @@ def cancel(rows: QuerySet[Notification], reason: str) -> int:
 
 @on_end(Resource)
 def cancel_for_resource(resource: Resource) -> None:
-    cancel(
-        Notification.objects.filter(resource=resource, final=False), f"Its resource was {resource.end_reason}"
-    )
+    waiting = Notification.objects.filter(resource=resource, final=False)
+    cancel(waiting, f"Its resource was {resource.end_reason}")
 
 
 @transaction.atomic
 def replay(rows: QuerySet[Notification]) -> int:
-    """Sends ended rows again, under the same webhook-id, unless their resource has ended too."""
-    rows = rows.filter(Q(final=True) | live("resource__"), ended_at__isnull=False, client__enabled=True)
+    """Sends ended rows again, under the same webhook-id, unless their resource has ended too.
+
+    One that handed over a delivery is left out: that has its own hold, and its sender has the result.
+    """
+    rows = rows.filter(
+        Q(final=True) | live("resource__"), ended_at__isnull=False, client__enabled=True, delivery_id=None
+    )
     receivers = _receivers_of(rows)
     _mark_due(receivers)
-    Receiver.objects.filter(pk__in=[_digest(*receiver) for receiver in receivers]).update(paused_until=None)
+    Receiver.objects.filter(pk__in=[receiver_id(*receiver) for receiver in receivers]).update(
+        paused_until=None
+    )
     expires_at = timezone.now() + timedelta(seconds=settings.VAE_NOTIFY_LIFETIME)
-    return rows.update(state=State.PENDING, ended_at=None, expires_at=expires_at)
+    return rows.update(state=State.PENDING, ended_at=None, expires_at=expires_at, sequence=None)
 
 
 @expiry.step

@@ -136,8 +136,12 @@ def list_link(model: type[models.Model], text: str, **filters: object) -> str:
     return format_html('<a class="text-link" href="{}">{}</a>', list_url(model, **filters), text)
 
 
+def as_text(text: str) -> str:
+    return format_html('<pre class="vae-json">{}</pre>', text)
+
+
 def as_json(value: Any) -> str:
-    return format_html('<pre class="vae-json">{}</pre>', json.dumps(value, indent=2, ensure_ascii=False))
+    return as_text(json.dumps(value, indent=2, ensure_ascii=False))
 
 
 def without_password(url: str) -> str:

@@ -1,7 +1,9 @@
 """What management commands share."""
 
+import sys
 from typing import Any
 
+from django.conf import settings
 from django.core.management import BaseCommand
 
 from apps.core.runtime import schema
@@ -17,5 +19,7 @@ class DatabaseCommand(BaseCommand):
     requires_system_checks: list[str] = []
 
     def execute(self, *args: Any, **options: Any) -> str | None:
-        schema.require_current()
+        if schema.require_current() and not settings.DATABASE_URL:
+            hint = "If the server runs from another folder, run this there, or set VAE_DATA_DIR."
+            print(f"This is a new database, in {settings.VAE_DATA_DIR}. {hint}", file=sys.stderr)
         return super().execute(*args, **options)

@@ -1,5 +1,6 @@
 """Which processes are alive."""
 
+import contextlib
 import logging
 import os
 import secrets
@@ -37,6 +38,12 @@ def beat(role: str) -> None:
         "seen_at": timezone.now(),
     }
     bulk.insert(Heartbeat, [row], "ON CONFLICT (process) DO UPDATE SET seen_at = excluded.seen_at")
+
+
+def sign_off() -> None:
+    """Lets others take over at once."""
+    with contextlib.suppress(Error):
+        Heartbeat.objects.filter(process=process_name()).delete()
 
 
 def beat_in_background(role: str) -> None:

@@ -10,6 +10,7 @@ class Topic(models.TextChoices):
     DEVICE = "device"
     RESOURCE = "resource"
     DELIVERY = "delivery"
+    SOCKET = "socket"  # A resource's notification socket was replaced or given up.
 
 
 class Change(models.Model):

@@ -39,11 +39,12 @@ def migrate() -> None:
             call_command("migrate", verbosity=0, interactive=False)
 
 
-def require_current() -> None:
-    """Sets an empty database up. One that holds data is upgraded only when the operator asks."""
+def require_current() -> bool:
+    """Sets an empty database up, and says so. One that holds data is upgraded only when the operator asks."""
     with exclusive():
         empty = not connection.introspection.table_names()
     if empty:
         migrate()
     elif not is_current():
         raise CommandError("The database is from an earlier version. Run `vae migrate` first.")
+    return empty

@@ -3,19 +3,30 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from celery import shared_task, signals
+from celery import current_app, shared_task, signals
+from django.conf import settings
 from django.db import InterfaceError, OperationalError, connection
 
-from apps.core.runtime import heartbeats, housekeeping
+from apps.core.runtime import heartbeats, housekeeping, wakeups
 
 logger = logging.getLogger(__name__)
 
 stopping = threading.Event()
 
 
-def sweep(name: str) -> Callable[[Callable[[], object]], Any]:
-    """Makes a task that looks for work in the database, where one run per process is enough."""
-    running = threading.Lock()
+def start(name: str) -> None:
+    """Has a worker run the sweep after the commit, without waiting for beat."""
+    wakeups.wake(name, unheard=lambda: current_app.send_task(name, expires=10, ignore_result=True))
+
+
+def sweep(name: str, every: float = 1.0, slots: int = 1) -> Callable[[Callable[[], object]], Any]:
+    """Makes a periodic task that looks for work in the database, in at most `slots` threads of a process."""
+    running = threading.Semaphore(slots)
+    settings.CELERY_BEAT_SCHEDULE[name] = {
+        "task": name,
+        "schedule": every,
+        "options": {"expires": every + 10},
+    }
 
     def register(work: Callable[[], object]) -> Any:
         def run() -> None:
@@ -39,7 +50,7 @@ def expire() -> None:
     housekeeping.expiry.run(stopping.is_set)
 
 
-@sweep("runtime.purge")
+@sweep("runtime.purge", every=settings.VAE_PURGE_INTERVAL)
 def purge() -> None:
     if count := housekeeping.purge.run(stopping.is_set):
         logger.info("Purged %d old records", count)

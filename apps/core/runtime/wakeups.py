@@ -24,6 +24,7 @@ logger = logging.getLogger(__name__)
 
 LINK = "link"
 OUTBOX = "outbox"
+SOCKETS = "sockets"
 COALESCE = 0.002
 
 _pending: dict[str, Callable[[], None] | None] = {}

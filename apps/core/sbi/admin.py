@@ -1,15 +1,17 @@
 import re
 from typing import Any
 
+from django.apps import apps
 from django.contrib import admin
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 from django.utils import timezone
+from django.utils.html import format_html
 from unfold.decorators import action, display
 from unfold.enums import ActionVariant
 
-from apps.core.runtime.adminkit import ReadOnlyPage, as_json, choice_filter, list_url
+from apps.core.runtime.adminkit import ReadOnlyPage, as_json, choice_filter, list_link, list_url
 from apps.core.sbi import services
 from apps.core.sbi.models import BaseResource, EndReason, Resource, live
 
@@ -60,6 +62,12 @@ class ResourcePage(ReadOnlyPage):
     @admin.display(description="As the client sees it")
     def representation(self, resource: BaseResource) -> str:
         return as_json(resource.specific().representation())
+
+    def traffic(self, resource: BaseResource) -> str:
+        """By name, since the layers above hold these models."""
+        pages = {"Deliveries": "devices.Delivery", "notifications": "outbox.Notification"}
+        links = (list_link(apps.get_model(model), text, q=resource.pk) for text, model in pages.items())
+        return format_html("{}, {}", *links)
 
     @admin.action(description="Revoke", permissions=["operate"])
     def revoke(self, request: HttpRequest, resources: QuerySet[Any]) -> HttpResponse | None:

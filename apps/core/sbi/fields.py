@@ -38,11 +38,31 @@ class Attribute(serializers.Field):
 
 @extend_schema_field({"type": "string"})
 class String(Attribute):
+    def __init__(self, *, limit: int | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.limit = limit
+
     def to_internal_value(self, data: Any) -> Any:
         if not isinstance(data, str):
             malformed("must be a string")
         if "\0" in data:
             incorrect("must not contain U+0000")  # PostgreSQL cannot store it.
+        if self.limit and len(data) > self.limit:
+            incorrect(f"must have at most {self.limit} characters")
+        return data
+
+
+class Enumeration(String):
+    """Open in the schema, but we can act only on the values that we know."""
+
+    def __init__(self, *values: str, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.values = values
+        self.help_text = f"One of {', '.join(values)}. {self.help_text or ''}".strip()
+
+    def to_internal_value(self, data: Any) -> str:
+        if super().to_internal_value(data) not in self.values:
+            incorrect(f"must be one of {', '.join(self.values)}")
         return data
 
 

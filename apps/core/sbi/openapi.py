@@ -64,8 +64,9 @@ class Api:
         examples: Mapping[str, Any] | None = None,
         callbacks: Sequence[OpenApiCallback] = (),
         parameters: Sequence[OpenApiParameter] = (),
+        errors: Mapping[int, str] | None = None,
     ) -> Any:
-        errors = ERRORS | BODY_ERRORS if request else ERRORS
+        errors = {**ERRORS, **(BODY_ERRORS if request else {}), **(errors or {})}
         responses: dict[Any, Any] = {(status, JSON): OpenApiResponse(response, "Done.")}
         for code, description in sorted(errors.items()):
             responses[code, problems.MEDIA_TYPE] = OpenApiResponse(ProblemDetails, description)
@@ -83,6 +84,10 @@ class Api:
             ],
             callbacks=list(callbacks),
         )
+
+
+def example_uri(collection: str) -> str:
+    return f"https://vae.example{collection}/0b9f6c1e-5d0a-4c57-9a4e-2f6d3b8a7c10"
 
 
 def callback(name: str, summary: str, body: Any, example: Any) -> OpenApiCallback:

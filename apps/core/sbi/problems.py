@@ -10,6 +10,7 @@ from django.db import InterfaceError, OperationalError
 logger = logging.getLogger(__name__)
 
 MEDIA_TYPE = "application/problem+json"
+UNSPECIFIED = "UNSPECIFIED_MSG_FAILURE"
 
 
 class Problem(Exception):
@@ -19,7 +20,7 @@ class Problem(Exception):
         self,
         status: int,
         detail: str,
-        cause: str = "UNSPECIFIED_MSG_FAILURE",
+        cause: str = UNSPECIFIED,
         invalid_params: Mapping[str, str] | None = None,
         headers: Mapping[str, str] | None = None,
     ) -> None:
@@ -49,8 +50,16 @@ def invalid(cause: str, reasons: Mapping[str, str]) -> Problem:
     return Problem(400, "; ".join(f"{param} {reason}" for param, reason in reasons.items()), cause, reasons)
 
 
-def forbidden(pointer: str, reason: str) -> Problem:
-    return Problem(403, f"{pointer} {reason}", invalid_params={pointer: reason})
+def unauthenticated(token: str) -> Problem:
+    if token:
+        detail, challenge = "The token is unknown, expired or revoked.", 'Bearer error="invalid_token"'
+    else:
+        detail, challenge = "Send a token from /oauth2/token as 'Authorization: Bearer ...'.", "Bearer"
+    return Problem(401, detail, headers={"WWW-Authenticate": challenge})
+
+
+def forbidden(pointer: str, reason: str, cause: str = UNSPECIFIED) -> Problem:
+    return Problem(403, f"{pointer} {reason}", cause, {pointer: reason})
 
 
 def too_large(limit: int) -> Problem:

@@ -12,7 +12,7 @@ from django.utils import timezone
 
 from apps.core.clients.principals import Principal
 from apps.core.runtime.housekeeping import BATCH, expiry
-from apps.core.sbi import problems
+from apps.core.sbi import codec, problems
 from apps.core.sbi.models import BaseResource, EndReason, Resource
 
 R = TypeVar("R", bound=BaseResource)
@@ -30,6 +30,18 @@ def require_service(principal: Principal, service_id: str, pointer: str = "/serv
         raise problems.forbidden(pointer, "is not a V2X service that this client may use")
 
 
+def require_one_of(document: dict[str, Any], first: str, second: str, unless: str = "") -> None:
+    """Exactly one of two attributes, or neither if `unless` is there."""
+    if first in document and second in document:
+        reasons = {f"/{first}": f"rules out {second}", f"/{second}": f"rules out {first}"}
+        raise problems.invalid("OPTIONAL_IE_INCORRECT", reasons)
+    if not document.keys() & {first, second, unless}:
+        others = " or ".join(filter(None, (second, unless)))
+        raise problems.invalid(
+            "MANDATORY_IE_MISSING", {f"/{first}": f"is required, unless {others} is given"}
+        )
+
+
 def granted_expiry(requested: datetime | None) -> datetime | None:
     """The `duration` that was asked for, cut to the operator's longest lifetime."""
     if not settings.VAE_MAX_LIFETIME:
@@ -37,6 +49,12 @@ def granted_expiry(requested: datetime | None) -> datetime | None:
     longest = timezone.now() + timedelta(seconds=settings.VAE_MAX_LIFETIME)
     longest -= timedelta(microseconds=longest.microsecond % 1000)  # As the response shows it.
     return min(requested or longest, longest)
+
+
+def with_expiry(document: dict[str, Any], name: str = "duration") -> tuple[dict[str, Any], datetime | None]:
+    """The document as its response shows it, and the expiry that was granted."""
+    expires_at = granted_expiry(document.get(name))
+    return document | ({name: codec.write_time(expires_at)} if expires_at else {}), expires_at
 
 
 def find(resources: QuerySet[R], principal: Principal, **lookup: Any) -> R:
@@ -51,11 +69,11 @@ def find(resources: QuerySet[R], principal: Principal, **lookup: Any) -> R:
     raise problems.Problem(404, f"This client has no such {model._meta.verbose_name}.", model.not_found_cause)
 
 
-def on_end(model: type[R]) -> Callable[[Callable[[R], None]], Callable[[R], None]]:
+def on_end(model: type[R], first: bool = False) -> Callable[[Callable[[R], None]], Callable[[R], None]]:
     """Registers what else must stop when such a resource ends. It runs in the same transaction."""
 
     def register(hook: Callable[[R], None]) -> Callable[[R], None]:
-        _end_hooks.append((model, hook))
+        _end_hooks.insert(0 if first else len(_end_hooks), (model, hook))
         return hook
 
     return register

@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 from django.conf import settings
 from django.http import HttpRequest, HttpResponse, HttpResponseBase, HttpResponseNotAllowed
 from rest_framework.authentication import BaseAuthentication
+from rest_framework.serializers import Field, ValidationError
 from rest_framework.views import APIView
 
 from apps.core.clients import principals
 from apps.core.clients.models import Role
-from apps.core.sbi import codec, problems, responses, services, throttle
+from apps.core.sbi import codec, fields, problems, responses, services, throttle
 from apps.core.sbi.models import BaseResource, EndReason
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.serializers import DataType
@@ -24,11 +25,7 @@ class BearerAuthentication(BaseAuthentication):
         token = principals.bearer_token(request.META.get("HTTP_AUTHORIZATION", ""))
         if principal := token and principals.authenticate(token):
             return principal, None
-        if token:
-            detail, challenge = "The token is unknown, expired or revoked.", 'Bearer error="invalid_token"'
-        else:
-            detail, challenge = "Send a token from /oauth2/token as 'Authorization: Bearer ...'.", "Bearer"
-        raise Problem(401, detail, headers={"WWW-Authenticate": challenge})
+        raise problems.unauthenticated(token)
 
 
 class ApiView(APIView):
@@ -37,6 +34,7 @@ class ApiView(APIView):
     roles: ClassVar[Sequence[str]] = (Role.APP,)
     authentication_classes = [BearerAuthentication]
     permission_classes = []
+    produces: ClassVar[str | None] = JSON  # None: any Accept header will do.
     http_method_names = ["get", "head", "post", "put", "patch", "delete"]
     principal: principals.Principal
 
@@ -51,21 +49,44 @@ class ApiView(APIView):
             needed = " or ".join(self.roles)
             raise Problem(403, f"This API needs a client with the role {needed}, not {self.principal.role}.")
         accept = request.META.get("HTTP_ACCEPT")
-        if accept and accept not in ("*/*", JSON) and method != "delete" and not request.accepts(JSON):
+        if (
+            self.produces
+            and accept not in (None, "", "*/*", JSON)
+            and method != "delete"
+            and not request.accepts(JSON)
+        ):
             raise Problem(406, f"Responses are {JSON}, which the Accept header rules out.")
         return getattr(self, method)(request, *args, **kwargs)
 
     def body(self, data_type: type[DataType]) -> dict[str, Any]:
-        request = self.request
-        expected = MERGE_PATCH if request.method == "PATCH" else JSON
-        if request.content_type != expected:
-            headers = {"Accept-Patch": expected} if request.method == "PATCH" else None
-            raise Problem(415, f"Send the body with 'Content-Type: {expected}'.", headers=headers)
-        if request.META.get("HTTP_CONTENT_ENCODING", "identity").lower() != "identity":
-            raise Problem(415, "Send the body uncompressed.", headers={"Accept-Encoding": "identity"})
-        if int(request.META.get("CONTENT_LENGTH") or 0) > settings.VAE_MAX_BODY:
-            raise problems.too_large(settings.VAE_MAX_BODY)
-        return data_type.read(codec.read_object(request.body))
+        expected = MERGE_PATCH if self.request.method == "PATCH" else JSON
+        return data_type.read(codec.read_object(read_body(self.request, expected)))
+
+    def query(self, name: str, field: Field) -> Any:
+        """A query parameter's value, or None."""
+        values = self.request.GET.getlist(name)
+        kind = "MANDATORY" if field.required else "OPTIONAL"
+        try:
+            if len(values) > 1:
+                fields.incorrect("must be given once")
+            if values or not field.required:
+                return field.to_internal_value(values[0]) if values else None
+        except ValidationError as error:
+            raise problems.invalid(
+                f"{kind}_QUERY_PARAM_INCORRECT", {f"query {name}": str(error.args[0])}
+            ) from None
+        raise problems.invalid("MANDATORY_QUERY_PARAM_MISSING", {f"query {name}": "is required"})
+
+
+def read_body(request: HttpRequest, *media_types: str) -> bytes:
+    if request.content_type not in media_types:
+        headers = {"Accept-Patch": media_types[0]} if request.method == "PATCH" else None
+        raise Problem(415, f"Send the body with 'Content-Type: {media_types[0]}'.", headers=headers)
+    if request.META.get("HTTP_CONTENT_ENCODING", "identity").lower() != "identity":
+        raise Problem(415, "Send the body uncompressed.", headers={"Accept-Encoding": "identity"})
+    if int(request.META.get("CONTENT_LENGTH") or 0) > settings.VAE_MAX_BODY:
+        raise problems.too_large(settings.VAE_MAX_BODY)
+    return request.body
 
 
 class ResourceView(ApiView):

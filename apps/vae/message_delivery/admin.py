@@ -1,11 +1,7 @@
 from django.contrib import admin
-from django.db.models import QuerySet
-from django.http import HttpRequest
-from django.utils.html import format_html
 
 from apps.core.devices.admin import DeliveryAdmin
-from apps.core.outbox.models import Notification
-from apps.core.runtime.adminkit import list_link, without_password
+from apps.core.runtime.adminkit import without_password
 from apps.core.sbi.admin import STATE_FILTER, ResourcePage
 from apps.vae.message_delivery.models import DownlinkMessageDelivery, Subscription
 
@@ -26,12 +22,5 @@ class SubscriptionAdmin(ResourcePage):
     def notif_uri(self, subscription: Subscription) -> str:
         return without_password(subscription.data["notifUri"])
 
-    def traffic(self, subscription: Subscription) -> str:
-        deliveries = list_link(DownlinkMessageDelivery, "Downlink deliveries", q=subscription.pk)
-        return format_html("{}, {}", deliveries, list_link(Notification, "notifications", q=subscription.pk))
 
-
-@admin.register(DownlinkMessageDelivery)
-class DownlinkMessageDeliveryAdmin(DeliveryAdmin):
-    def get_queryset(self, request: HttpRequest) -> QuerySet[DownlinkMessageDelivery]:
-        return super().get_queryset(request).filter(kind=self.opts.label_lower)
+admin.site.register(DownlinkMessageDelivery, DeliveryAdmin)

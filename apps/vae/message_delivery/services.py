@@ -8,15 +8,15 @@ from django.db.models import F
 
 from apps.core.clients.principals import Principal
 from apps.core.devices.models import address
-from apps.core.devices.services import deliveries, groups
+from apps.core.devices.services import deliveries, groups, precedence
 from apps.core.geo import quadkeys
 from apps.core.geo.whereabouts import Whereabouts
 from apps.core.outbox import subscribers
 from apps.core.outbox.services import Notice, notify
-from apps.core.sbi import codec, features, problems
+from apps.core.sbi import features
 from apps.core.sbi.models import live
 from apps.core.sbi.problems import Problem
-from apps.core.sbi.services import find, granted_expiry, require_identity, require_service
+from apps.core.sbi.services import find, require_identity, require_one_of, require_service, with_expiry
 from apps.vae.message_delivery.models import DownlinkMessageDelivery, Subscription
 
 
@@ -25,7 +25,7 @@ class Uplink(NamedTuple):
     service_id: str
     payload: str
     whereabouts: Whereabouts  # When it sent the message.
-    geo_id: str = ""  # An area that the message itself names.
+    geo_ids: Sequence[str] = ()  # Areas that the message itself names.
 
 
 @transaction.atomic
@@ -61,14 +61,8 @@ def deliver_downlink(
     principal: Principal, subscription: Subscription, document: dict[str, Any]
 ) -> DownlinkMessageDelivery:
     """Deliver_DL_Message (TS 29.486 clause 5.2.2.4); to an area alone, TS 23.286 clause 9.4.3."""
-    if "ueId" in document and "groupId" in document:
-        reasons = {"/ueId": "rules out groupId", "/groupId": "rules out ueId"}
-        raise problems.invalid("OPTIONAL_IE_INCORRECT", reasons)
-    if not document.keys() & {"ueId", "groupId", "geoId"}:
-        # Not the subscription's area by default: a forgotten ueId must not become a broadcast.
-        raise problems.invalid(
-            "MANDATORY_IE_MISSING", {"/ueId": "is required, unless groupId or geoId is given"}
-        )
+    # Not the subscription's area by default: a forgotten ueId must not become a broadcast.
+    require_one_of(document, "ueId", "groupId", unless="geoId")
     service_id = document.get("serviceId", subscription.service_id)
     geo_id = document.get("geoId", subscription.geo_id)
     group_id = document.get("groupId", "")
@@ -76,22 +70,24 @@ def deliver_downlink(
     if group_id:
         groups.require_access(principal, group_id)
 
-    data = features.negotiate(dict(document), subscribers.SUPPORTED)
-    if expires_at := granted_expiry(data.get("duration")):
-        data["duration"] = codec.write_time(expires_at)
+    data, expires_at = with_expiry(features.negotiate(document, subscribers.SUPPORTED))
     frame = {"type": "downlink", "serviceId": service_id, "payload": data.pop("payload")}
     frame |= {name: value for name, value in (("groupId", group_id), ("geoId", geo_id)) if value}
-    return deliveries.hold(
+    to = address(document.get("ueId", ""), group_id, geo_id)
+    delivery = deliveries.draft(
         DownlinkMessageDelivery,
         subscription,
         frame,
-        address=address(document.get("ueId", ""), group_id, geo_id),
+        address=to,
+        priority=precedence.of_delivery(to, service_id, principal.client_id),
         geo_id=geo_id,
         service_id=service_id,
         data=data,
         expires_at=expires_at,
         hold_until=document.get("duration"),
     )
+    deliveries.hold(delivery)
+    return delivery
 
 
 @deliveries.reporter(DownlinkMessageDelivery)
@@ -103,22 +99,22 @@ def reception_reports(settled: list[DownlinkMessageDelivery]) -> Iterator[Notice
     )
     for delivery in wanted:
         if subscription := subscriptions.get(delivery.resource_id):
-            report = subscribers.notice(
+            yield subscribers.notice(
                 subscription,
                 "report",
                 delivery.result,
                 subject=str(delivery.uid),
                 related=delivery.uri,
                 final=True,
+                url=delivery.data.get("notifUri", ""),
             )
-            yield report._replace(url=delivery.data.get("notifUri", report.url))
 
 
 def deliver_uplinks(uplinks: Sequence[Uplink]) -> list[Problem | None]:
     """Deliver_UL_Message (TS 29.486 clause 5.2.2.5) for a batch, in one commit. None means stored."""
     places = [
-        uplink.whereabouts._replace(names=uplink.whereabouts.names | {uplink.geo_id})
-        if uplink.geo_id
+        uplink.whereabouts._replace(names=uplink.whereabouts.names.union(uplink.geo_ids))
+        if uplink.geo_ids
         else uplink.whereabouts
         for uplink in uplinks
     ]
@@ -133,11 +129,17 @@ def deliver_uplinks(uplinks: Sequence[Uplink]) -> list[Problem | None]:
         if not subscription.allowed or subscription.service_id in subscription.allowed:
             candidates[subscription.service_id, subscription.geo_key].append((subscription, subscription.uri))
 
+    priority_of = precedence.of_senders({uplink.ue_id for uplink in uplinks})
     notices: list[Notice] = []
     results: list[Problem | None] = []
     for uplink, place in zip(uplinks, places, strict=True):
         matches = [
-            _uplink_notice(uplink, subscription, uri)
+            _uplink_notice(
+                uplink,
+                subscription,
+                uri,
+                priority_of(uplink.ue_id, uplink.service_id, subscription.client_id),
+            )
             for key in keys[place]
             for subscription, uri in candidates.get((uplink.service_id, key), ())
             if not subscription.geo_id or place.is_in(subscription.geo_id)
@@ -149,19 +151,28 @@ def deliver_uplinks(uplinks: Sequence[Uplink]) -> list[Problem | None]:
     return results
 
 
-def _uplink_notice(uplink: Uplink, subscription: Subscription, uri: str) -> Notice:
+def _uplink_notice(uplink: Uplink, subscription: Subscription, uri: str, priority: int) -> Notice:
     body = {
         "resourceUri": uri,
         "ueId": uplink.ue_id,
         "serviceId": uplink.service_id,
         "payload": uplink.payload,
     }
-    if geo_id := uplink.geo_id or subscription.geo_id:
+    named = uplink.geo_ids and subscription.geo_id not in uplink.geo_ids
+    if geo_id := uplink.geo_ids[0] if named else subscription.geo_id:
         body["geoId"] = geo_id
     lifetime = settings.VAE_UPLINK_LIFETIME
-    return subscribers.notice(subscription, "uplink", body, subject=uplink.ue_id, lifetime=lifetime)
+    return subscribers.notice(subscription, "uplink", body, lifetime, subject=uplink.ue_id, priority=priority)
 
 
 def _no_subscriber(uplink: Uplink) -> Problem:
     detail = f"No subscriber: no application server has subscribed to service {uplink.service_id} here."
     return Problem(404, detail, "SUBSCRIPTION_NOT_FOUND")
+
+
+def subscribed_services() -> set[str]:
+    return set(
+        Subscription.objects.filter(live(), client__enabled=True)
+        .values_list("service_id", flat=True)
+        .distinct()
+    )

@@ -2,7 +2,7 @@ from django.http import HttpRequest, HttpResponse
 from drf_spectacular.utils import extend_schema_view
 
 from apps.core.sbi import responses
-from apps.core.sbi.openapi import EXAMPLE_NOTIF_URI, TEST_NOTIFICATION, Api, callback
+from apps.core.sbi.openapi import EXAMPLE_NOTIF_URI, TEST_NOTIFICATION, Api, callback, example_uri
 from apps.core.sbi.services import find
 from apps.core.sbi.views import MERGE_PATCH, ApiView, ResourceView
 from apps.vae.message_delivery import services
@@ -24,7 +24,7 @@ SUBSCRIPTION = {
     "suppFeat": "1",
 }
 UPLINK = {
-    "resourceUri": f"https://vae.example{SUBSCRIPTIONS}/0b9f6c1e-5d0a-4c57-9a4e-2f6d3b8a7c10",
+    "resourceUri": example_uri(SUBSCRIPTIONS),
     "ueId": "car-7",
     "serviceId": "37",
     "payload": "AQID",

@@ -1,4 +1,5 @@
 import mercantile
+import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
@@ -16,6 +17,13 @@ def test_tile_agrees_with_mercantile(lat, lon, depth):
 
     assert west - 1e-9 <= lon <= east + 1e-9
     assert south - 1e-9 <= lat <= north + 1e-9
+
+
+@given(st.text("0123", min_size=1, max_size=22))
+def test_bounds_agree_with_mercantile(digits):
+    assert quadkeys.bounds(f"qk:{digits}") == pytest.approx(
+        mercantile.bounds(mercantile.quadkey_to_tile(digits)), abs=1e-9
+    )
 
 
 def test_poles_and_the_antimeridian_fall_in_the_edge_tiles():

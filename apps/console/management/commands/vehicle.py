@@ -134,7 +134,10 @@ class Vehicle:
         await socket.send_json({"type": "register", "id": "0", "ueId": ue_id, "serviceIds": services})
         message = await socket.receive()
         if message.type != aiohttp.WSMsgType.TEXT:
-            raise Unreachable(f"The connection was closed with code {socket.close_code}.")
+            link = self.options["link"]
+            raise Unreachable(
+                f"{link} closed with code {socket.close_code}. Is it this server's link? See --link."
+            )
         if problem := message.json().get("problem"):
             raise (Unreachable if problem["status"] >= 500 else CommandError)(
                 f"Cannot register: {problem['detail']}"

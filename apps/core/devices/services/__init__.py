@@ -1,3 +1,3 @@
-from apps.core.devices.services import deliveries, groups, inbox, registry
+from apps.core.devices.services import deliveries, groups, handovers, inbox, precedence, registry
 
-__all__ = ["deliveries", "groups", "inbox", "registry"]
+__all__ = ["deliveries", "groups", "handovers", "inbox", "precedence", "registry"]

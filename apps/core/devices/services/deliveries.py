@@ -14,7 +14,8 @@ from django.utils import timezone
 from apps.core.devices.models import Delivery, Device, Group, Member, Receipt, Result
 from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex
-from apps.core.outbox.services import Notice, notify
+from apps.core.outbox.models import Notification
+from apps.core.outbox.services import Notice, cancel, notify
 from apps.core.runtime import bulk, changes, wakeups
 from apps.core.runtime.housekeeping import BATCH, ago, delete_batch, expiry, purge
 from apps.core.runtime.models import Topic
@@ -46,15 +47,22 @@ def reporter(model: type[Delivery]) -> Callable[[Reporter], Reporter]:
     return register
 
 
-def hold(model: type[D], resource: Resource, frame: dict[str, Any], **columns: Any) -> D:
-    """One insert. The link processes find the recipients."""
+def draft(model: type[D], resource: Resource, frame: dict[str, Any], **columns: Any) -> D:
     delivery = model(resource=resource, client_id=resource.client_id, kind=model._meta.label_lower, **columns)
     delivery.frame = orjson.dumps(frame).decode()
     until = delivery.hold_until or timezone.now() + timedelta(seconds=settings.VAE_HOLD)
-    delivery.hold_until = min(until, delivery.expires_at or until, resource.expires_at or until)
-    delivery.save(force_insert=True)
-    wakeups.wake(wakeups.LINK)
+    ends = (until, delivery.expires_at, None if delivery.final else resource.expires_at)
+    delivery.hold_until = min(filter(None, ends))
     return delivery
+
+
+def hold(*drafts: Delivery) -> None:
+    """One insert. The link processes find the recipients."""
+    if len(drafts) == 1:
+        drafts[0].save(force_insert=True)  # Without the transaction that bulk_create opens.
+    elif drafts:
+        Delivery.objects.bulk_create(drafts, batch_size=BATCH)
+    wakeups.wake(wakeups.LINK)
 
 
 def _locked(deliveries: QuerySet[Delivery]) -> list[Delivery]:
@@ -146,16 +154,28 @@ def end_overdue_holds() -> int:
     return len(ids)
 
 
+def stop(deliveries: QuerySet[Any]) -> None:
+    """Sending stops at once. Their results follow with the next sweep."""
+    now = timezone.now()
+    ids = [delivery.pk for delivery in _locked(deliveries.filter(held=True, hold_until__gt=now))]
+    for start in range(0, len(ids), BATCH):
+        Delivery.objects.filter(pk__in=ids[start : start + BATCH]).update(hold_until=now)
+        cancel(
+            Notification.objects.filter(delivery_id__in=ids[start : start + BATCH]), "Its delivery has ended"
+        )
+    changes.announce(Topic.DELIVERY, *ids)
+
+
 @on_end(Delivery)
 def withdraw(delivery: Delivery) -> None:
+    stop(Delivery.objects.filter(pk=delivery.pk))
     _end_holds(_locked(Delivery.objects.filter(pk=delivery.pk, held=True)))
-    changes.announce(Topic.DELIVERY, delivery.pk)
 
 
-@on_end(Resource)
+@on_end(Resource, first=True)  # Deliveries are locked before the outbox's receivers.
 def withdraw_all(resource: Resource) -> None:
-    """Sending stops at once. There may be very many, so their results follow in batches."""
-    Delivery.objects.filter(resource=resource, held=True).update(hold_until=timezone.now())
+    """Like `stop`, for what may be very many: the outbox and the links know them by their resource."""
+    Delivery.objects.filter(resource=resource, held=True, final=False).update(hold_until=timezone.now())
     changes.announce(Topic.RESOURCE, resource.pk)
 
 

@@ -2,12 +2,19 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 
 from django.db import transaction
+from django.dispatch import Signal
+from django.utils import timezone
 
 from apps.core.clients.principals import Principal
-from apps.core.devices.models import Group, Member
+from apps.core.devices.models import Delivery, Group, Member, address
+from apps.core.devices.services import deliveries
 from apps.core.runtime import changes
 from apps.core.runtime.models import Topic
 from apps.core.sbi import problems
+from apps.core.sbi.models import EndReason, Resource
+from apps.core.sbi.services import end
+
+changed = Signal()  # Sent with `group_id`, in the transaction that changes a group's members or ends it.
 
 
 def memberships(ue_ids: Collection[str]) -> dict[str, dict[str, int | None]]:
@@ -19,11 +26,36 @@ def memberships(ue_ids: Collection[str]) -> dict[str, dict[str, int | None]]:
     return found
 
 
+def members(client_id: int, group_id: str) -> set[str] | None:
+    """None if the client has no such group."""
+    group = Group.objects.filter(group_id=group_id).first()
+    if group is None or group.client_id not in (None, client_id):
+        return None
+    return set(group.members.values_list("ue_id", flat=True))
+
+
 def require_access(principal: Principal, group_id: str) -> None:
     """A group that does not exist yet may be addressed: it can form while the delivery is held."""
-    owner = Group.objects.filter(group_id=group_id).values_list("client", flat=True).first()
-    if owner not in (None, principal.client_id):
-        raise problems.forbidden("/groupId", "names a group of another client")
+    found = Group.objects.filter(group_id=group_id).values_list("client", "resource", "resource__expires_at")
+    for owner, resource_id, expires_at in found:
+        if expires_at and expires_at <= timezone.now():  # The sweep has not come yet.
+            end(Resource.objects.get(pk=resource_id), EndReason.EXPIRED)
+        elif owner not in (None, principal.client_id):
+            raise problems.forbidden("/groupId", "names a group of another client")
+
+
+def add_member(group: Group, ue_id: str) -> bool:
+    _, added = Member.objects.get_or_create(group=group, ue_id=ue_id)
+    if added:
+        _announce(group, [ue_id])
+    return added
+
+
+def remove_member(group: Group, ue_id: str) -> bool:
+    removed, _ = group.members.filter(ue_id=ue_id).delete()
+    if removed:
+        _announce(group, [ue_id])
+    return bool(removed)
 
 
 @transaction.atomic
@@ -34,10 +66,17 @@ def set_members(group: Group, ue_ids: Iterable[str]) -> None:
     Member.objects.bulk_create(
         [Member(group=group, ue_id=ue_id) for ue_id in after - before], batch_size=1000
     )
-    changes.announce(Topic.DEVICE, *(before | after))
+    _announce(group, before | after)
+
+
+def _announce(group: Group, ue_ids: Collection[str]) -> None:
+    changes.announce(Topic.DEVICE, *ue_ids)
+    changed.send(Group, group_id=group.group_id)
 
 
 @transaction.atomic
 def dissolve(group: Group) -> None:
+    """What is held for it ends too, or it would reach the next group of that name."""
     set_members(group, [])
+    deliveries.stop(Delivery.objects.filter(address=address(group_id=group.group_id)))
     group.delete()

@@ -19,6 +19,7 @@ COLUMNS = (
     "resource_id",
     "hold_until",
     "frame",
+    "final",
 )
 
 
@@ -31,22 +32,30 @@ class Held(NamedTuple):
     geo_id: str
     service_id: str
     client_id: int
-    resource_id: str
+    resource_id: str  # Empty if its resource's end does not stop it.
     until: float
     frame: bytes  # JSON, with its id.
 
     @classmethod
     def from_row(cls, row: Sequence[Any]) -> "Held":
-        priority, pk, to, geo_id, service_id, client_id, resource_id, until, frame = row
+        priority, pk, to, geo_id, service_id, client_id, resource_id, until, frame, final = row
+        resource_id = "" if final else str(resource_id)
         frame = f'{{"id":"d-{pk}",{frame[1:]}'.encode()
-        return cls(
-            priority, pk, to, geo_id, service_id, client_id, str(resource_id), until.timestamp(), frame
-        )
+        return cls(priority, pk, to, geo_id, service_id, client_id, resource_id, until.timestamp(), frame)
+
+
+def held_by_id(ids: Collection[int]) -> set[int]:
+    """Those that are still on offer."""
+    return set(Delivery.objects.filter(_on_offer(), pk__in=ids).values_list("pk", flat=True))
 
 
 def delivery_id(frame_id: str) -> int | None:
     number = frame_id.removeprefix("d-")
-    return int(number) if number != frame_id and number.isascii() and number.isdigit() else None
+    return (
+        int(number)
+        if number != frame_id and number.isascii() and number.isdigit() and len(number) < 19
+        else None
+    )
 
 
 class Recipient(NamedTuple):
@@ -64,7 +73,8 @@ class Recipient(NamedTuple):
 
 
 def _on_offer() -> Q:
-    return Q(held=True, hold_until__gt=timezone.now(), resource__ended_at=None, client__enabled=True)
+    wanted = Q(final=True) | Q(resource__ended_at=None)
+    return Q(wanted, held=True, hold_until__gt=timezone.now(), client__enabled=True)
 
 
 def read_new(tail: Tail, limit: int) -> tuple[list[Held], Tail, bool]:

@@ -1,17 +1,20 @@
 """Devices and their presence. Each function takes a batch, as the link collects them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
 
 from django.db import transaction
-from django.db.models import Q
+from django.db.models import Q, QuerySet
+from django.dispatch import receiver
 from django.utils import timezone
 
-from apps.core.devices.models import Device
-from apps.core.devices.services import groups
+from apps.core.clients.services import revoked
+from apps.core.devices.models import Delivery, Device
+from apps.core.devices.services import groups, handovers
 from apps.core.runtime import bulk, changes, heartbeats
 from apps.core.runtime.models import Topic
+from apps.core.sbi import problems
 
 MAX_SERVICES = 256
 MAX_SUBSCRIBED_AREAS = 256
@@ -23,6 +26,9 @@ class Registration(NamedTuple):
     client_id: int
     service_ids: list[str]
     max_segment_size: int | None = None
+    route: str = ""
+    route_uri: str = ""
+    token_checksum: str = ""
 
 
 class Profile(NamedTuple):
@@ -58,7 +64,7 @@ class Departure(NamedTuple):
 
 def online() -> Q:
     """Follows from the link's heartbeat, so a killed link leaves nothing to clean up."""
-    return Q(link__in=heartbeats.alive().values("process"))
+    return Q(link__in=heartbeats.alive().values("process")) | ~Q(route="")
 
 
 @transaction.atomic
@@ -72,8 +78,13 @@ def register(registrations: Sequence[Registration], link: str) -> None:
         [{"ue_id": ue_id} for ue_id in ue_ids],
         "ON CONFLICT (ue_id) DO UPDATE SET ue_id = excluded.ue_id",
     )
-    elsewhere = Device.objects.filter(ue_id__in=ue_ids).exclude(link__in=["", link])
-    changes.announce(Topic.DEVICE, *elsewhere.values_list("ue_id", flat=True))
+    before = Device.objects.filter(ue_id__in=ue_ids).values_list("ue_id", "link", "route")
+    routed = [ue_id for ue_id, _, route in before if route]
+    moved = {
+        ue_id for ue_id, holder, route in before if holder not in ("", link) or route or latest[ue_id].route
+    }
+    changes.announce(Topic.DEVICE, *moved)
+    handovers.take_back(routed, "The device has registered again")
     presence = {"link": link, "seen_at": timezone.now()}
     bulk.update(Device, [latest[ue_id]._asdict() | presence for ue_id in ue_ids], where=["ue_id"])
 
@@ -91,6 +102,52 @@ def save_positions(positions: Sequence[Position]) -> None:
 
 def save_subscribed(lists: Sequence[Subscribed]) -> None:
     _update([subscribed._asdict() for subscribed in lists])
+
+
+def with_area(subscribed: Collection[str], geo_id: str) -> frozenset[str]:
+    geo_ids = frozenset({*subscribed, geo_id})
+    if len(geo_ids) > MAX_SUBSCRIBED_AREAS:
+        reason = f"would pass the limit of {MAX_SUBSCRIBED_AREAS} subscribed areas"
+        raise problems.invalid("MANDATORY_IE_INCORRECT", {"/geoId": reason})
+    return geo_ids
+
+
+def follow(device: Device, geo_ids: Collection[str]) -> None:
+    """Sets the subscribed areas of a device that is reached over HTTP."""
+    save_subscribed([Subscribed(device.ue_id, device.connection, sorted(geo_ids))])
+    changes.announce(Topic.DEVICE, device.ue_id)
+
+
+@transaction.atomic
+def keep_services(device: Device, service_ids: list[str]) -> None:
+    """Cuts down the services of a device that is reached over HTTP. With none left, its route ends."""
+    row = Device.objects.filter(pk=device.pk)
+    row.update(service_ids=service_ids)
+    if service_ids:
+        changes.announce(Topic.DEVICE, device.ue_id)
+        dropped = Delivery.objects.filter(
+            held=True, service_id__in=set(device.service_ids) - set(service_ids)
+        )
+        handovers.take_back([device.ue_id], "The device has de-registered the service", dropped)
+    else:
+        end_routes(row, "The device has de-registered")
+
+
+@transaction.atomic
+def end_routes(devices: QuerySet[Device], reason: str) -> None:
+    if ue_ids := list(
+        devices.exclude(route="").select_for_update().order_by("ue_id").values_list("ue_id", flat=True)
+    ):
+        devices.exclude(route="").update(route="", route_uri="", token_checksum="", seen_at=timezone.now())
+        changes.announce(Topic.DEVICE, *ue_ids)
+        handovers.take_back(ue_ids, reason)
+
+
+@receiver(revoked)
+def end_revoked_routes(client_id: int | None = None, checksums: Sequence[str] = (), **_: Any) -> None:
+    """As a revocation closes connections."""
+    whose = Q(client=client_id) if client_id else Q(token_checksum__in=checksums)
+    end_routes(Device.objects.filter(whose), "The device's token was revoked")
 
 
 def depart(departures: Sequence[Departure]) -> None:

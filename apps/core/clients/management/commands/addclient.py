@@ -4,7 +4,7 @@ from typing import Any
 
 from django.core.management import CommandError
 
-from apps.core.clients.models import Role
+from apps.core.clients.models import Client, Role
 from apps.core.clients.services import create_client
 from apps.core.runtime.commands import DatabaseCommand, comma_list
 
@@ -38,6 +38,10 @@ class Command(DatabaseCommand):
         if services == [] or "" in ids:
             # An unset shell variable must not grant everything.
             raise CommandError("--ids or --services is empty. Leave it out to allow any.")
+        if any("," in pattern for pattern in ids):
+            self.stderr.write("A comma in --ids is part of the glob. For several globs, repeat --ids.")
+        if Client.objects.filter(name=name).exists():
+            self.stderr.write(f"Another client is named {name} too. This one will not see its resources.")
         client, secret = create_client(name, role, ids, services or [], options["release16"])
         credentials = {"client_id": client.application.client_id, "client_secret": secret}
         if options["json"]:

@@ -1,0 +1,105 @@
+"""Fan-out to the devices that are reached over HTTP. One link process at a time does it, in its own thread.
+
+It keeps nothing that the database does not have, so another process can take over at any moment.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Collection
+
+from apps.access.link.directory import Addressee, Directory
+from apps.access.link.store import READ_LIMIT, Feed
+from apps.core.devices.models import Device
+from apps.core.devices.services import groups, handovers, inbox
+from apps.core.devices.services.inbox import Held, Recipient
+from apps.core.runtime import heartbeats, wakeups
+from apps.core.runtime.dbthread import OUTAGE, DatabaseThread, pause, reconnecting
+from apps.core.runtime.housekeeping import BATCH
+from apps.core.runtime.models import Topic
+
+logger = logging.getLogger(__name__)
+
+POLL = 0.5
+REST = 0.02  # Between rounds, so that a busy server wakes it for batches.
+BACKLOG = 1_000_000
+
+
+class Forwarder:
+    def __init__(self) -> None:
+        self.feed: Feed | None = None  # None while it is not at work.
+        self.directory: Directory[Addressee] = Directory()
+        self.checked_at = 0.0
+
+    async def run(self, stopping: Callable[[], bool]) -> None:
+        database, woken = DatabaseThread(), asyncio.Event()
+        listener = asyncio.create_task(wakeups.listen(wakeups.LINK, woken.set))
+        while not stopping():
+            try:
+                if not await database.run(reconnecting, self.round):
+                    await asyncio.sleep(REST if self.feed else POLL / 2)
+                    await pause(woken, POLL)
+            except OUTAGE as error:
+                logger.warning("The forwarder cannot reach the database: %s", type(error).__name__)
+                await asyncio.sleep(1)
+        listener.cancel()
+        await database.close()
+
+    def round(self) -> bool:
+        """Returns whether more is waiting. After a failure, the next round starts from the database."""
+        feed, self.feed = self.feed, None
+        if feed is None or time.monotonic() > self.checked_at + heartbeats.INTERVAL:
+            self.checked_at = time.monotonic()
+            first_link = (
+                heartbeats.alive().filter(role="link").order_by("process").values_list("process", flat=True)
+            )
+            if (
+                not Device.objects.exclude(route="").exists()
+                or first_link.first() != heartbeats.process_name()
+            ):
+                return False
+        if feed is None:
+            feed, self.directory = Feed(), Directory()
+            self._load(feed, self._routed())
+        before = feed.deliveries
+        deliveries, changes, more = feed.read()
+        if Topic.DISABLED in changes:
+            handovers.cancel_from([int(key) for key in changes[Topic.DISABLED]])
+        changed = self._routed() if Topic.AREAS in changes else []
+        self._load(feed, {*changed, *changes.get(Topic.DEVICE, ())}, before)
+        _hand_over([(each.ue_id, held) for held in deliveries for each in self.directory.recipients(held)])
+        self.feed = feed
+        return more
+
+    @staticmethod
+    def _routed() -> list[str]:
+        return list(Device.objects.exclude(route="").values_list("ue_id", flat=True))
+
+    def _load(self, feed: Feed, ue_ids: Collection[str], tail: inbox.Tail | None = None) -> None:
+        """Files these devices anew, and hands over what is held for them."""
+        ordered = sorted(ue_ids)
+        for start in range(0, len(ordered), BATCH):
+            batch = ordered[start : start + BATCH]
+            for ue_id in self.directory.by_ue.keys() & batch:
+                self.directory.remove(self.directory.by_ue[ue_id])
+            devices = list(Device.objects.filter(ue_id__in=batch).exclude(route=""))
+            memberships = groups.memberships([device.ue_id for device in devices])
+            recipients = []
+            for device in devices:
+                each = Addressee(
+                    device.ue_id, frozenset(device.service_ids), memberships.get(device.ue_id, {})
+                )
+                each.whereabouts = feed.areas.locate(device.lat, device.lon, device.geo_ids)
+                self.directory.file(each)
+                recipients.append(
+                    Recipient(each.ue_id, each.service_ids, each.groups, each.whereabouts.geo_ids())
+                )
+            backlogs = inbox.backlogs(recipients, tail or feed.deliveries, BACKLOG) if recipients else []
+            _hand_over(
+                [(each.ue_id, held) for each, own in zip(recipients, backlogs, strict=True) for held in own]
+            )
+
+
+def _hand_over(pairs: list[tuple[str, Held]]) -> None:
+    for start in range(0, len(pairs), READ_LIMIT):
+        handovers.hand_over(pairs[start : start + READ_LIMIT])

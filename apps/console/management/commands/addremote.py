@@ -1,0 +1,52 @@
+import os
+from argparse import ArgumentParser
+from pathlib import Path
+from typing import Any
+
+from django.core.exceptions import ValidationError
+from django.core.management import CommandError
+
+from apps.console.trial import read_credentials
+from apps.core.outbox.models import Remote
+from apps.core.runtime.commands import DatabaseCommand
+
+
+class Command(DatabaseCommand):
+    help = "Enters another system that this server calls, or replaces the entry of that name."
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        parser.add_argument("name", help="a label for operators")
+        parser.add_argument("--kind", required=True, choices=Remote.Kind.values)
+        parser.add_argument(
+            "--api-root", required=True, metavar="URL", help="what comes before each API's name"
+        )
+        parser.add_argument(
+            "--credentials",
+            type=Path,
+            metavar="FILE",
+            help="JSON with our client_id and client_secret there (default: $VAE_CLIENT_ID and "
+            "$VAE_CLIENT_SECRET, or else no OAuth2)",
+        )
+        parser.add_argument(
+            "--token-url", default="", metavar="URL", help="default: /oauth2/token under the root"
+        )
+        parser.add_argument("--scope", default="", help="the OAuth2 scope to ask for")
+
+    def handle(self, *, name: str, credentials: Path | None, **options: Any) -> None:
+        given = credentials or os.environ.get("VAE_CLIENT_ID")
+        login = read_credentials(credentials) if given else {"client_id": "", "client_secret": ""}
+        remote = Remote.objects.filter(name=name).first() or Remote(name=name)
+        verb = "Updated" if remote.pk else "Entered"
+        for field, value in (
+            login | {key: options[key] for key in ("kind", "api_root", "token_url", "scope")}
+        ).items():
+            setattr(remote, field, value)
+        try:
+            remote.full_clean()
+        except ValidationError as error:
+            field, messages = next(iter(error.message_dict.items()))
+            raise CommandError(f"{field.replace('_', '-')}: {messages[0]}") from None
+        remote.save()
+        self.stdout.write(
+            f"{verb} {name}, a {remote.get_kind_display()}{'' if given else ', without OAuth2'}."
+        )

@@ -1,0 +1,78 @@
+"""Held deliveries for devices that are reached over HTTP. Each goes into the outbox once for each device."""
+
+from collections.abc import Callable, Collection, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+import orjson
+from django.db import transaction
+from django.db.models import QuerySet
+
+from apps.core.devices.models import Delivery, Device
+from apps.core.devices.services import inbox
+from apps.core.devices.services.inbox import Held
+from apps.core.outbox.models import Notification
+from apps.core.outbox.services import Notice, cancel, notify
+from apps.core.runtime.housekeeping import BATCH
+
+# Gives the kind of notification and its body, or None if the route has no such message.
+Writer = Callable[[Device, int, dict[str, Any]], tuple[str, str] | None]
+
+ROUTES: dict[str, Writer] = {}
+
+
+@transaction.atomic
+def hand_over(pairs: Sequence[tuple[str, Held]]) -> None:
+    """The locks keep out a second link process, a change of route, and a withdrawal."""
+    ue_ids, ids = {ue_id for ue_id, _ in pairs}, {held.id for _, held in pairs}
+    routed = Device.objects.filter(ue_id__in=ue_ids, route__in=ROUTES).select_for_update().order_by("ue_id")
+    devices = {device.ue_id: device for device in routed}
+    list(Delivery.objects.filter(pk__in=ids).select_for_update().order_by("pk").values_list("pk"))
+    offered = inbox.held_by_id(ids)
+    handed = Notification.objects.filter(subject__in=ue_ids, delivery_id__in=ids)
+    done = set(handed.values_list("subject", "delivery_id"))
+    notices = []
+    for ue_id, held in pairs:
+        device = devices.get(ue_id)
+        if not device or not device.client_id or held.id not in offered or (ue_id, held.id) in done:
+            continue
+        done.add((ue_id, held.id))
+        if written := ROUTES[device.route](device, held.id, orjson.loads(held.frame)):
+            notices.append(
+                Notice(
+                    device.client_id,
+                    device.route_uri,
+                    *written,
+                    expires_at=datetime.fromtimestamp(held.until, UTC),
+                    resource_id=held.resource_id or None,
+                    subject=ue_id,
+                    final=not held.resource_id,
+                    priority=held.priority,
+                    delivery_id=held.id,
+                )
+            )
+    notify(*notices)
+
+
+def was_handed(ue_id: str, delivery_id: int) -> bool:
+    return Notification.objects.filter(subject=ue_id, delivery_id=delivery_id).exists()
+
+
+def take_back(ue_ids: Sequence[str], reason: str, only: QuerySet[Delivery] | None = None) -> None:
+    """What they have not answered is handed over afresh, on whatever way they are reached next."""
+    for start in range(0, len(ue_ids), BATCH):
+        handed = Notification.objects.filter(
+            subject__in=ue_ids[start : start + BATCH], delivery_id__isnull=False
+        )
+        if only is not None:
+            handed = handed.filter(delivery_id__in=only.values("pk"))
+        cancel(handed, reason)
+        handed.update(delivery_id=None)
+
+
+@transaction.atomic
+def cancel_from(client_ids: Collection[int]) -> None:
+    waiting = Notification.objects.filter(
+        delivery_id__isnull=False, ended_at=None, resource__client__in=client_ids
+    )
+    cancel(waiting, "Its sender was disabled")

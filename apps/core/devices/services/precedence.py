@@ -1,0 +1,70 @@
+"""Which messages go first in our own queues."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection
+
+from django.db import connection
+from django.db.models.expressions import RawSQL
+from django.utils import timezone
+
+from apps.core.devices.models import FOR_EVER, Precedence, address
+from apps.core.outbox.models import Priority
+from apps.core.sbi.models import Resource
+from apps.core.sbi.services import on_end
+
+NORMAL = Priority.NORMAL.value
+
+
+def grant(resource: Resource, addresses: Collection[str], service_id: str, priority: int) -> None:
+    """Replaces what the resource grants. No client can hold back another's messages."""
+    own = Precedence.objects.filter(resource=resource)
+    before = set(own.values_list("address", flat=True))
+    own.filter(address__in=before.difference(addresses)).delete()
+    columns = {
+        "resource": resource,
+        "service_id": service_id,
+        "priority": priority,
+        "client_id": resource.client_id if priority > NORMAL else None,
+        "until": resource.expires_at or FOR_EVER,
+    }
+    new = [Precedence(address=to, **columns) for to in addresses if to not in before]
+    Precedence.objects.bulk_create(new, batch_size=1000)
+
+
+@on_end(Resource, first=True)
+def withdraw(resource: Resource) -> None:
+    Precedence.objects.filter(resource=resource).delete()
+
+
+def devices_at(priority: int, besides: Resource) -> int:
+    granted = Precedence.objects.filter(
+        priority=priority, address__startswith="ue:", until__gt=timezone.now()
+    )
+    return granted.exclude(resource=besides).count()
+
+
+def of_delivery(to: str, service_id: str, client_id: int) -> RawSQL:
+    """A value for the delivery's insert, which saves the request a statement."""
+    return RawSQL(
+        f"SELECT COALESCE(MIN(priority), {NORMAL}) FROM devices_precedence "
+        "WHERE address = %s AND service_id = %s AND until > %s AND (client_id IS NULL OR client_id = %s)",
+        [to, service_id, connection.ops.adapt_datetimefield_value(timezone.now()), client_id],
+    )
+
+
+def of_senders(ue_ids: Collection[str]) -> Callable[[str, str, int], int]:
+    """The same rule for what these devices send: a function of device, service and receiving client."""
+    granted = defaultdict(list)
+    rows = Precedence.objects.filter(
+        address__in=[address(ue_id) for ue_id in ue_ids], until__gt=timezone.now()
+    )
+    for to, service_id, client_id, priority in rows.values_list(
+        "address", "service_id", "client", "priority"
+    ):
+        granted[to, service_id].append((client_id, priority))
+
+    def priority_of(ue_id: str, service_id: str, client_id: int) -> int:
+        own = granted.get((address(ue_id), service_id), ())
+        return min((priority for only, priority in own if only in (None, client_id)), default=NORMAL)
+
+    return priority_of

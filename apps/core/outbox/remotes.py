@@ -1,0 +1,153 @@
+"""Calls to the systems that the operator has entered, with OAuth2 client credentials."""
+
+import asyncio
+import base64
+import contextlib
+import logging
+import threading
+import time
+from collections.abc import Awaitable, Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+from urllib.parse import quote_plus, urlencode
+
+import orjson
+from django.conf import settings
+from django.db import Error, connection
+from django.utils import timezone
+
+from apps.core.outbox.egress import EgressPolicy
+from apps.core.outbox.http import Answer, Failure, GuardedClient
+from apps.core.outbox.models import Remote
+
+logger = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+CONCURRENCY = 32
+HEALTH_INTERVAL = 30.0
+
+_health_writer = ThreadPoolExecutor(1, thread_name_prefix="health")
+
+
+class RemoteSession:
+    """One remote's connections and token. It reaches that remote's hosts and no others."""
+
+    def __init__(self, remote: Remote) -> None:
+        self.remote = remote
+        self.client = GuardedClient(EgressPolicy.for_hosts_of(remote.api_root, remote.token_uri))
+        self._turns = asyncio.Semaphore(CONCURRENCY)
+        self._renewing = asyncio.Lock()
+        self._token, self._renew_at = "", 0.0
+        self._noted: tuple[str | None, float] = (None, 0.0)
+
+    async def request(
+        self,
+        method: str,
+        uri: str,
+        body: Any = None,
+        headers: Mapping[str, str] | None = None,
+        seconds: float | None = None,
+    ) -> Answer:
+        """`uri` may be a path under the API root. `body` is JSON, or bytes that hold it."""
+        uri = self.remote.api_root + uri if uri.startswith("/") else uri
+        headers = {**({} if body is None else {"Content-Type": "application/json"}), **(headers or {})}
+        raw = body if body is None or isinstance(body, bytes) else orjson.dumps(body)
+        seconds = seconds or settings.VAE_NOTIFY_TIMEOUT
+        try:
+            async with self._turns:
+                stale = ""
+                for _ in range(2):
+                    if token := await self._access_token(stale, seconds):
+                        headers["Authorization"] = f"Bearer {token}"
+                    answer = await self.client.request(method, uri, headers, raw, seconds)
+                    if answer.status != 401 or not token:
+                        break
+                    stale = token  # Revoked before its time.
+        except Failure as failure:
+            self._note(str(failure))
+            raise
+        self._note(answer.summary if answer.passing or answer.status == 401 else "")
+        return answer
+
+    async def _access_token(self, stale: str, seconds: float) -> str:
+        if not self.remote.client_id:
+            return ""
+        async with self._renewing:
+            if self._token == stale or time.monotonic() > self._renew_at:
+                self._token, lifetime = await self._fetch_token(seconds)
+                self._renew_at = time.monotonic() + lifetime * 0.9
+            return self._token
+
+    async def _fetch_token(self, seconds: float) -> tuple[str, float]:
+        """RFC 6749 sections 2.3.1 and 4.4."""
+        remote = self.remote
+        login = base64.b64encode(
+            f"{quote_plus(remote.client_id)}:{quote_plus(remote.client_secret)}".encode()
+        )
+        headers = {
+            "Authorization": f"Basic {login.decode()}",
+            "Content-Type": "application/x-www-form-urlencoded",
+        }
+        form = {"grant_type": "client_credentials"} | ({"scope": remote.scope} if remote.scope else {})
+        answer = await self.client.request(
+            "POST", remote.token_uri, headers, urlencode(form).encode(), seconds
+        )
+        token, lifetime = answer.document.get("access_token"), answer.document.get("expires_in")
+        if answer.status != 200 or not isinstance(token, str) or not token.isprintable():
+            raise Failure(f"Its token endpoint gave no token: {answer.summary}")
+        return token, lifetime if isinstance(lifetime, int) and lifetime > 0 else 300
+
+    def _note(self, error: str) -> None:
+        """Keeps the remote's health for the console, without a write for each call."""
+        last_error, noted_at = self._noted
+        if error != last_error or time.monotonic() > noted_at + HEALTH_INTERVAL:
+            self._noted = (error, time.monotonic())
+            _health_writer.submit(_store_health, self.remote.pk, error)
+            if error and error != last_error:
+                logger.warning("%s is failing: %s", self.remote.name, error)
+
+
+def _store_health(pk: int, error: str) -> None:
+    with contextlib.suppress(Error), contextlib.closing(connection):
+        Remote.objects.filter(pk=pk).update(last_error=error, called_at=timezone.now())
+
+
+class RemoteSessions:
+    """The sessions of one event loop."""
+
+    def __init__(self) -> None:
+        self._sessions: dict[tuple[int, object], RemoteSession] = {}
+
+    def __getitem__(self, remote: Remote) -> RemoteSession:
+        key = (remote.pk, remote.updated_at)
+        if key not in self._sessions:
+            self._sessions[key] = RemoteSession(remote)
+        return self._sessions[key]
+
+    async def close(self) -> None:
+        for session in self._sessions.values():
+            await session.client.close()
+
+
+@cache
+def _background() -> tuple[asyncio.AbstractEventLoop, RemoteSessions]:
+    loop = asyncio.new_event_loop()
+    threading.Thread(target=loop.run_forever, name="remotes", daemon=True).start()
+    return loop, RemoteSessions()
+
+
+def submit(work: Callable[[RemoteSessions], Awaitable[T]]) -> Future[T]:
+    """Runs calls on this process's loop for remotes, which keeps connections and tokens between them."""
+    loop, sessions = _background()
+
+    async def run() -> T:
+        return await work(sessions)
+
+    return asyncio.run_coroutine_threadsafe(run(), loop)
+
+
+def start_call(remote: Remote, method: str, uri: str, body: Any = None, **options: Any) -> Future[Answer]:
+    """Its result is the answer, or raises `Failure`."""
+    return submit(lambda sessions: sessions[remote].request(method, uri, body, **options))

@@ -1,0 +1,47 @@
+from django.contrib import admin
+from django.db.models import Q
+from unfold.decorators import display
+
+from apps.core.runtime.adminkit import ReadOnlyInline, ReadOnlyPage, choice_filter
+from apps.core.sbi.admin import STATE_FILTER, ResourcePage
+from apps.vae.app_requirement.models import ApplicationRequirement, Reservation
+
+
+class ReservationInline(ReadOnlyInline):
+    model = Reservation
+    fields = ["ue_id", "nrm", "location", "created_at"]
+    ordering = ["ue_id"]
+
+
+@admin.register(ApplicationRequirement)
+class ApplicationRequirementAdmin(ResourcePage):
+    consequence = (
+        "Its priority and its network resources are released. The client gets 404 for it from now on."
+    )
+    list_display = ["target", "service_id", "level", "outcome", "reason", "client", "state", "created_at"]
+    list_filter = [STATE_FILTER, "result", "level", "service_id", "client"]
+    search_fields = ["ue_id", "group_id", "service_id", "client__name"]
+    search_help_text = "URI, ueId, groupId, serviceId or client"
+    fields = ["outcome", "reason", *ResourcePage.common_fields, "traffic"]
+    inlines = [ReservationInline]
+
+    @admin.display(description="for")
+    def target(self, requirement: ApplicationRequirement) -> str:
+        return requirement.ue_id or f"group {requirement.group_id}"
+
+    @display(description="result", label={"SUCCESSFUL": "success", "FAILURE": "danger", "waiting": "info"})
+    def outcome(self, requirement: ApplicationRequirement) -> str:
+        return requirement.result or "waiting"
+
+
+@admin.register(Reservation)
+class ReservationAdmin(ReadOnlyPage):
+    list_display = ["ue_id", "requirement", "nrm", "location", "created_at"]
+    list_filter = [
+        choice_filter("answer", known=lambda: ~Q(location=""), unknown=lambda: Q(location="")),
+        "nrm",
+    ]
+    list_select_related = ["requirement", "nrm"]
+    search_fields = ["ue_id", "location"]
+    ordering = ["-created_at"]
+    fields = list_display

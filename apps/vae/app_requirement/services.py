@@ -1,0 +1,134 @@
+from datetime import datetime
+from typing import Any
+
+from django.conf import settings
+from django.db import transaction
+from django.dispatch import receiver
+from django.utils import timezone
+
+from apps.core.clients.principals import Principal
+from apps.core.devices.models import address
+from apps.core.devices.services import groups, precedence
+from apps.core.outbox import subscribers
+from apps.core.outbox.http import Failure
+from apps.core.outbox.models import Priority, Remote
+from apps.core.outbox.services import notify
+from apps.core.runtime import errands
+from apps.core.runtime.locks import take_turn
+from apps.core.sbi.models import live
+from apps.core.sbi.services import on_end, require_one_of, require_service, with_expiry
+from apps.vae.app_requirement import nrm
+from apps.vae.app_requirement.models import ApplicationRequirement, ReservationResult
+
+PRIORITIES = {"HIGH": Priority.HIGH, "MEDIUM": Priority.MEDIUM, "LOW": Priority.LOW}
+
+
+@transaction.atomic
+def reserve(principal: Principal, document: dict[str, Any]) -> ApplicationRequirement:
+    """Reserve_NetworkResource (TS 29.486 clause 5.4.2.2). A worker finds the outcome."""
+    require_one_of(document, "ueId", "groupId")
+    require_service(principal, document["serviceId"])
+    if "groupId" in document:
+        groups.require_access(principal, document["groupId"])
+    document, expires_at = with_expiry(document)
+    requirement = ApplicationRequirement(
+        client_id=principal.client_id,
+        ue_id=document.get("ueId", ""),
+        group_id=document.get("groupId", ""),
+        service_id=document["serviceId"],
+        level=document["appRequirement"].get("serviceLevel", "MEDIUM"),
+        expires_at=expires_at,
+    )
+    subscribers.save(requirement, document)
+    subscribers.send_test(requirement, document)
+    look_again(requirement)
+    return requirement
+
+
+@on_end(ApplicationRequirement)
+def look_again(requirement: ApplicationRequirement) -> None:
+    errands.call_for(ApplicationRequirement.objects.filter(pk=requirement.pk))
+
+
+@receiver(groups.changed)
+def follow_members(group_id: str, **_: Any) -> None:
+    errands.call_for(ApplicationRequirement.objects.filter(live(), group_id=group_id))
+
+
+def reconcile(requirement: ApplicationRequirement) -> datetime | None:
+    """Makes what is held for it match what it needs now. Returns when to try again, if need be."""
+    wanted: set[str] = set()
+    waiting = False
+    if requirement.state == "active" and requirement.result != ReservationResult.FAILURE:
+        try:
+            wanted = _vehicles(requirement)
+            if server := Remote.in_use(Remote.Kind.NRM).first():
+                nrm.subscribe(requirement, server, wanted)
+            _grant(requirement, wanted, limited=server is None)
+        except Failure as failure:
+            waiting = (
+                not failure.permanent and _note_trouble(requirement, failure) < settings.VAE_NRM_PATIENCE
+            )
+            if not waiting:
+                wanted = set()
+                _fail(requirement, str(failure))
+    try:
+        nrm.release(requirement, keep=wanted)
+    except Failure as failure:
+        return errands.after(min(max(_note_trouble(requirement, failure), 1), 2 if waiting else 15))
+    if waiting:
+        return errands.after(2)
+    ApplicationRequirement.objects.filter(pk=requirement.pk).update(trouble_since=None)
+    return None
+
+
+def _vehicles(requirement: ApplicationRequirement) -> set[str]:
+    if requirement.ue_id:
+        return {requirement.ue_id}
+    members = groups.members(requirement.client_id, requirement.group_id)
+    if members is None:
+        raise Failure("Its group does not exist, or has ended", permanent=True)
+    return members
+
+
+def _note_trouble(requirement: ApplicationRequirement, failure: Failure) -> float:
+    """Returns how long it has lasted."""
+    requirement.trouble_since = requirement.trouble_since or timezone.now()
+    if requirement.result != ReservationResult.FAILURE:
+        requirement.reason = str(failure)
+    requirement.save(update_fields=["trouble_since", "reason"])
+    return (timezone.now() - requirement.trouble_since).total_seconds()
+
+
+@transaction.atomic
+def _grant(requirement: ApplicationRequirement, ue_ids: set[str], limited: bool) -> None:
+    level = requirement.level
+    priority = PRIORITIES.get(level, Priority.NORMAL)
+    if limited:
+        take_turn("service levels")
+        capacity = settings.VAE_LEVEL_CAPACITY.get(level, 0)
+        if precedence.devices_at(priority, besides=requirement) + len(ue_ids) > capacity:
+            raise Failure(
+                f"Level {level} has room for {capacity} vehicles (VAE_LEVEL_CAPACITY)", permanent=True
+            )
+    if _conclude(requirement, ReservationResult.SUCCESSFUL, ""):
+        group = {address(group_id=requirement.group_id)} if requirement.group_id else set()
+        precedence.grant(requirement, group | set(map(address, ue_ids)), requirement.service_id, priority)
+
+
+@transaction.atomic
+def _fail(requirement: ApplicationRequirement, reason: str) -> None:
+    _conclude(requirement, ReservationResult.FAILURE, reason)
+    precedence.withdraw(requirement)
+
+
+def _conclude(requirement: ApplicationRequirement, result: ReservationResult, reason: str) -> bool:
+    """Notify_NetworkResource (TS 29.486 clause 5.4.2.3), if the result is news. False if it has ended."""
+    stored = ApplicationRequirement.objects.select_for_update().get(pk=requirement.pk)
+    if stored.state != "active":
+        return False
+    requirement.result, requirement.reason = result, reason
+    requirement.save(update_fields=["result", "reason"])
+    if stored.result != result:
+        notify(subscribers.notice(stored, "requirement", {"resourceUri": stored.uri, "result": result.value}))
+    return True

@@ -1,0 +1,5 @@
+from apps.core.runtime.errands import errand
+from apps.vae.app_requirement import services
+from apps.vae.app_requirement.models import ApplicationRequirement
+
+reconcile = errand(ApplicationRequirement, slots=4)(services.reconcile)

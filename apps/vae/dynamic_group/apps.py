@@ -1,0 +1,6 @@
+from django.apps import AppConfig
+
+
+class DynamicGroupConfig(AppConfig):
+    name = "apps.vae.dynamic_group"
+    verbose_name = "Dynamic groups"

@@ -1,0 +1,134 @@
+import secrets
+from collections.abc import Callable, Sequence
+from datetime import timedelta
+from itertools import groupby
+from operator import itemgetter
+from typing import Any
+
+from django.conf import settings
+from django.db import transaction
+from django.utils import timezone
+
+from apps.core.clients.principals import Principal
+from apps.core.devices.models import FOR_EVER, Group, address
+from apps.core.devices.services import deliveries, groups
+from apps.core.outbox import subscribers
+from apps.core.outbox.services import notify
+from apps.core.runtime.locks import take_turn
+from apps.core.sbi import problems
+from apps.core.sbi.problems import Problem
+from apps.core.sbi.services import on_end, with_expiry
+from apps.vae.dynamic_group.models import GroupAnnouncement, GroupConfiguration
+from apps.vae.dynamic_group.serializers import MAX_MEMBERS
+
+Step = tuple[str, bool]  # A vehicle, and whether it joins or leaves.
+
+
+@transaction.atomic
+def configure(principal: Principal, document: dict[str, Any]) -> GroupConfiguration:
+    """Configure_DynamicGroup (TS 29.486 clause 5.5.2.2)."""
+    group_id, leader_id = document["groupId"], document["leaderId"]
+    take_turn("groups")
+    groups.require_access(principal, group_id)
+    if taken := Group.objects.filter(group_id=group_id).select_related("resource").first():
+        if not taken.resource:
+            raise problems.forbidden("/groupId", "names a static group of the operator")
+        reason = f"is already configured, at {taken.resource.specific().uri}"
+        raise Problem(409, f"/groupId {reason}", invalid_params={"/groupId": reason})
+
+    layer2_id = _free_layer2_id()
+    document, expires_at = with_expiry(document)
+    config = GroupConfiguration(
+        client_id=principal.client_id,
+        group_id=group_id,
+        leader_id=leader_id,
+        layer2_id=f"{layer2_id:06X}",
+        expires_at=expires_at,
+    )
+    subscribers.save(config, document)
+    group = Group.objects.create(
+        group_id=group_id, client_id=config.client_id, resource=config, layer2_id=layer2_id
+    )
+    groups.add_member(group, leader_id)
+    _tell(config, [leader_id], active=True)
+    subscribers.send_test(config, document)
+    return config
+
+
+def _free_layer2_id() -> int:
+    """From a random place on, so that vehicles of a group that has just ended rarely meet its id again."""
+    pool = settings.VAE_LAYER2_POOL
+    for candidate in (secrets.choice(pool), pool.start):
+        used = Group.objects.filter(layer2_id__gte=candidate).order_by("layer2_id")
+        for layer2_id in used.values_list("layer2_id", flat=True).iterator(chunk_size=100):
+            if layer2_id != candidate:
+                break
+            candidate += 1
+        if candidate in pool:
+            return candidate
+    raise Problem(500, "Every layer-2 group id of the operator's pool is in use.", "INSUFFICIENT_RESOURCES")
+
+
+@transaction.atomic
+def change_members(group_id: str, steps: Sequence[Step], speaks_for: Callable[[str], bool]) -> None:
+    """Notify_DynamicGroup (TS 29.486 clause 5.5.2.3), for all of the steps or none."""
+    group = Group.objects.select_for_update().filter(group_id=group_id).first()
+    if group and not group.resource_id:
+        raise problems.forbidden("/groupId", "names a static group, whose members only the operator sets")
+    config = GroupConfiguration.objects.get(pk=group.resource_id) if group and group.resource_id else None
+    if not group or not config or config.state != "active":
+        raise Problem(404, f"There is no group {group_id}.", GroupConfiguration.not_found_cause)
+    if not speaks_for(config.leader_id) and not all(speaks_for(ue_id) for ue_id, _ in steps):
+        raise problems.forbidden("/ueId", "may name another vehicle only if the group's leader sends it")
+
+    # Vehicles repeat a join after every reconnect.
+    real = [
+        (ue_id, joins)
+        for ue_id, joins in steps
+        if (groups.add_member if joins else groups.remove_member)(group, ue_id)
+    ]
+    if group.members.count() > MAX_MEMBERS:
+        raise problems.forbidden("/groupId", f"names a group that is full, with {MAX_MEMBERS} members")
+    now_in = dict(real)
+    outdated = GroupAnnouncement.objects.filter(
+        resource=config, address__in=[address(ue_id) for ue_id in now_in]
+    )
+    deliveries.stop(outdated)
+    _tell(config, [ue_id for ue_id, joins in now_in.items() if joins], active=True)
+    _tell(
+        config,
+        [ue_id for ue_id, joins in now_in.items() if not joins and not speaks_for(ue_id)],
+        active=False,
+    )
+    # Stored with the membership, so a crash cannot keep one without the other.
+    bodies = (
+        {"resourceUri": config.uri, "joinedUeIds" if joins else "leftUeIds": [ue_id for ue_id, _ in run]}
+        for joins, run in groupby(real, key=itemgetter(1))
+    )
+    notify(*(subscribers.notice(config, "group", body) for body in bodies))
+
+
+def _tell(config: GroupConfiguration, ue_ids: Sequence[str], active: bool) -> None:
+    frame = {
+        "type": "group",
+        "groupId": config.group_id,
+        "definition": config.data["definition"],
+        "leaderId": config.leader_id,
+        "layer2GroupId": config.layer2_id,
+        "active": active,
+    }
+    until = FOR_EVER if active else timezone.now() + timedelta(seconds=settings.VAE_NOTIFY_LIFETIME)
+    columns = {"data": frame, "hold_until": until, "final": not active}
+    deliveries.hold(
+        *(
+            deliveries.draft(GroupAnnouncement, config, frame, address=address(ue_id), **columns)
+            for ue_id in ue_ids
+        )
+    )
+
+
+@on_end(GroupConfiguration)
+def dissolve(config: GroupConfiguration) -> None:
+    group = Group.objects.select_for_update().get(resource=config)
+    _tell(config, sorted({config.leader_id, *group.members.values_list("ue_id", flat=True)}), active=False)
+    groups.dissolve(group)

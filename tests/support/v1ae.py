@@ -1,0 +1,89 @@
+"""A vehicle that speaks V1-AE, in the spelling of the prose or of the XSD (TS 24.486)."""
+
+import base64
+import re
+from xml.etree import ElementTree
+from xml.sax.saxutils import escape
+
+from tests.support.parties import unique
+
+MEDIA_TYPE = "application/vnd.3gpp.vae-info+xml"
+NAMESPACE = "urn:3gpp:ns:vaeInfo:1.0"
+WRAPPED = ("v2x-ue-id", "geo-id", "dynamic-group-id")
+
+
+def tag(name, *content):
+    return f"<{name}>{''.join(content)}</{name}>"
+
+
+def leaves(raw):
+    """The texts of a document by element name, in lower case and without the XSD's wrappers."""
+    root = ElementTree.fromstring(raw)
+    assert root.tag.lower() == f"{{{NAMESPACE}}}vae-info".lower()
+    found = {"": root[0].tag.rpartition("}")[2].lower()}
+    for element in root.iter():
+        wrapped = len(element) and element[0].tag.endswith(("vaeString", "vaeURI"))
+        name = element.tag.rpartition("}")[2].lower()
+        if (wrapped or not len(element)) and name not in ("vaestring", "vaeuri"):
+            found[name] = " ".join(filter(None, [found.get(name), "".join(element.itertext())]))
+    return found
+
+
+class XmlVehicle:
+    def __init__(self, client, receiver, ue_id=None, xsd=False):
+        self.http, self.receiver, self.xsd = client.http, receiver, xsd
+        self.ue_id = ue_id or unique("car")
+        self.me = tag("V2X-UE-id", escape(self.ue_id))
+        self.taken = 0
+        receiver.answer = lambda request: self.report("success")
+
+    def document(self, content):
+        document = f'<VAE-info xmlns="{NAMESPACE}">{content}</VAE-info>'
+        if self.xsd:
+            document = re.sub(r"</?[\w-]+", lambda name: name[0].lower(), document)
+            for name in WRAPPED:
+                document = re.sub(f"<{name}>(.*?)</{name}>", tag(name, tag("vaeString", r"\1")), document)
+        return document.encode()
+
+    def report(self, result):
+        return (
+            200,
+            {"Content-Type": MEDIA_TYPE},
+            self.document(tag("reception-report", tag("result", result))),
+        )
+
+    def post(self, content, uri="/v1ae"):
+        return self.http.post(uri, content=self.document(content), headers={"Content-Type": MEDIA_TYPE})
+
+    def ask(self, element, *children):
+        response = self.post(tag(element, *children))
+        assert (response.status_code, response.headers["content-type"]) == (200, MEDIA_TYPE), response.text
+        answer = leaves(response.content)
+        assert answer.pop("") == element
+        return answer
+
+    def do(self, element, *children):
+        answer = self.ask(element, *children)
+        assert answer["result"] == "success", answer
+        return answer
+
+    def register(self, *services):
+        ids = (tag("V2X-service-id", service) for service in services)
+        self.registered = self.do("registration-info", self.me, tag("reception-uri", self.receiver.uri), *ids)
+        return self
+
+    def track(self, geo_id, operation="subscribe"):
+        return self.do("location-tracking-info", self.me, tag("geo-id", geo_id), tag("operation", operation))
+
+    def receive(self):
+        self.taken += 1
+        self.last = self.receiver.wait_for_requests(self.taken)[self.taken - 1]
+        assert self.last.headers["Content-Type"] == MEDIA_TYPE
+        return leaves(self.last.raw)
+
+    def texts(self, number=1):
+        return [base64.b64decode(self.receive()["payload"]).decode() for _ in range(number)]
+
+    def assert_silent(self, seconds=0.7):
+        self.receiver.assert_silent(seconds)
+        assert len(self.receiver.requests) == self.taken
