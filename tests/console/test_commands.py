@@ -3,6 +3,7 @@ import subprocess
 
 import pytest
 
+from tests.support.listener import WEBSOCKET
 from tests.support.parties import unique
 from tests.support.server import VAE, clean_environment, free_port
 
@@ -12,7 +13,7 @@ def run(server, fleet, tmp_path):
     (tmp_path / "fleet.json").write_text(json.dumps(fleet.credentials))
 
     def run(command, *arguments, typed=""):
-        flags = ["--credentials", "fleet.json", "--api", server.api] if command != "listen" else []
+        flags = ["--credentials", "fleet.json", "--api", server.api]
         done = subprocess.run(
             [*VAE, command, *flags, *map(str, arguments)],
             input=typed,
@@ -40,6 +41,24 @@ def test_vehicle_sends_lines_and_frames_and_acknowledges(run, app, service, call
     assert "SUCCESS" in callback.wait_for(2)
     assert [request.text for request in callback.requests if request.body != "SUCCESS"] == ["G'day"]
     assert ("No subscriber" in done.stdout, "\x1b" in done.stdout, done.returncode) == (True, False, 1)
+
+
+def test_listen_follows_a_websocket_until_its_resource_ends(server, app, service, callback, vehicle):
+    subscription = app.subscribe(service, callback.uri, **WEBSOCKET)
+    uri = app.http.get(subscription).json()["websockNotifConfig"]["websocketUri"]
+    login = {f"VAE_{name.upper()}": value for name, value in app.credentials.items()}
+    for text in ("first", "second"):
+        vehicle.uplink(service, text)
+
+    command = [*VAE, "listen", "--websocket", uri, "--api", server.api]
+    with subprocess.Popen(
+        command, env=clean_environment(**login), stdout=subprocess.PIPE, text=True
+    ) as listen:
+        lines = [listen.stdout.readline().split()[-1] for _ in range(3)]
+        app.http.delete(subscription)
+
+        assert lines == ["Connected.", "first", "second"]
+        assert "4404" in listen.stdout.read()
 
 
 @pytest.mark.parametrize(

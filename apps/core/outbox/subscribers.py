@@ -80,7 +80,7 @@ def _socket_config(resource: Resource, wish: dict[str, Any]) -> dict[str, Any]:
     """TS 29.122 clause 5.2.5.4: the server assigns the URI, once."""
     config = {name: value for name, value in wish.items() if name != "websocketUri"}
     if not has_socket(resource.data):
-        uri = f"{settings.VAE_LINK_ROOT}{SOCKETS_PATH}/{resource.pk}"
+        uri = f"{settings.VAE_LINK_ROOT}{SOCKETS_PATH}/{resource.id}"
         return config | {"websocketUri": uri} if wish.get("requestWebsocketUri") else config
     if wish.get("websocketUri") == resource.data["websockNotifConfig"]["websocketUri"]:
         return wish

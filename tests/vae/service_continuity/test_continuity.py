@@ -55,9 +55,10 @@ def test_answer_follows_the_areas_and_their_services(app, new_client, load_area,
 def test_tile_is_served_if_areas_cover_half_of_it(app, load_area, service):
     load_area(service)
 
-    assert [
-        query(app, tile, service).status_code for tile in ("qk:21132", "qk:211132", "qk:211312", "qk:2")
-    ] == [404, 404, 404, 404]
+    covered = {"qk:211320": 1.0, "qk:21132": 0.67, "qk:211321": 0.33, "qk:2": 0.0}
+
+    assert [query(app, tile, service).status_code for tile in covered] == [200, 200, 404, 404]
+    assert query(app, "qk:211320", "another").status_code == 404
 
 
 def test_rights_and_parameters_are_checked(app, fleet, new_client, load_area, service):

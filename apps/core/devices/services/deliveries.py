@@ -11,7 +11,7 @@ from django.db import transaction
 from django.db.models import Exists, OuterRef, Q, QuerySet, Subquery
 from django.utils import timezone
 
-from apps.core.devices.models import Delivery, Device, Group, Member, Receipt, Result
+from apps.core.devices.models import Delivery, Device, Member, Receipt, Result
 from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex
 from apps.core.outbox.models import Notification
@@ -135,13 +135,15 @@ def _end_holds(deliveries: list[Delivery]) -> None:
 
 def _last_verdict(delivery: Delivery) -> Verdict:
     if delivery.address.startswith("group:") and delivery.receipt_set.exists():
-        if not Group.objects.filter(group_id=delivery.address.removeprefix("group:")).exists():
-            return Result.FAIL, "The group was dissolved before all its members had acknowledged it"
         # Those who were missing may have left the group or the area since.
         if missing := _missing_member(delivery):
             return Result.FAIL, f"{missing} had not acknowledged it when the hold ended"
         return Result.SUCCESS, ""
-    return Result.FAIL, "No device had acknowledged it when the hold ended"
+    early = delivery.hold_until > timezone.now()
+    return (
+        Result.FAIL,
+        f"No device had acknowledged it when {'it was withdrawn' if early else 'the hold ended'}",
+    )
 
 
 @expiry.step
@@ -154,22 +156,20 @@ def end_overdue_holds() -> int:
     return len(ids)
 
 
+@transaction.atomic(savepoint=False)
 def stop(deliveries: QuerySet[Any]) -> None:
-    """Sending stops at once. Their results follow with the next sweep."""
-    now = timezone.now()
-    ids = [delivery.pk for delivery in _locked(deliveries.filter(held=True, hold_until__gt=now))]
-    for start in range(0, len(ids), BATCH):
-        Delivery.objects.filter(pk__in=ids[start : start + BATCH]).update(hold_until=now)
-        cancel(
-            Notification.objects.filter(delivery_id__in=ids[start : start + BATCH]), "Its delivery has ended"
-        )
-    changes.announce(Topic.DELIVERY, *ids)
+    """Ends their holds now, with their results."""
+    held = _locked(deliveries.filter(held=True))
+    for start in range(0, len(held), BATCH):
+        ids = [delivery.pk for delivery in held[start : start + BATCH]]
+        _end_holds(held[start : start + BATCH])
+        cancel(Notification.objects.filter(delivery_id__in=ids), "Its delivery has ended")
+        changes.announce(Topic.DELIVERY, *ids)
 
 
 @on_end(Delivery)
 def withdraw(delivery: Delivery) -> None:
     stop(Delivery.objects.filter(pk=delivery.pk))
-    _end_holds(_locked(Delivery.objects.filter(pk=delivery.pk, held=True)))
 
 
 @on_end(Resource, first=True)  # Deliveries are locked before the outbox's receivers.
