@@ -1,13 +1,14 @@
-"""Runs one role in this process: `python -m vaeproject.roles web`. The supervisor starts it."""
+"""The roles, each of which the supervisor runs in a process of its own."""
 
 import contextlib
 import os
 import resource
 import signal
 import socket
-import sys
 import threading
+import time
 import warnings
+from pathlib import Path
 
 import django
 from django.conf import settings
@@ -68,16 +69,21 @@ def beat() -> None:
 ROLES = {"web": web, "link": link, "worker": worker, "beat": beat}
 
 
-def end_with_supervisor() -> None:
-    """The supervisor holds our standard input open. If it is killed, no orphan may keep a port."""
-    while os.read(0, 1):
-        pass
-    os.killpg(0, signal.SIGKILL)
-
-
-if __name__ == "__main__":
+def run(name: str, supervisor: int) -> None:
+    os.setpgid(0, 0)
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, signal.SIG_DFL)
+    with contextlib.suppress(OSError):
+        Path("/proc/self/comm").write_text(f"vae-{name}")  # For ps and top.
     with contextlib.suppress(ValueError):  # Each vehicle is an open file, and 1,024 is a common default.
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     os.environ["CELERY_SKIP_CHECKS"] = "1"  # Django's checks would load every view into the worker.
-    threading.Thread(target=end_with_supervisor, daemon=True).start()
-    ROLES[sys.argv[1]]()
+    threading.Thread(target=end_with, args=[supervisor], daemon=True).start()
+    ROLES[name]()
+
+
+def end_with(supervisor: int) -> None:
+    """If the supervisor is killed, no orphan may keep a port."""
+    while os.getppid() == supervisor:
+        time.sleep(0.2)
+    os.killpg(0, signal.SIGKILL)

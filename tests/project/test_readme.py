@@ -4,11 +4,14 @@ import signal
 import subprocess
 import sys
 
+import pytest
+
 from tests.support.server import clean_environment, free_port
 from tests.support.shared import ROOT
 from tests.support.waiting import eventually
 
 
+@pytest.mark.embedded
 def test_first_screen_delivers_a_message(tmp_path, request):
     """The README's commands, on private ports, in a folder where the installation is already done."""
     ports = {default: str(free_port()) for default in ("8000", "8001", "9000")}

@@ -35,6 +35,7 @@ def test_taken_port_gets_one_line(refusal, flag):
         assert f"127.0.0.1:{port} ({flag}): Address already in use" in refusal(flag, port)
 
 
+@pytest.mark.embedded
 @pytest.mark.parametrize(
     ("name", "value"),
     [

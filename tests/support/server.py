@@ -63,8 +63,8 @@ class Process:
         assert self.popen.poll() is None, self.log.read_text()
 
     def role_pid(self, role):
-        listing = subprocess.check_output(["ps", "-A", "-ww", "-o", "pid=,ppid=,args="], text=True)
-        found = re.search(rf"^\s*(\d+)\s+{self.popen.pid} .*vaeproject.roles {role}$", listing, re.MULTILINE)
+        listing = subprocess.check_output(["ps", "-A", "-ww", "-o", "pid=,ppid=,comm="], text=True)
+        found = re.search(rf"^\s*(\d+)\s+{self.popen.pid} vae-{role}$", listing, re.MULTILINE)
         return int(found[1]) if found else None
 
     def stop(self):

@@ -4,7 +4,7 @@ import socket
 import ssl
 import sys
 from argparse import ArgumentParser
-from pathlib import Path
+from importlib import import_module
 from typing import Any
 
 from django.conf import settings
@@ -67,15 +67,11 @@ class Command(BaseCommand):
             print("Ready:", ", ".join(places.get(role, role) for role in roles), flush=True)
             return True
 
-        environment = os.environ | {
-            "VAE_SUPERVISOR_ID": supervisor_id,
-            "VAE_SUPERVISED_ROLES": " ".join(roles),
-            # `python manage.py` works in a checkout that is not installed.
-            "PYTHONPATH": os.pathsep.join(
-                filter(None, [str(Path(__file__).parents[3]), os.getenv("PYTHONPATH")])
-            ),
-        }
-        supervise(roles, environment, announce)
+        # A forked role has the settings, and one that is spawned reads them anew.
+        settings.SUPERVISOR_ID, settings.SUPERVISED_ROLES = supervisor_id, roles
+        os.environ.update(VAE_SUPERVISOR_ID=supervisor_id, VAE_SUPERVISED_ROLES=" ".join(roles))
+        import_module(settings.ROOT_URLCONF)  # Once, for all of them.
+        supervise(roles, announce)
 
     def first_start(self) -> None:
         with schema.exclusive(), transaction.atomic():
