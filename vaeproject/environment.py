@@ -1,5 +1,7 @@
 """Reads settings from environment variables. A wrong one raises a one-line `SettingError` that names it."""
 
+import contextlib
+import json
 import math
 import os
 import re
@@ -78,6 +80,14 @@ def hex_range(name: str, default: str) -> range:
     if not match or match[1] > match[2]:
         raise SettingError(f"{name} must be a range such as {default}, not {text(name)!r}.")
     return range(int(match[1], 16), int(match[2], 16) + 1)
+
+
+def json_object(name: str) -> dict[str, Any]:
+    """The message leaves the value out, since it may hold a password."""
+    with contextlib.suppress(ValueError):
+        if isinstance(value := json.loads(text(name, "{}")), dict):
+            return value
+    raise SettingError(f"{name} must be a JSON object.")
 
 
 def readable_file(name: str) -> Path | None:

@@ -65,6 +65,11 @@ VAE_NRM_PATIENCE = env.seconds("VAE_NRM_PATIENCE", 60)
 VAE_PEER_TIMEOUT = env.seconds("VAE_PEER_TIMEOUT", 2)
 VAE_PEER_CACHE = env.seconds("VAE_PEER_CACHE", 30)
 
+VAE_MAX_FILE = env.count("VAE_MAX_FILE", 4 * 1024**3)
+VAE_FETCH_SILENCE = env.seconds("VAE_FETCH_SILENCE", 30)
+VAE_FETCH_TIMEOUT = env.seconds("VAE_FETCH_TIMEOUT", 3600)
+VAE_POINT_RADIUS = env.count("VAE_POINT_RADIUS", 500)
+
 VAE_EGRESS_CA_FILE = env.readable_file("VAE_EGRESS_CA_FILE")
 # Behind a proxy, a server on loopback is open to the world, so its own loopback is not a safe default.
 _local = is_loopback(VAE_HOST) and not VAE_TLS_PROXY
@@ -90,6 +95,19 @@ if not env.flag("VAE_NO_STORAGE") and not (DATABASE_URL and SECRET_KEY):
 
 DATABASES = {"default": env.database(DATABASE_URL, VAE_DATA_DIR)}
 DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
+_file_storage = env.text("VAE_STORAGE_BACKEND")
+_own_folder = {
+    "location": VAE_DATA_DIR / "files",
+    "file_permissions_mode": 0o600,
+    "directory_permissions_mode": 0o700,
+}
+STORAGES = {
+    "default": {
+        "BACKEND": _file_storage or "django.core.files.storage.FileSystemStorage",
+        "OPTIONS": ({} if _file_storage else _own_folder) | env.json_object("VAE_STORAGE_OPTIONS"),
+    },
+    "staticfiles": {"BACKEND": "django.contrib.staticfiles.storage.StaticFilesStorage"},
+}
 # Redis shares its channels among all its databases; the prefix keeps two installations apart.
 REDIS_PREFIX = f"vae:{DATABASES['default']['NAME']}:"
 
@@ -137,6 +155,7 @@ INSTALLED_APPS = [
     "apps.access.v1ae",
     "apps.vae.app_requirement",
     "apps.vae.dynamic_group",
+    "apps.vae.file_distribution",
     "apps.vae.message_delivery",
     "apps.vae.service_continuity",
     "apps.core.devices",

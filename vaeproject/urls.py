@@ -11,6 +11,7 @@ urlpatterns = [
     path("vae-dynamic-group/v1/", include("apps.vae.dynamic_group.urls")),
     path("vae-service-continuity/v1/", include("apps.vae.service_continuity.urls")),
     path("", include("apps.vae.app_requirement.urls")),
+    path("", include("apps.vae.file_distribution.urls")),
     path("", include("apps.access.v1ae.urls")),
     path("oauth2/token", TokenView.as_view()),
     path("oauth2/revoke", RevokeView.as_view()),

@@ -16,8 +16,8 @@ steps = st.lists(st.sampled_from([10, 20, 20, 30, "ack", "ack", "store", "read"]
 def test_everything_is_sent_once_and_in_order_per_priority(script):
     stored, sent, unanswered, answers = {}, [], [], []
 
-    def write(frame):
-        sent.append(json.loads(frame))
+    def write(held):
+        sent.append(json.loads(held.frame))
         unanswered.append(sent[-1][1])
 
     def step(action):

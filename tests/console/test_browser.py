@@ -29,7 +29,7 @@ def test_operator_finds_a_subscription_and_revokes_it(console, app, service, cal
     expect(console.get_by_role("row").filter(has_text=name)).to_contain_text("contract ended")
 
 
-def test_api_can_be_tried_from_the_docs_page(page, app):
+def test_api_can_be_tried_from_the_docs_page(page, app, callback):
     page.goto("/docs/")
     page.get_by_role("button", name="Authorize").click()
     page.get_by_label("client_id").fill(app.credentials["client_id"])
@@ -40,6 +40,8 @@ def test_api_can_be_tried_from_the_docs_page(page, app):
 
     page.get_by_text("Subscribe to a V2X service").click()
     page.get_by_role("button", name="Try it out").click()
+    editor = page.locator("textarea.body-param__text")
+    editor.fill(editor.input_value().replace("http://127.0.0.1:9000", callback.root))
     with page.expect_response("**/subscriptions") as answer:
         page.get_by_role("button", name="Execute").click()
 

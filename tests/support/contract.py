@@ -295,7 +295,12 @@ class ApiContract:
         assert common
         for name in common:
             schema = ours["components"]["schemas"][name]
-            assert schema["properties"].keys() == theirs[name]["properties"].keys()
+            standard = {
+                key
+                for key, inner in schema["properties"].items()
+                if "Extension" not in inner.get("description", "")
+            }
+            assert standard == theirs[name]["properties"].keys()
             assert set(schema.get("required", ())) == set(theirs[name].get("required", ()))
 
     def test_schemathesis_finds_nothing(self, server, app, callback, rel19, steering, tmp_path):

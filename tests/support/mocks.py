@@ -2,8 +2,12 @@
 
 import base64
 import json
+import re
 import secrets
+from itertools import count
 from urllib.parse import parse_qs
+
+import httpx
 
 from tests.support import official
 from tests.support.receiver import Receiver
@@ -80,3 +84,73 @@ class Nrm(Mock):
         path = f"{request.path}/{secrets.token_hex(4)}"
         self.subscriptions[path] = request.body
         return 201, JSON | {"Location": self.root + path}, request.raw
+
+
+class Bmsc(Mock):
+    """xMB (TS 29.116). It has no OpenAPI file that parses, so the names and types are listed here."""
+
+    SERVICE = {"service-class": str, "push-notification-url": str, "push-notification-configuration": str}
+    SESSION = {
+        **dict.fromkeys(("session-start", "session-stop", "max-ingest-bitrate", "max-delay"), int),
+        **dict.fromkeys(("geographical-area", "group-ids", "qoe-reporting-configuration"), list),
+        **{"session-type": str, "files-session": dict, "local-mbms-delivery-information": dict},
+    }
+    FILE = {
+        **dict.fromkeys(("file-url", "file-display-url", "target-reception-completion-time"), str),
+        **dict.fromkeys(("file-earliest-fetch-time", "file-latest-fetch-time"), str),
+        **dict.fromkeys(("file-size", "keep-update-interval", "file-repeatition-duration"), int),
+        "unicast-availability": bool,
+    }
+
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.resources = {}
+        self.numbers = count(1)
+        self.features = {"FilePull", "LocalMBMS", "GroupContentDelivery"}
+
+    @property
+    def sessions(self):
+        return {path: session for path, session in list(self.resources.items()) if "session-type" in session}
+
+    def serve(self, request):
+        path = request.path.removeprefix("/xmb/v1.0/services")
+        assert re.fullmatch(r"(/\d+(/sessions(/\d+)?)?)?", path)
+        if request.method == "POST":
+            return self.create(request, path)
+        if path not in self.resources:
+            return 404
+        if request.method == "DELETE":
+            self.resources = {
+                key: value for key, value in self.resources.items() if not f"{key}/".startswith(f"{path}/")
+            }
+            return 204
+        if request.method == "PATCH":
+            assert request.headers["Content-Type"] == "application/json"
+            self.check(request.body, self.SESSION if "sessions" in path else self.SERVICE)
+            for entry in request.body.get("files-session", {}).get("file-list", ()):
+                self.check(entry, self.FILE)
+            self.resources[path] |= request.body
+        return 200, JSON, json.dumps(self.resources[path]).encode()
+
+    def create(self, request, path):
+        assert request.raw == b""
+        if path:
+            assert path.removesuffix("/sessions") in self.resources
+        elif not set(request.headers["3gpp-Required-Features"].split(", ")) <= self.features:
+            return 412, JSON, b'{"code": 412, "message": "feature not supported"}'
+        number = next(self.numbers)
+        self.resources[f"{path}/{number}"] = {}
+        return 201, JSON, json.dumps({"session-res-id" if path else "service-res-id": number}).encode()
+
+    @staticmethod
+    def check(properties, types):
+        assert {name: type(value) for name, value in properties.items()}.items() <= types.items()
+
+    def notify(self, name, url=None, kind="Session", **information):
+        [path] = self.sessions
+        _, service, _, session = path.split("/")
+        information = {"date": "1900000420000", "source": f"{service}:{session}"} | information
+        body = {"id": "1", "message-class": kind, "message-name": name, "message-information": information}
+        return httpx.post(
+            url or self.resources[f"/{service}"]["push-notification-url"], json=body, trust_env=False
+        )

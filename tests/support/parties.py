@@ -16,6 +16,7 @@ from tests.support.waiting import PATIENCE
 
 SUBSCRIPTIONS = "/vae-message-delivery/v1/subscriptions"
 CONFIGURATIONS = "/vae-dynamic-group/v1/group-configurations"
+DISTRIBUTIONS = "/vae-file-distribution/v1/file-distributions"
 REQUIREMENTS = "/vae-app-req/v1/application-requirements"
 
 

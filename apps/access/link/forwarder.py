@@ -65,7 +65,7 @@ class Forwarder:
         deliveries, changes, more = feed.read()
         if Topic.DISABLED in changes:
             handovers.cancel_from([int(key) for key in changes[Topic.DISABLED]])
-        changed = self._routed() if Topic.AREAS in changes else []
+        changed = self._routed() if "" in changes.get(Topic.AREAS, ()) else []  # No route takes files.
         self._load(feed, {*changed, *changes.get(Topic.DEVICE, ())}, before)
         _hand_over([(each.ue_id, held) for held in deliveries for each in self.directory.recipients(held)])
         self.feed = feed

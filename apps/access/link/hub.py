@@ -20,6 +20,7 @@ from apps.core.runtime import wakeups
 from apps.core.runtime.dbthread import OUTAGE, DatabaseThread, pause, reconnecting
 from apps.core.runtime.models import Topic
 from apps.core.sbi.problems import Problem
+from apps.vae.file_distribution.downloads import record_late_answers
 
 logger = logging.getLogger(__name__)
 
@@ -112,6 +113,15 @@ class Hub:
                 deliveries.record_answers, answer, partial(session.outgoing.answered.discard, delivery_id)
             )
             self._feed(session)
+        else:
+            self._answered_late(session, deliveries.Answer(delivery_id, session.ue_id, refusal))
+
+    def _answered_late(self, session: Session, answer: deliveries.Answer) -> None:
+        def done(recorded: object) -> None:
+            if recorded is True and not session.closed:  # A backlog may have brought it again meanwhile.
+                session.outgoing.withdraw(lambda held: held.id == answer.delivery_id)
+
+        self.batches.add(record_late_answers, answer, done, session)
 
     def insist(self, operation: Operation, item: Any, then: Callable[[], None] | None = None) -> None:
         """Stores what nobody would send again, however long the database is away."""
@@ -243,7 +253,8 @@ class Hub:
                 self._feed(session)
         if news.areas:
             self.areas = news.areas
-            for session in list(sessions.values()):
+            near = news.areas.touches(news.changes[Topic.AREAS])
+            for session in [session for session in sessions.values() if near(session.lat, session.lon)]:
                 self.locate(session)
         for ue_id in sessions.keys() & news.changes.get(Topic.DEVICE, ()):
             self._refresh(sessions[ue_id])

@@ -8,9 +8,12 @@ from dataclasses import dataclass
 from django.conf import settings
 
 from apps.core.devices.services.inbox import Held
+from apps.core.outbox.models import Priority
 
 WINDOW = 64  # Unanswered frames.
 WINDOW_BYTES = 512 * 1024
+FILE = Priority.FILE.value
+FILE_WINDOW = 8  # A file is answered only after its download, and must leave room for messages.
 BACKLOG = 256  # Deliveries in memory. The rest wait in the database.
 LONGEST_REPEAT = 60.0
 
@@ -28,7 +31,7 @@ class Flight:
 class Outgoing:
     __slots__ = ("answered", "flights", "horizon", "queue", "size", "write")
 
-    def __init__(self, write: Callable[[bytes], None]) -> None:
+    def __init__(self, write: Callable[[Held], None]) -> None:
         self.write = write
         self.queue: list[Held] = []
         self.flights: dict[int, Flight] = {}
@@ -80,7 +83,7 @@ class Outgoing:
             if flight.repeat_at <= now:
                 flight.wait = min(flight.wait * 2, max(LONGEST_REPEAT, settings.VAE_LINK_REPEAT))
                 flight.repeat_at = now + flight.wait
-                self.write(flight.held.frame)
+                self.write(flight.held)
 
     def _land(self, landed: Iterable[Held]) -> None:
         for held in landed:
@@ -90,10 +93,16 @@ class Outgoing:
 
     def _pump(self) -> None:
         while self.queue and len(self.flights) < WINDOW and self.size < WINDOW_BYTES:
+            is_file = self.queue[0].priority == FILE
+            if (
+                is_file
+                and sum(flight.held.priority == FILE for flight in self.flights.values()) >= FILE_WINDOW
+            ):
+                return
             held = heapq.heappop(self.queue)
             now = time.time()
             if held.until > now:
-                wait = settings.VAE_LINK_REPEAT
+                wait = max(settings.VAE_LINK_REPEAT, LONGEST_REPEAT if is_file else 0)
                 self.flights[held.id] = Flight(held, now + wait, wait)
                 self.size += len(held.frame)
-                self.write(held.frame)
+                self.write(held)

@@ -8,8 +8,9 @@ from typing import Any, Protocol
 import orjson
 
 from apps.access.link.directory import Addressee
-from apps.access.link.outgoing import Outgoing
+from apps.access.link.outgoing import FILE, Outgoing
 from apps.core.clients.principals import Principal
+from apps.core.devices.services.inbox import Held, with_grant
 from apps.core.devices.services.registry import Position
 from apps.core.sbi.problems import Problem
 
@@ -45,12 +46,16 @@ class Session(Addressee):
         self.lat: float | None = None
         self.lon: float | None = None
         self.unsaved: Position | None = None
-        self.outgoing = Outgoing(wire.write)
+        self.outgoing = Outgoing(self.send)
         self.passed: set[str] = set()  # Areas entered since its backlog was read. It may have left them.
         self.version = 0  # Counts the changes that make a backlog being read out of date.
         self.questions = 0  # Its `discover` frames that wait for peers.
         self.unstored = 0
         self.stored: asyncio.Future[None] | None = None  # Set while its reader waits for the database.
+
+    def send(self, held: Held) -> None:
+        is_file = held.priority == FILE
+        self.wire.write(with_grant(held, self.principal.client_id, self.ue_id) if is_file else held.frame)
 
     def reply(self, frame_id: str | None, result: Problem | dict[str, Any] | None = None) -> None:
         """An error is sent even if the frame had no id."""

@@ -121,7 +121,7 @@ class Feed:
         for _, topic, key in rows:
             changes[topic].add(key)
         if Topic.AREAS in changes:
-            self.areas = AreaIndex(Area.objects.all())
+            self.areas = self.areas.updated(changes[Topic.AREAS])
         self.deliveries, self.changes = tail, self.changes.after([row[0] for row in rows])
         return deliveries, dict(changes), more
 

@@ -5,7 +5,7 @@ from typing import Any
 from apps.core.devices.services.registry import MAX_SERVICES, MAX_SUBSCRIBED_AREAS
 from apps.core.outbox.fields import OutboundUri
 from apps.core.sbi import fields
-from apps.core.sbi.serializers import DataType
+from apps.core.sbi.serializers import HyphenatedType
 
 MAX_PAYLOADS = 64
 
@@ -20,12 +20,7 @@ class Payload(fields.Payload):
         return super().to_internal_value("".join(data.split()))  # XML tools wrap base64 into lines.
 
 
-class Children(DataType):
-    def get_fields(self) -> dict[str, Any]:
-        return {name.replace("_", "-"): field for name, field in super().get_fields().items()}
-
-
-class FromVehicle(Children):
+class FromVehicle(HyphenatedType):
     v2x_ue_id = fields.Identifier(required=True)
 
 
@@ -58,10 +53,10 @@ class GroupMember(FromVehicle):
     group_scope = Word("joined", "left", required=True)
 
 
-class IdList(Children):
+class IdList(HyphenatedType):
     dynamic_group_id = fields.Identifier(required=True)
     group_member_id = fields.Array(GroupMember(), 256, required=True)
 
 
-class Report(Children):
+class Report(HyphenatedType):
     result = Word("success", "failure", "fail", required=True)

@@ -13,6 +13,7 @@ from django.conf import settings
 from apps.access.link import store
 from apps.access.link.forwarder import Forwarder
 from apps.access.link.hub import Hub
+from apps.access.websocket import downloads
 from apps.access.websocket.devices import DeviceSockets
 from apps.access.websocket.notifications import NotificationSockets
 from apps.core.outbox.subscribers import SOCKETS_PATH
@@ -30,9 +31,11 @@ async def _serve() -> None:
     database = DatabaseThread()
     hub = Hub(database, await database.run(store.Reader))
     devices, notifications = DeviceSockets(hub), NotificationSockets(hub)
+    files = downloads.Downloads(hub)
     app = web.Application(middlewares=[_problem_details])
     app.router.add_get("/link/v1", devices.handle)
     app.router.add_get(SOCKETS_PATH + "/{resource}", notifications.handle)
+    app.router.add_get(downloads.ROUTE, files.handle)
     app.router.add_get("/healthz", _healthz)
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=3)
     await runner.setup()
@@ -51,6 +54,7 @@ async def _serve() -> None:
         await site.stop()
         devices.close_all()
         notifications.close_all()
+        files.close_all()
         hub.stop()
     await runner.cleanup()
     await database.run(heartbeats.sign_off)

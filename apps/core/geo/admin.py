@@ -22,6 +22,9 @@ class AreaAdmin(Page):
     fields = ["geo_id", "services", "extent", "updated_at"]
     readonly_fields = ["geo_id", "extent", "updated_at"]
 
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Area]:
+        return super().get_queryset(request).filter(listed=True).defer("wkb")
+
     def has_add_permission(self, request: HttpRequest) -> bool:
         return False  # Shapes come from `vae importareas`.
 

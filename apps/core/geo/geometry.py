@@ -45,11 +45,18 @@ def _polygon(coordinates: Any) -> shapely.Geometry:
     polygon = shapely.Polygon(shell, holes)
     if not polygon.is_valid:
         raise GeometryError(f"is not a valid polygon: {shapely.is_valid_reason(polygon)}")
+    return onto_map(polygon)
+
+
+def onto_map(polygon: shapely.Geometry) -> shapely.Geometry:
+    """Cuts a shape that runs past longitude 180 or -180, and moves those parts back."""
     west, _, east, _ = polygon.bounds
     if west >= -180 and east <= 180:
         return polygon
     world = shapely.box(-180, -90, 180, 90)
-    parts = shapely.get_parts([affinity.translate(polygon, shift) & world for shift in (-360, 0, 360)])
+    parts = shapely.get_parts(
+        [affinity.translate(polygon, shift) & world for shift in (-720, -360, 0, 360, 720)]
+    )
     return shapely.union_all([part for part in parts if part.area > 0])
 
 

@@ -1,4 +1,6 @@
-from collections.abc import Iterable
+import secrets
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import shapely
 from django.db import transaction
@@ -18,15 +20,7 @@ def save_areas(shapes: dict[str, shapely.Geometry], services: list[str] | None =
     """Returns how many are new. Without `services`, an existing area keeps its own."""
     before = Area.objects.count()
     Area.objects.bulk_create(
-        [
-            Area(
-                geo_id=name,
-                wkb=shape.wkb,
-                services=services or [],
-                **dict(zip(BOUNDS, shape.bounds, strict=True)),
-            )
-            for name, shape in shapes.items()
-        ],
+        [_area(name, shape, services=services or []) for name, shape in shapes.items()],
         batch_size=200,
         update_conflicts=True,
         unique_fields=["geo_id"],
@@ -42,14 +36,50 @@ def delete_areas(areas: QuerySet[Area]) -> None:
     changes.announce(Topic.AREAS, "")
 
 
+def _area(geo_id: str, shape: shapely.Geometry, **columns: Any) -> Area:
+    return Area(geo_id=geo_id, wkb=shape.wkb, **dict(zip(BOUNDS, shape.bounds, strict=True)), **columns)
+
+
+def add_unlisted(shape: shapely.Geometry) -> str:
+    """Returns a geoId that nobody can guess, and so nobody can subscribe to."""
+    geo_id = f"shape:{secrets.token_hex(12)}"
+    _area(geo_id, shape, listed=False).save()
+    changes.announce(Topic.AREAS, geo_id)
+    return geo_id
+
+
+def delete_unlisted(geo_id: str) -> None:
+    Area.objects.filter(geo_id=geo_id).delete()
+    changes.announce(Topic.AREAS, geo_id)
+
+
+def _near(shape: shapely.Geometry) -> Iterator[Area]:
+    west, south, east, north = shape.bounds
+    return Area.objects.filter(
+        listed=True, west__lt=east, east__gt=west, south__lt=north, north__gt=south
+    ).iterator()
+
+
+def overlapping(geo_id: str, service_id: str) -> list[str]:
+    """The listed areas that name the service and share ground with this one."""
+    shapes = [area.shape for area in Area.objects.filter(geo_id=geo_id)]
+    return sorted(
+        area.geo_id
+        for shape in shapes
+        for area in _near(shape)
+        if service_id in area.services and (area.shape & shape).area
+    )
+
+
 def is_offered(geo_id: str, service_id: str) -> bool:
     """A tile counts if areas that offer the service cover half of it, so a border leaves none unserved."""
     if not quadkeys.is_tile(geo_id):
-        return any(area.offers(service_id) for area in Area.objects.filter(geo_id=geo_id).only("services"))
-    west, south, east, north = quadkeys.bounds(geo_id)
-    tile = shapely.box(west, south, east, north)
-    near = Area.objects.filter(west__lt=east, east__gt=west, south__lt=north, north__gt=south)
-    parts = [shapely.from_wkb(bytes(area.wkb)) & tile for area in near.iterator() if area.offers(service_id)]
+        return any(
+            area.offers(service_id)
+            for area in Area.objects.filter(geo_id=geo_id, listed=True).only("services")
+        )
+    tile = shapely.box(*quadkeys.bounds(geo_id))
+    parts = [area.shape & tile for area in _near(tile) if area.offers(service_id)]
     return shapely.union_all(parts).area >= tile.area / 2
 
 

@@ -1,6 +1,6 @@
 """Which areas a device is in."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import NamedTuple
 
 import shapely
@@ -28,13 +28,30 @@ class Whereabouts(NamedTuple):
 class AreaIndex:
     """Named areas in an R-tree. For one thread at a time, as GEOS's prepared geometries are."""
 
-    def __init__(self, areas: QuerySet[Area]) -> None:
-        rows = list(areas.values_list("geo_id", "wkb"))
-        self._names = [name for name, _ in rows]
-        self._shapes = shapely.from_wkb([bytes(wkb) for _, wkb in rows]) if rows else []
+    def __init__(self, areas: QuerySet[Area], kept: Mapping[str, shapely.Geometry] | None = None) -> None:
+        loaded = {name: shapely.from_wkb(bytes(wkb)) for name, wkb in areas.values_list("geo_id", "wkb")}
+        shapely.prepare(list(loaded.values()))
+        self.shapes = {**(kept or {}), **loaded}
+        self._names, self._shapes = list(self.shapes), list(self.shapes.values())
         self._tree = shapely.STRtree(self._shapes)
-        if rows:
-            shapely.prepare(self._shapes)
+
+    def updated(self, geo_ids: Collection[str]) -> "AreaIndex":
+        """An index with these areas read again. An empty geoId stands for all."""
+        if "" in geo_ids:
+            return AreaIndex(Area.objects.all())
+        kept = {name: shape for name, shape in self.shapes.items() if name not in geo_ids}
+        return AreaIndex(Area.objects.filter(geo_id__in=geo_ids), kept)
+
+    def touches(self, geo_ids: Collection[str]) -> Callable[[float | None, float | None], bool]:
+        """A quick test for positions that a change of these areas may have taken in."""
+        boxes = [self.shapes[name].bounds for name in geo_ids if name in self.shapes]
+        if "" in geo_ids:
+            boxes = [(-180, -90, 180, 90)]
+        return lambda lat, lon: (
+            lat is not None
+            and lon is not None
+            and any(west <= lon <= east and south <= lat <= north for west, south, east, north in boxes)
+        )
 
     def locate(self, lat: float | None, lon: float | None, subscribed: Iterable[str] = ()) -> Whereabouts:
         if lat is None or lon is None:

@@ -100,4 +100,5 @@ class EgressPolicy:
             allowed = self.public or host in self.names
         if not allowed:
             raise Refused(f"leads to {host}, which {self.owner} does not allow")
-        return url
+        # A signed URL must go out as it came in, and yarl would rewrite its escapes.
+        return URL(uri, encoded=True) if "%" in uri and uri.isascii() and host in uri else url

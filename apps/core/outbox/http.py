@@ -6,7 +6,7 @@ import os
 import socket
 import ssl
 import time
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Iterator, Mapping
 from email.utils import parsedate_to_datetime
 from functools import cache
 from http import HTTPStatus
@@ -93,21 +93,25 @@ class GuardedResolver(aiohttp.ThreadedResolver):
 
 
 @cache
-def _tls(extra_authorities: os.PathLike[str] | None) -> ssl.SSLContext:
+def _tls(extra_authorities: os.PathLike[str] | None, certificate: str) -> ssl.SSLContext:
     context = ssl.create_default_context()
+    try:
+        if certificate:
+            context.load_cert_chain(certificate, password="")
+    except OSError:
+        raise Failure(f"Cannot load our certificate from {certificate}") from None
     if extra_authorities:
         context.load_verify_locations(extra_authorities)
     return context
 
 
 class GuardedClient:
-    def __init__(self, policy: EgressPolicy | None = None) -> None:
+    def __init__(self, policy: EgressPolicy | None = None, certificate: str = "") -> None:
+        tls = _tls(settings.VAE_EGRESS_CA_FILE, certificate)
         self.policy = policy or settings.VAE_EGRESS_ALLOW
         self._session = aiohttp.ClientSession(
             # No limit here: connections that hang would use it up. Callers limit each receiver.
-            connector=aiohttp.TCPConnector(
-                limit=0, resolver=GuardedResolver(self.policy), ssl=_tls(settings.VAE_EGRESS_CA_FILE)
-            ),
+            connector=aiohttp.TCPConnector(limit=0, resolver=GuardedResolver(self.policy), ssl=tls),
             cookie_jar=aiohttp.DummyCookieJar(),  # One client's cookies must not reach another's receiver.
             auto_decompress=False,
             headers={"User-Agent": "vae-server", "Accept-Encoding": "identity"},
@@ -123,31 +127,47 @@ class GuardedClient:
         """`seconds` bounds the whole exchange, redirects included."""
         answer = None
         try:
-            async with asyncio.timeout(seconds), self._open(method, uri, headers, body) as response:
-                answer = Answer(response.status, response.headers, b"")
-                content = b""
-                while len(content) < MAX_RESPONSE and not response.content.at_eof():
-                    content += await response.content.read(MAX_RESPONSE - len(content))
-                return answer._replace(body=content)
-        except (aiohttp.ClientError, OSError) as error:
+            with _as_failure(seconds):
+                async with asyncio.timeout(seconds), self._open(method, uri, headers, data=body) as response:
+                    answer = Answer(response.status, response.headers, b"")
+                    content = b""
+                    while len(content) < MAX_RESPONSE and not response.content.at_eof():
+                        content += await response.content.read(MAX_RESPONSE - len(content))
+                    return answer._replace(body=content)
+        except Failure:
             if answer:
                 return answer  # The status stands even if its body breaks off.
-            raise Failure(describe(error, seconds)) from None
-        except Refused as refusal:
-            raise Failure(f"The URI {refusal}", permanent=True) from None
-        except ValueError:
-            raise Failure("The URI cannot be requested", permanent=True) from None
+            raise
+
+    @contextlib.asynccontextmanager
+    async def stream(
+        self, uri: str, headers: Mapping[str, str], silence: float, seconds: float
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        """A GET whose body the caller reads and bounds, with at most `silence` between its pieces."""
+        pauses = aiohttp.ClientTimeout(connect=silence, sock_read=silence)
+        with _as_failure(silence):
+            try:
+                async with (
+                    asyncio.timeout(seconds) as whole,
+                    self._open("GET", uri, headers, timeout=pauses) as response,
+                ):
+                    yield response
+            except TimeoutError:
+                if whole.expired():
+                    raise Failure(f"It took longer than the limit of {seconds:g} s") from None
+                raise
 
     @contextlib.asynccontextmanager
     async def _open(
-        self, method: str, uri: str, headers: Mapping[str, str], body: bytes | None
+        self, method: str, uri: str, headers: Mapping[str, str], **options: Any
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        """Follows 307 and 308 (TS 29.122 clause 5.2.10), and checks each hop."""
+        """Follows 307 and 308 (TS 29.122 clause 5.2.10), for a GET the other redirects too, and checks each hop."""
         url = self.policy.check(uri)
+        redirects = (301, 302, 303, 307, 308) if method == "GET" else (307, 308)
         for _ in range(MAX_REDIRECTS + 1):
-            request = self._session.request(method, url, headers=headers, data=body, allow_redirects=False)
+            request = self._session.request(method, url, headers=headers, allow_redirects=False, **options)
             async with request as response:
-                if response.status not in (307, 308) or "Location" not in response.headers:
+                if response.status not in redirects or "Location" not in response.headers:
                     yield response
                     return
                 target = self.policy.check(str(url.join(URL(response.headers["Location"]))))
@@ -155,6 +175,18 @@ class GuardedClient:
                 raise Failure("Redirected from https to http", permanent=True)
             url = target
         raise Failure(f"More than {MAX_REDIRECTS} redirects", permanent=True)
+
+
+@contextlib.contextmanager
+def _as_failure(seconds: float) -> Iterator[None]:
+    try:
+        yield
+    except (aiohttp.ClientError, OSError) as error:
+        raise Failure(describe(error, seconds)) from None
+    except Refused as refusal:
+        raise Failure(f"The URI {refusal}", permanent=True) from None
+    except ValueError:
+        raise Failure("The URI cannot be requested", permanent=True) from None
 
 
 def describe(error: Exception, seconds: float) -> str:
@@ -170,6 +202,8 @@ def describe(error: Exception, seconds: float) -> str:
         case aiohttp.ClientConnectorError():
             cause = os.strerror(error.errno) if error.errno else "no address answered"
             return f"Cannot connect to {error.host}:{error.port}: {cause}"
+        case aiohttp.ClientPayloadError():
+            return "The answer broke off"
         case aiohttp.WSServerHandshakeError():
             return f"The answer is HTTP {error.status}, not a WebSocket"
         case aiohttp.ClientResponseError():

@@ -1,3 +1,5 @@
+import ssl
+
 from django.core.exceptions import ValidationError
 from django.db import models
 from django.db.models import Q
@@ -18,6 +20,7 @@ class Priority(models.IntegerChoices):
     MEDIUM = 15
     NORMAL = 20
     LOW = 30
+    FILE = 40
 
 
 def validate_root(uri: str) -> None:
@@ -29,12 +32,22 @@ def validate_root(uri: str) -> None:
         raise ValidationError("Enter a URI without a user name, password or fragment.")
 
 
+def validate_certificate(path: str) -> None:
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_cert_chain(path, password="")
+    except (OSError, ValueError):
+        raise ValidationError(
+            "This is no readable PEM file with a certificate and its unencrypted key."
+        ) from None
+
+
 class Remote(models.Model):
     """Another system that we call."""
 
     class Kind(models.TextChoices):
         VAE_PEER = "vae-peer", "peer VAE server"
         NRM = "nrm", "SEAL network resource management server"
+        BMSC = "bmsc", "BM-SC"
 
     name = models.CharField(max_length=255, unique=True)
     kind = models.CharField(max_length=32, choices=Kind)
@@ -49,6 +62,12 @@ class Remote(models.Model):
     client_id = models.CharField("client_id", max_length=255, blank=True, help_text="Empty means no OAuth2.")
     client_secret = models.CharField("client_secret", max_length=1024, blank=True)
     scope = models.CharField(max_length=1024, blank=True)
+    certificate = models.CharField(
+        max_length=1024,
+        blank=True,
+        validators=[validate_certificate],
+        help_text="For mutual TLS: the path of a PEM file with our certificate and its key, on every machine.",
+    )
     enabled = models.BooleanField(default=True)
     updated_at = models.DateTimeField(auto_now=True)
     called_at = models.DateTimeField(null=True, editable=False)

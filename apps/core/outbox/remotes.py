@@ -36,7 +36,9 @@ class RemoteSession:
 
     def __init__(self, remote: Remote) -> None:
         self.remote = remote
-        self.client = GuardedClient(EgressPolicy.for_hosts_of(remote.api_root, remote.token_uri))
+        self.client = GuardedClient(
+            EgressPolicy.for_hosts_of(remote.api_root, remote.token_uri), remote.certificate
+        )
         self._turns = asyncio.Semaphore(CONCURRENCY)
         self._renewing = asyncio.Lock()
         self._token, self._renew_at = "", 0.0

@@ -11,7 +11,7 @@ from django.contrib import admin
 from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME
 from django.contrib.admin.models import CHANGE, LogEntry
 from django.db import models, transaction
-from django.db.models import Q, QuerySet
+from django.db.models import Func, Q, QuerySet, Subquery, Value
 from django.http import HttpRequest, HttpResponse
 from django.template.response import TemplateResponse
 from django.urls import reverse
@@ -125,6 +125,11 @@ def choice_filter(name: str, **choices: Callable[[], Q]) -> type[admin.SimpleLis
             return queryset.filter(condition()) if condition else queryset
 
     return Filter
+
+
+def count_of(rows: QuerySet[Any]) -> Subquery:
+    """A column that is counted only for the rows that a page shows."""
+    return Subquery(rows.order_by().annotate(count=Func(Value(1), function="COUNT")).values("count"))
 
 
 def list_url(model: type[models.Model], **filters: object) -> str:

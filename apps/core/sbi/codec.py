@@ -57,3 +57,12 @@ def read_time(text: str) -> datetime:
 def write_time(time: datetime) -> str:
     text = time.astimezone(UTC).isoformat(timespec="milliseconds")
     return text.removesuffix("+00:00").removesuffix(".000") + "Z"
+
+
+def with_times_written(value: Any) -> Any:
+    """A validated document as JSON again."""
+    if isinstance(value, dict):
+        return {name: with_times_written(inner) for name, inner in value.items()}
+    if isinstance(value, list):
+        return [with_times_written(inner) for inner in value]
+    return write_time(value) if isinstance(value, datetime) else value

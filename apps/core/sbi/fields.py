@@ -2,7 +2,9 @@
 
 import binascii
 import re
+from collections.abc import Callable, Iterable
 from datetime import datetime
+from decimal import Decimal
 from typing import Any, NoReturn
 
 from django.conf import settings
@@ -20,8 +22,15 @@ def malformed(reason: str) -> NoReturn:
     raise serializers.ValidationError(reason, "invalid")
 
 
-def incorrect(reason: str) -> NoReturn:
-    raise serializers.ValidationError(reason, INCORRECT)
+def incorrect(reason: str, attribute: str = "") -> NoReturn:
+    """`attribute` is for a data type's `validate`."""
+    raise serializers.ValidationError({attribute: reason} if attribute else reason, INCORRECT)
+
+
+def require(document: dict[str, Any], attributes: Iterable[str], condition: str = "") -> None:
+    """For conditional attributes, in a data type's `validate`."""
+    if missing := {name: f"is required {condition}".strip() for name in attributes if name not in document}:
+        raise serializers.ValidationError(missing, "required")
 
 
 class Attribute(serializers.Field):
@@ -98,6 +107,42 @@ class SupportedFeatures(String):
         return data
 
 
+@extend_schema_field({"type": "string", "example": "2 Mbps"})
+class BitRate(String):
+    """TS 29.571, where each prefix is a factor of 1000."""
+
+    UNITS = ("bps", "Kbps", "Mbps", "Gbps", "Tbps")
+
+    @classmethod
+    def bits_per_second(cls, text: str) -> float:
+        number, unit = text.split()
+        return float(Decimal(number) * 1000 ** cls.UNITS.index(unit))
+
+    def to_internal_value(self, data: Any) -> str:
+        if not re.fullmatch(rf"[0-9]+(\.[0-9]+)? ({'|'.join(self.UNITS)})", super().to_internal_value(data)):
+            malformed(f"must be a number, a space and one of {', '.join(self.UNITS)}")
+        if len(data) > 40 or self.bits_per_second(data) < 1:
+            incorrect("must be at least 1 bps, in at most 40 characters")
+        return data
+
+
+class Address(String):
+    """An IP address or prefix as TS 29.571 writes it: IPv6 in lower case, without leading zeros."""
+
+    def __init__(self, kind: Callable[[str], object], **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.kind = kind
+
+    def to_internal_value(self, data: Any) -> str:
+        try:
+            written = str(self.kind(super().to_internal_value(data)))
+        except ValueError as error:
+            malformed(f"must be an IP address: {str(error)[:100]}")
+        if ":" in data and (re.search(r"[A-F.%]|(^|[:/])0\w", data) or ("/" in written) != ("/" in data)):
+            malformed(f"must be written as {written}")
+        return data
+
+
 @extend_schema_field({"type": "string", "format": "date-time"})
 class DateTime(String):
     def to_internal_value(self, data: Any) -> datetime:
@@ -148,14 +193,16 @@ class Array(serializers.ListField):
     default_error_messages = MESSAGES
 
     def __init__(
-        self, child: serializers.Field, limit: int, *, required: bool = False, **kwargs: Any
+        self, child: serializers.Field, limit: int, *, least: int = 0, required: bool = False, **kwargs: Any
     ) -> None:
         super().__init__(child=child, required=required, **kwargs)
-        self.limit = limit
+        self.least, self.limit = least, limit
 
     def to_internal_value(self, data: Any) -> list[Any]:
         if not isinstance(data, list):
             malformed("must be an array")
+        if len(data) < self.least:
+            malformed(f"must have at least {self.least} item{'s' * (self.least > 1)}")
         if len(data) > self.limit:
             incorrect(f"must have at most {self.limit} items")
         return self.run_child_validation(data)

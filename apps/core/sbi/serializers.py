@@ -42,12 +42,19 @@ class DataType(serializers.Serializer):
         raise problems.invalid(cause, {pointer: str(fault) for pointer, fault in faults.items()})
 
 
+class HyphenatedType(DataType):
+    """For names with hyphens, which are declared with underscores."""
+
+    def get_fields(self) -> dict[str, Any]:
+        return {name.replace("_", "-"): field for name, field in super().get_fields().items()}
+
+
 def _flatten(detail: Any, pointer: str) -> Iterator[tuple[str, Any]]:
     if isinstance(detail, dict):
         for key, inner in detail.items():
             yield from _flatten(inner, pointer if key == "non_field_errors" else f"{pointer}/{key}")
     else:
-        yield pointer, detail[0]
+        yield pointer, detail[0] if isinstance(detail, list) else detail
 
 
 class InvalidParam(DataType):

@@ -3,8 +3,6 @@ import re
 
 from django.core.management import call_command
 
-from apps.core.sbi.openapi import EXAMPLE_NOTIF_URI
-
 
 def test_document_is_valid_openapi(tmp_path):
     call_command("spectacular", "--validate", "--fail-on-warn", "--file", tmp_path / "openapi.yaml")
@@ -13,8 +11,8 @@ def test_document_is_valid_openapi(tmp_path):
 
 
 def test_every_example_works(server, app, callback):
-    """Only the port of the example's notifUri is changed, since tests keep to ports of their own."""
-    document = json.loads(server.get("/openapi.json").text.replace(EXAMPLE_NOTIF_URI, callback.uri))
+    """Only the ports of the URIs that we call are changed, since tests keep to ports of their own."""
+    document = json.loads(re.sub(r"http://127.0.0.1:900\d", callback.root, server.get("/openapi.json").text))
     made = {}
     tried = 0
     for path, operations in sorted(document["paths"].items()):

@@ -9,6 +9,7 @@ from typing import Any
 
 from django.conf import settings
 from django.contrib.auth.models import User
+from django.core.files.storage import storages
 from django.core.management import BaseCommand, CommandError
 from django.db import DatabaseError, connection, transaction
 
@@ -45,6 +46,10 @@ class Command(BaseCommand):
             os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
         if trouble := wakeups.broker_trouble():
             raise CommandError(trouble)
+        try:
+            storages["default"]
+        except Exception as error:
+            raise CommandError(f"VAE_STORAGE_BACKEND and VAE_STORAGE_OPTIONS: {error}") from None
         if only is None:
             schema.migrate()
             self.first_start()

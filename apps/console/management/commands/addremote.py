@@ -30,6 +30,12 @@ class Command(DatabaseCommand):
         parser.add_argument(
             "--token-url", default="", metavar="URL", help="default: /oauth2/token under the root"
         )
+        parser.add_argument(
+            "--certificate",
+            type=os.path.abspath,
+            metavar="FILE",
+            help="for mutual TLS: our certificate and key, as PEM",
+        )
         parser.add_argument("--scope", default="", help="the OAuth2 scope to ask for")
 
     def handle(self, *, name: str, credentials: Path | None, **options: Any) -> None:
@@ -41,6 +47,7 @@ class Command(DatabaseCommand):
             login | {key: options[key] for key in ("kind", "api_root", "token_url", "scope")}
         ).items():
             setattr(remote, field, value)
+        remote.certificate = options["certificate"] or ""
         try:
             remote.full_clean()
         except ValidationError as error:

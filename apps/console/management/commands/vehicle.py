@@ -16,6 +16,7 @@ from django.core.management import CommandError
 from apps.console.trial import (
     ClientCommand,
     Unreachable,
+    fetch_file,
     fetch_token,
     new_session,
     read_credentials,
@@ -60,6 +61,9 @@ class Command(ClientCommand):
             "--link", default=settings.VAE_LINK_ROOT, metavar="URL", help="link root (%(default)s)"
         )
         parser.add_argument(
+            "--files", type=Path, metavar="FOLDER", help="keep downloaded files here, by SHA-256"
+        )
+        parser.add_argument(
             "--once", action="store_true", help="leave when the input has ended and been answered"
         )
 
@@ -80,6 +84,7 @@ class Vehicle:
         self.typed: asyncio.Queue[bytes] = asyncio.Queue()
         self.unanswered: dict[str, Frame] = {}  # Sent again after a reconnect.
         self.answered = asyncio.Event()
+        self.downloads: dict[str, asyncio.Task[None]] = {}
         self.ids = count(1)
         self.was_connected = self.refused = self.done = False
 
@@ -165,6 +170,7 @@ class Vehicle:
                 await self.answered.wait()
                 self.answered.clear()
             await asyncio.sleep(0.5)  # Time for held messages to arrive.
+            await asyncio.gather(*self.downloads.values())
             self.done = True
             await asyncio.shield(socket.close())
 
@@ -192,5 +198,21 @@ class Vehicle:
             self.unanswered.pop(frame.get("id", ""), None)
             self.refused |= frame["type"] == "error"
             self.answered.set()
-        else:
+        elif frame["type"] != "file":
             await socket.send_json({"type": "ack", "id": frame["id"]})
+        elif frame["id"] not in self.downloads:
+            self.downloads[frame["id"]] = asyncio.create_task(self.download(socket, frame))
+
+    async def download(self, socket: aiohttp.ClientWebSocketResponse, frame: Frame) -> None:
+        """Without an answer from us, the frame comes again."""
+        try:
+            async with new_session() as http:
+                token = await fetch_token(http, self.options["api"], self.credentials)
+                print(await fetch_file(http, token, frame, self.options["files"]), flush=True)
+            await socket.send_json({"type": "ack", "id": frame["id"]})
+        except (CommandError, aiohttp.ClientError, OSError) as error:
+            print(
+                f"Cannot download {readable(frame['fileDisplayUri'])}: {error}", file=sys.stderr, flush=True
+            )
+        finally:
+            del self.downloads[frame["id"]]

@@ -54,7 +54,8 @@ class Migration(migrations.Migration):
                 (
                     "priority",
                     models.PositiveSmallIntegerField(
-                        choices=[(10, "High"), (15, "Medium"), (20, "Normal"), (30, "Low")], default=20
+                        choices=[(10, "High"), (15, "Medium"), (20, "Normal"), (30, "Low"), (40, "File")],
+                        default=20,
                     ),
                 ),
                 ("frame", models.TextField()),
@@ -210,7 +211,7 @@ class Migration(migrations.Migration):
                 (
                     "priority",
                     models.PositiveSmallIntegerField(
-                        choices=[(10, "High"), (15, "Medium"), (20, "Normal"), (30, "Low")]
+                        choices=[(10, "High"), (15, "Medium"), (20, "Normal"), (30, "Low"), (40, "File")]
                     ),
                 ),
                 ("until", models.DateTimeField()),

@@ -2,9 +2,11 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
+from urllib.parse import urlencode
 
 from django.db.models import Exists, Max, OuterRef, Q, QuerySet
 from django.utils import timezone
+from django.utils.crypto import constant_time_compare, salted_hmac
 
 from apps.core.devices.models import Delivery, Receipt, address
 from apps.core.runtime.tail import Tail
@@ -21,6 +23,7 @@ COLUMNS = (
     "frame",
     "final",
 )
+GRANT = "<grant>"  # In a file's URL, it stands for what proves that a device was sent the frame.
 
 
 class Held(NamedTuple):
@@ -42,6 +45,19 @@ class Held(NamedTuple):
         resource_id = "" if final else str(resource_id)
         frame = f'{{"id":"d-{pk}",{frame[1:]}'.encode()
         return cls(priority, pk, to, geo_id, service_id, client_id, resource_id, until.timestamp(), frame)
+
+
+def _grant(delivery_id: int, client_id: int, ue_id: str) -> str:
+    return salted_hmac(__name__, f"{delivery_id} {client_id} {ue_id}", algorithm="sha256").hexdigest()[:32]
+
+
+def with_grant(held: Held, client_id: int, ue_id: str) -> bytes:
+    query = urlencode({"ue": ue_id, "grant": _grant(held.id, client_id, ue_id)})
+    return held.frame.replace(GRANT.encode(), query.encode(), 1)
+
+
+def is_granted(grant: str, delivery_id: int, client_id: int, ue_id: str) -> bool:
+    return constant_time_compare(grant, _grant(delivery_id, client_id, ue_id))
 
 
 def held_by_id(ids: Collection[int]) -> set[int]:

@@ -28,6 +28,7 @@ class Migration(migrations.Migration):
                         blank=True, default=list, help_text="V2X services offered here. None means any."
                     ),
                 ),
+                ("listed", models.BooleanField(default=True)),
                 ("updated_at", models.DateTimeField(auto_now=True)),
             ],
         ),

@@ -30,6 +30,7 @@ class Migration(migrations.Migration):
                         choices=[
                             ("vae-peer", "peer VAE server"),
                             ("nrm", "SEAL network resource management server"),
+                            ("bmsc", "BM-SC"),
                         ],
                         max_length=32,
                     ),
@@ -66,6 +67,15 @@ class Migration(migrations.Migration):
                     models.CharField(blank=True, max_length=1024, verbose_name="client_secret"),
                 ),
                 ("scope", models.CharField(blank=True, max_length=1024)),
+                (
+                    "certificate",
+                    models.CharField(
+                        blank=True,
+                        help_text="For mutual TLS: the path of a PEM file with our certificate and its key, on every machine.",
+                        max_length=1024,
+                        validators=[apps.core.outbox.models.validate_certificate],
+                    ),
+                ),
                 ("enabled", models.BooleanField(default=True)),
                 ("updated_at", models.DateTimeField(auto_now=True)),
                 ("called_at", models.DateTimeField(editable=False, null=True)),
@@ -105,7 +115,8 @@ class Migration(migrations.Migration):
                 (
                     "priority",
                     models.PositiveSmallIntegerField(
-                        choices=[(10, "High"), (15, "Medium"), (20, "Normal"), (30, "Low")], default=20
+                        choices=[(10, "High"), (15, "Medium"), (20, "Normal"), (30, "Low"), (40, "File")],
+                        default=20,
                     ),
                 ),
                 ("nonce", models.TextField()),

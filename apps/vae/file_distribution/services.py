@@ -1,0 +1,66 @@
+from collections.abc import Iterable
+from typing import Any
+
+from django.db import transaction
+from django.db.models import prefetch_related_objects
+
+from apps.core.clients.principals import Principal
+from apps.core.devices.models import Result
+from apps.core.devices.services import deliveries, groups
+from apps.core.geo import services as geo
+from apps.core.outbox.models import Remote
+from apps.core.outbox.services import Notice
+from apps.core.runtime import errands, tasks
+from apps.core.sbi import codec, features, fields
+from apps.core.sbi.services import on_end, with_expiry
+from apps.vae.file_distribution import areas
+from apps.vae.file_distribution.models import Broadcast, File, FileDistribution, FileOffer, FileStatus
+
+
+def distribute(principal: Principal, document: dict[str, Any]) -> FileDistribution:
+    """Distribute_File (TS 29.486 clause 5.3.2.2). Workers do the rest."""
+    outline = areas.outline(document["geoArea"])
+    if "groupId" in document:
+        groups.require_access(principal, document["groupId"])
+    data, expires_at = with_expiry(features.negotiate(document, 0))
+    with transaction.atomic():
+        distribution = FileDistribution.objects.create(
+            client_id=principal.client_id,
+            data=codec.with_times_written(data),
+            expires_at=expires_at,
+            geo_id=geo.add_unlisted(outline),
+            group_id=document.get("groupId", ""),
+            service_class=document.get("serviceClass", ""),
+            bits_per_second=fields.BitRate.bits_per_second(document["maxBitrate"]),
+        )
+        bmsc = Remote.in_use(Remote.Kind.BMSC).first()
+        File.objects.bulk_create(
+            File(distribution=distribution, number=number, due_at=None if bmsc else entry["fileEarFetchTime"])
+            for number, entry in enumerate(document["fileLists"])
+        )
+        if bmsc:
+            Broadcast.objects.create(distribution=distribution, bmsc=bmsc, due_at=distribution.created_at)
+        tasks.start((Broadcast if bmsc else File)._meta.label_lower)
+        return _as_created(distribution)
+
+
+def _as_created(distribution: FileDistribution) -> FileDistribution:
+    """Reads its files before a worker can change them, so that the 201 always says PENDING."""
+    prefetch_related_objects([distribution], "files")
+    return distribution
+
+
+@deliveries.reporter(FileOffer)
+def mark_sent(settled: list[FileOffer]) -> Iterable[Notice]:
+    """The API has no notifications, so the result shows in fileStatus."""
+    sent = [offer.pk for offer in settled if offer.result == Result.SUCCESS]
+    File.objects.filter(offer__in=sent).update(status=FileStatus.SENT)
+    return ()
+
+
+@on_end(FileDistribution)
+def clear_away(distribution: FileDistribution) -> None:
+    deliveries.stop(FileOffer.objects.filter(resource=distribution))  # Judged while its area exists.
+    geo.delete_unlisted(distribution.geo_id)
+    errands.call_for(File.objects.filter(distribution=distribution))
+    errands.call_for(Broadcast.objects.filter(distribution=distribution))
