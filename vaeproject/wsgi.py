@@ -23,7 +23,13 @@ def application(environ: dict[str, Any], start_response: StartResponse) -> Itera
         body = environ["wsgi.input"].read(settings.VAE_MAX_BODY + 1)
         environ["wsgi.input"] = io.BytesIO(body)
         environ["CONTENT_LENGTH"] = str(len(body))
-    response = django_application(environ, start_response)
+    large = environ["SERVER_PROTOCOL"].startswith("HTTP/1") and len(environ.get("CONTENT_LENGTH") or "") > 4
+
+    def start_last_response(status: str, headers: list[tuple[str, str]]) -> Any:
+        """Granian drops a connection whose body was left unread, so the client must not use it again."""
+        return start_response(status, [*headers, ("Connection", "close")] if status >= "400" else headers)
+
+    response = django_application(environ, start_last_response if large else start_response)
     if response.streaming:
         return response
     try:

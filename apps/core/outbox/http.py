@@ -161,7 +161,7 @@ class GuardedClient:
     async def _open(
         self, method: str, uri: str, headers: Mapping[str, str], **options: Any
     ) -> AsyncIterator[aiohttp.ClientResponse]:
-        """Follows 307 and 308 (TS 29.122 clause 5.2.10), for a GET the other redirects too, and checks each hop."""
+        """Follows 307 and 308 (TS 29.122 clause 5.2.10), or any redirect of a GET, and checks each hop."""
         url = self.policy.check(uri)
         redirects = (301, 302, 303, 307, 308) if method == "GET" else (307, 308)
         for _ in range(MAX_REDIRECTS + 1):

@@ -66,7 +66,7 @@ class Remote(models.Model):
         max_length=1024,
         blank=True,
         validators=[validate_certificate],
-        help_text="For mutual TLS: the path of a PEM file with our certificate and its key, on every machine.",
+        help_text="For mutual TLS: the path of a PEM file with our certificate and key, on every machine.",
     )
     enabled = models.BooleanField(default=True)
     updated_at = models.DateTimeField(auto_now=True)

@@ -4,7 +4,6 @@ from ipaddress import IPv4Address, IPv6Address, IPv6Interface
 from typing import Any
 
 from django.conf import settings
-from rest_framework.serializers import CharField
 
 from apps.core.outbox.fields import OutboundUri
 from apps.core.sbi import fields
@@ -28,13 +27,14 @@ class FileList(DataType):
     )
     uniAvailability = fields.Boolean()
     fileRepetition = fields.Integer(0, INT32)
-    fileProblem = CharField(read_only=True, required=False, help_text="Extension: why the last fetch failed.")
+    fileProblem = fields.String(help_text="Extension, in responses only: why the last fetch failed.")
 
     def validate(self, entry: dict[str, Any]) -> dict[str, Any]:
         if entry["fileLatFetchTime"] < entry["fileEarFetchTime"]:
             fields.incorrect("lies before fileEarFetchTime", "fileLatFetchTime")
         if entry.get("fileSize", 0) > settings.VAE_MAX_FILE:
             fields.incorrect(f"is over the limit of {settings.VAE_MAX_FILE} bytes", "fileSize")
+        entry.pop("fileProblem", None)
         return entry
 
 
@@ -64,7 +64,7 @@ class FileDistributionData(DataType):
 
 
 class XmbInformation(HyphenatedType):
-    source = fields.String()
+    source = fields.String()  # type: ignore[assignment]  # DRF takes declared fields off the class.
     file_url = fields.String()
     http_error_code = fields.String(limit=20)
 

@@ -107,9 +107,10 @@ def _offer(file: File) -> None:
     distribution = file.distribution
     if not Resource.objects.select_for_update().filter(live(), pk=distribution.pk):
         return
+    root = settings.VAE_LINK_ROOT.replace("ws", "http", 1)
     frame = {
         "type": "file",
-        "url": f"{settings.VAE_LINK_ROOT.replace('ws', 'http', 1)}{DOWNLOADS}/{file.uid}/{file.sha256}?{GRANT}",
+        "url": f"{root}{DOWNLOADS}/{file.uid}/{file.sha256}?{GRANT}",
         "fileDisplayUri": file.entry["fileDisplayUri"],
         "fileSize": file.size,
         "sha256": file.sha256,

@@ -1,0 +1,1 @@
+"""Measurements, with their methods in docs/performance.md."""
