@@ -71,9 +71,8 @@ def main() -> None:
 
         growth = {pid: megabytes(pid, "VmHWM") - resident for pid, resident in before.items()}
         for pid, grown in growth.items():
-            print(
-                f"{Path(f'/proc/{pid}/comm').read_text().strip():<12}{before[pid]:5.0f} MB, grew by {grown:.1f} MB"
-            )
+            name = Path(f"/proc/{pid}/comm").read_text().strip()
+            print(f"{name:<12}{before[pid]:5.0f} MB, grew by {grown:.1f} MB")
         if not digest.hexdigest() == received.hexdigest() == frame["sha256"]:
             sys.exit("The file was changed on its way.")
         if max(growth.values()) >= ALLOWED:

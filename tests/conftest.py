@@ -187,5 +187,6 @@ def add_remote(server, operator, tmp_path):
         return names[-1]
 
     yield add_remote
-    for row in server.rows("outbox.Remote", "pk", "name", "kind", "api_root", name__in=names):
+    for row in server.rows("outbox.Remote", "pk", "name", "kind", "api_root", "serves", name__in=names):
+        row["serves"] = "\n".join(row["serves"])
         operator.post(f"outbox/remote/{row.pop('pk')}/change/", **row)  # Without `enabled`.

@@ -13,13 +13,14 @@ from vaeproject.environment import SettingError
 # These act as clients or print help, and must not leave a data folder wherever they are run.
 WITHOUT_STORAGE = {"vehicle", "listen", "token", "help", "--help", "-h"}
 OVERVIEW = """\
-vae serve        run the server
-vae addclient    create an OAuth2 client
-vae addremote    enter another system that the server calls
-vae importareas  load areas from GeoJSON
-vae token        print an access token
-vae vehicle      act as one vehicle
-vae listen       print the notifications that arrive
+vae serve          run the server
+vae addclient      create an OAuth2 client
+vae addremote      enter another system that the server calls
+vae importareas    load areas from GeoJSON
+vae importdevices  load devices from CSV
+vae token          print an access token
+vae vehicle        act as one vehicle
+vae listen         print the notifications that arrive
 
 All commands, with Django's own:"""
 

@@ -70,6 +70,14 @@ VAE_FETCH_SILENCE = env.seconds("VAE_FETCH_SILENCE", 30)
 VAE_FETCH_TIMEOUT = env.seconds("VAE_FETCH_TIMEOUT", 3600)
 VAE_POINT_RADIUS = env.count("VAE_POINT_RADIUS", 500)
 
+VAE_SERVER_ID = env.text("VAE_SERVER_ID", VAE_API_ROOT)
+VAE_MAX_MESSAGE = env.count("VAE_MAX_MESSAGE", 512 * 1024)
+VAE_SEGMENT_SIZE = env.count("VAE_SEGMENT_SIZE", 2048, minimum=4)
+VAE_SEGMENT_TIMEOUT = env.seconds("VAE_SEGMENT_TIMEOUT", 60)
+VAE_STORE_LIFETIME = env.seconds("VAE_STORE_LIFETIME", 24 * 3600)
+VAE_STORE_CAP = env.count("VAE_STORE_CAP", 10_000)
+VAE_PEER_LEASE = env.seconds("VAE_PEER_LEASE", 3600)
+
 VAE_EGRESS_CA_FILE = env.readable_file("VAE_EGRESS_CA_FILE")
 # Behind a proxy, a server on loopback is open to the world, so its own loopback is not a safe default.
 _local = is_loopback(VAE_HOST) and not VAE_TLS_PROXY
@@ -153,6 +161,9 @@ INSTALLED_APPS = [
     "vaeproject",
     "apps.console",
     "apps.access.v1ae",
+    "apps.msgin5g.delivery",
+    "apps.msgin5g.topics",
+    "apps.msgin5g.registration",
     "apps.vae.app_requirement",
     "apps.vae.dynamic_group",
     "apps.vae.file_distribution",
@@ -261,7 +272,7 @@ REST_FRAMEWORK: dict[str, object] = {
 
 SPECTACULAR_SETTINGS = {
     "TITLE": "VAE server",
-    "DESCRIPTION": "The V2X Application Enabler services of 3GPP TS 29.486, Release 19.",
+    "DESCRIPTION": "V2X Application Enabler (3GPP TS 29.486) and MSGin5G (TS 29.538), Release 19.",
     "VERSION": "v1",
     "SERVERS": [{"url": VAE_API_ROOT}],
     "SERVE_INCLUDE_SCHEMA": False,

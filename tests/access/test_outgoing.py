@@ -16,8 +16,8 @@ steps = st.lists(st.sampled_from([10, 20, 20, 30, "ack", "ack", "store", "read"]
 def test_everything_is_sent_once_and_in_order_per_priority(script):
     stored, sent, unanswered, answers = {}, [], [], []
 
-    def write(held):
-        sent.append(json.loads(held.frame))
+    def write(frame):
+        sent.append(json.loads(frame))
         unanswered.append(sent[-1][1])
 
     def step(action):
@@ -36,7 +36,7 @@ def test_everything_is_sent_once_and_in_order_per_priority(script):
             device.offer(held)
 
     accepted = []
-    device = outgoing.Outgoing(write)
+    device = outgoing.Outgoing(write, lambda held: [held.frame])
     with patch.multiple(outgoing, WINDOW=2, BACKLOG=4):
         for action in [*script, *["read", "ack", "store"] * 240]:
             step(action)

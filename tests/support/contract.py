@@ -1,22 +1,15 @@
 """The contract that every API inherits. Its responses are also validated as they arrive (see official.py)."""
 
 import json
-import os
 import re
-import subprocess
-import sys
 import time
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
-from urllib.parse import urlsplit
 
 import pytest
 from websockets.exceptions import InvalidStatus
 
-from tests.support import official
 from tests.support.listener import WEBSOCKET
 from tests.support.parties import unique
-from tests.support.shared import ROOT, shared_file
 from tests.support.waiting import eventually
 
 JSON = {"Content-Type": "application/json"}
@@ -38,11 +31,99 @@ def params(response):
     return [invalid["param"] for invalid in response.json()["invalidParams"]]
 
 
-class ResourceContract:
-    """A subclass provides the fixtures `collection` (a URI) and `body` (valid, with every attribute)."""
+class RequestContract:
+    """A POST. A subclass provides the fixtures `collection` (its URI) and `body` (valid, with every attribute)."""
 
-    model = None  # As in the admin.
+    success = 201
     required = ()
+
+    def answer_to(self, body):
+        return body
+
+    def test_missing_attribute_is_named(self, app, collection, body):
+        for name in self.required:
+            response = app.http.post(collection, json={key: body[key] for key in body if key != name})
+            assert (response.status_code, response.json()["cause"]) == (400, "MANDATORY_IE_MISSING")
+            assert params(response) == [f"/{name}"]
+
+    def test_wrong_type_is_named(self, app, collection, body):
+        for name, value in body.items():
+            for wrong in [None, *WRONG_TYPES[type(value)]]:
+                response = app.http.post(collection, json=body | {name: wrong})
+                assert (response.status_code, response.json()["cause"]) == (400, "INVALID_MSG_FORMAT")
+                assert params(response) == [f"/{name}"]
+
+    def test_unknown_attribute_is_ignored(self, app, collection, body):
+        response = app.http.post(collection, json=body | {"fromRelease25": [None], "secCred": "hunter2"})
+
+        assert (response.status_code, response.content and response.json()) == (
+            self.success,
+            self.answer_to(body),
+        )
+
+    @pytest.mark.parametrize(
+        "raw",
+        [
+            b"",
+            b"{",
+            b"[]",
+            b"null",
+            b'"x"',
+            b"\xff\xfe{\0}\0",
+            b'{"a": NaN}',
+            b'{"a": "\\ud800"}',
+            b"[" * 99_999,
+        ],
+        ids=lambda raw: repr(raw[:16]),
+    )
+    def test_body_that_is_no_json_object_is_400(self, app, collection, raw):
+        response = app.http.post(collection, content=raw, headers=JSON)
+
+        assert (response.status_code, response.json()["cause"]) == (400, "INVALID_MSG_FORMAT")
+
+    def test_nesting_is_limited_to_32_levels(self, app, collection, body):
+        deepest = json.loads("[" * 31 + "]" * 31)
+
+        assert "32" in app.http.post(collection, json=body | {"x": [deepest]}).json()["detail"]
+        assert app.http.post(collection, json=body | {"x": deepest}).status_code == self.success
+
+    def test_body_without_a_length_is_read(self, app, collection, body):
+        raw = b"\xef\xbb\xbf" + json.dumps(body).encode()
+
+        assert (
+            app.http.post(collection, content=iter([raw[:9], raw[9:]]), headers=JSON).status_code
+            == self.success
+        )
+
+    @pytest.mark.parametrize("chunked", [False, True])
+    def test_body_over_the_limit_is_413(self, app, collection, body, chunked):
+        raw = json.dumps(body).encode().ljust(1024 * 1024 + 1)
+
+        assert (
+            app.http.post(collection, content=iter([raw]) if chunked else raw, headers=JSON).status_code
+            == 413
+        )
+        assert app.http.post(collection, content=raw[:-1], headers=JSON).status_code == self.success
+
+
+class OperationContract(RequestContract):
+    """A POST that creates no resource. The fixture `app` is a client that may call it."""
+
+    success = 200
+    other_role = None
+
+    def test_it_needs_a_token_the_role_and_json(self, app, new_client, collection, body):
+        assert (
+            app.http.post(collection, json=body, headers={"Authorization": "Bearer wrong"}).status_code == 401
+        )
+        assert new_client(self.other_role).http.post(collection, json=body).status_code == 403
+        assert app.http.post(collection, content=json.dumps(body)).status_code == 415
+        assert app.http.post(collection, json=body, headers={"Accept": "text/html"}).status_code == 406
+        assert app.http.get(collection).status_code == 405
+
+
+class ResourceContract(RequestContract):
+    model = None  # As in the admin.
 
     @pytest.fixture
     def uri(self, app, collection, body):
@@ -54,7 +135,7 @@ class ResourceContract:
         uri = created.headers["location"]
         assert created.status_code == 201
         assert uri.rpartition("/")[0] == server.api + collection.removeprefix(server.api)
-        assert created.json() == app.http.get(uri).json() == body
+        assert (created.json(), app.http.get(uri).json()) == (self.answer_to(body), body)
         assert app.http.head(uri).status_code == 200
         assert app.http.delete(uri).status_code == 204
         assert app.http.get(uri).status_code == app.http.delete(uri).status_code == 404
@@ -104,63 +185,6 @@ class ResourceContract:
         assert app.http.get(uri).status_code == 404
         assert server.rows(self.model, "end_reason", pk=pk) == [{"end_reason": "revoked"}]
 
-    def test_missing_attribute_is_named(self, app, collection, body):
-        for name in self.required:
-            response = app.http.post(collection, json={key: body[key] for key in body if key != name})
-            assert (response.status_code, response.json()["cause"]) == (400, "MANDATORY_IE_MISSING")
-            assert params(response) == [f"/{name}"]
-
-    def test_wrong_type_is_named(self, app, collection, body):
-        for name, value in body.items():
-            for wrong in [None, *WRONG_TYPES[type(value)]]:
-                response = app.http.post(collection, json=body | {name: wrong})
-                assert (response.status_code, response.json()["cause"]) == (400, "INVALID_MSG_FORMAT")
-                assert params(response) == [f"/{name}"]
-
-    def test_unknown_attribute_is_ignored(self, app, collection, body):
-        assert app.http.post(collection, json=body | {"fromRelease25": [None]}).json() == body
-
-    @pytest.mark.parametrize(
-        "raw",
-        [
-            b"",
-            b"{",
-            b"[]",
-            b"null",
-            b'"x"',
-            b"\xff\xfe{\0}\0",
-            b'{"a": NaN}',
-            b'{"a": "\\ud800"}',
-            b"[" * 99_999,
-        ],
-        ids=lambda raw: repr(raw[:16]),
-    )
-    def test_body_that_is_no_json_object_is_400(self, app, collection, raw):
-        response = app.http.post(collection, content=raw, headers=JSON)
-
-        assert (response.status_code, response.json()["cause"]) == (400, "INVALID_MSG_FORMAT")
-
-    def test_nesting_is_limited_to_32_levels(self, app, collection, body):
-        deepest = json.loads("[" * 31 + "]" * 31)
-
-        assert "32" in app.http.post(collection, json=body | {"x": [deepest]}).json()["detail"]
-        assert app.http.post(collection, json=body | {"x": deepest}).status_code == 201
-
-    def test_body_without_a_length_is_read(self, app, collection, body):
-        raw = b"\xef\xbb\xbf" + json.dumps(body).encode()
-
-        assert app.http.post(collection, content=iter([raw[:9], raw[9:]]), headers=JSON).status_code == 201
-
-    @pytest.mark.parametrize("chunked", [False, True])
-    def test_body_over_the_limit_is_413(self, app, collection, body, chunked):
-        raw = json.dumps(body).encode().ljust(1024 * 1024 + 1)
-
-        assert (
-            app.http.post(collection, content=iter([raw]) if chunked else raw, headers=JSON).status_code
-            == 413
-        )
-        assert app.http.post(collection, content=raw[:-1], headers=JSON).status_code == 201
-
     def test_other_media_types_are_415_and_406(self, app, collection, body, uri):
         for media_type in ("text/plain", "application/x-www-form-urlencoded", ""):
             response = app.http.post(
@@ -180,11 +204,13 @@ class ResourceContract:
 
 
 class ExpiryContract:
-    """For a resource with a `duration`."""
+    """For a resource that expires."""
+
+    expiry = "duration"
 
     def test_it_is_404_from_its_expiry_on(self, app, collection, body):
         expiry = datetime.now(UTC) + timedelta(seconds=2)
-        uri = app.create(collection, body | {"duration": expiry.isoformat()})
+        uri = app.create(collection, body | {self.expiry: expiry.isoformat()})
         early = app.http.get(uri).status_code
         assert early == 200 or datetime.now(UTC) > expiry
 
@@ -193,18 +219,18 @@ class ExpiryContract:
         assert app.http.get(uri).status_code == app.http.delete(uri).status_code == 404
 
     def test_duration_is_written_in_utc_milliseconds(self, app, collection, body):
-        response = app.http.post(collection, json=body | {"duration": "2099-01-01t02:00:00.123456789+02:00"})
+        response = app.http.post(collection, json=body | {self.expiry: "2099-01-01t02:00:00.123456789+02:00"})
 
-        assert response.json()["duration"] == "2099-01-01T00:00:00.123Z"
+        assert app.http.get(response.headers["location"]).json()[self.expiry] == "2099-01-01T00:00:00.123Z"
 
     @pytest.mark.parametrize(
         ("duration", "reason"),
         [("2020-01-01T00:00:00Z", "past"), ("2099-01-01T00:00:00", "offset"), ("PT5M", "RFC 3339")],
     )
     def test_unusable_duration_is_400(self, app, collection, body, duration, reason):
-        response = app.http.post(collection, json=body | {"duration": duration})
+        response = app.http.post(collection, json=body | {self.expiry: duration})
 
-        assert params(response) == ["/duration"]
+        assert params(response) == [f"/{self.expiry}"]
         assert reason in response.json()["detail"]
 
 
@@ -266,79 +292,3 @@ class NotifyingContract:
         assert socket.receive().body == {"subscription": uri}
         app.http.delete(uri)
         assert socket.close_code() == 4404
-
-
-class ApiContract:
-    """Checks one API as a whole against its official definition."""
-
-    definition = None
-
-    @pytest.fixture
-    def steering(self):
-        """What half of the generated requests get, where chance would never meet the API's rules."""
-        return {}
-
-    @pytest.fixture
-    def rel19(self):
-        return official.Definition(shared_file(f"openapi/rel-19/{self.definition}.json"))
-
-    def test_our_openapi_has_the_official_operations_and_attributes(self, server, rel19):
-        ours = server.get("/openapi.json").json()
-
-        for path, operations in rel19.document["paths"].items():
-            for method in operations.keys() - {"parameters"}:
-                served = ours["paths"][rel19.root + path][method]
-                assert served["operationId"] == operations[method]["operationId"]
-                assert served.get("callbacks", {}).keys() >= operations[method].get("callbacks", {}).keys()
-        theirs = rel19.document["components"]["schemas"]
-        common = theirs.keys() & ours["components"]["schemas"].keys()
-        assert common
-        for name in common:
-            schema = ours["components"]["schemas"][name]
-            standard = {
-                key
-                for key, inner in schema["properties"].items()
-                if "Extension" not in inner.get("description", "")
-            }
-            assert standard == theirs[name]["properties"].keys()
-            assert set(schema.get("required", ())) == set(theirs[name].get("required", ()))
-
-    def test_schemathesis_finds_nothing(self, server, app, callback, rel19, steering, tmp_path):
-        report = tmp_path / "report.har"
-        run = subprocess.run(
-            [
-                Path(sys.executable).with_name("schemathesis"),
-                *("run", shared_file(f"openapi/{rel19.name}.json"), "--url", server.api + rel19.root),
-                *(
-                    "--header",
-                    f"Authorization: Bearer {app.token}",
-                    "--seed",
-                    "29486",
-                    "--max-examples",
-                    "40",
-                ),
-                *("--phases", "coverage,fuzzing", "--generation-database", "none", "--no-color"),
-                *("--suppress-health-check", "all", "--report", "har", "--report-har-path", report),
-                "--checks",
-                "not_a_server_error,status_code_conformance,content_type_conformance,"
-                "response_headers_conformance,response_schema_conformance",
-            ],
-            env=os.environ
-            | {
-                "SCHEMATHESIS_HOOKS": "tests.support.steering",
-                "PYTHONPATH": str(ROOT),
-                "CALLBACK": callback.uri,
-                "STEERING": json.dumps(steering),
-            },
-            cwd=tmp_path,
-            capture_output=True,
-            text=True,
-        )
-
-        assert run.returncode == 0, run.stdout + run.stderr
-        succeeded = {
-            rel19.operation(entry["request"]["method"], urlsplit(entry["request"]["url"]).path)["operationId"]
-            for entry in json.loads(report.read_text())["log"]["entries"]
-            if 200 <= entry["response"]["status"] < 300 and entry["request"]["method"] != "HEAD"
-        }
-        assert succeeded == set(re.findall(r'"operationId": "(\w+)"', json.dumps(rel19.document["paths"])))

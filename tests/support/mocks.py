@@ -12,6 +12,7 @@ import httpx
 from tests.support import official
 from tests.support.receiver import Receiver
 from tests.support.shared import shared_file
+from tests.support.waiting import eventually
 
 JSON = {"Content-Type": "application/json"}
 
@@ -84,6 +85,23 @@ class Nrm(Mock):
         path = f"{request.path}/{secrets.token_hex(4)}"
         self.subscriptions[path] = request.body
         return 201, JSON | {"Location": self.root + path}, request.raw
+
+
+class Gateway(Mock):
+    """A message gateway's API (TS 29.538 clause 9)."""
+
+    def __init__(self, kind):
+        self.definition = f"TS29538_MSGG_{kind.upper()}Delivery"
+        super().__init__()
+        self.taken = []
+
+    def serve(self, request):
+        self.taken.append(request.body)
+        return 204
+
+    def wait_for(self, number):
+        eventually(lambda: len(self.taken) >= number)
+        return self.taken
 
 
 class Bmsc(Mock):

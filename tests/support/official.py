@@ -36,6 +36,9 @@ class Definition:
         return None
 
     def callback_schemas(self):
+        if self.name.endswith("MSGS_MSGDelivery"):  # The standard defines none. We send its request types.
+            for name in ("ASMessageDelivery", "UEMessageDelivery", "DeliveryStatusReport"):
+                yield {"$ref": f"#/components/schemas/{name}"}
         for operations in self.document["paths"].values():
             for callback in operations.get("post", {}).get("callbacks", {}).values():
                 for target in callback.values():
@@ -44,7 +47,7 @@ class Definition:
 
 @cache
 def definitions():
-    return [Definition(path) for path in sorted(SHARED.glob("openapi/rel-*/TS29486_*.json"))]
+    return [Definition(path) for path in sorted(SHARED.glob("openapi/rel-*/TS29[45][83][68]_*.json"))]
 
 
 def check_response(response):

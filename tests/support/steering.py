@@ -17,13 +17,14 @@ def before_call(context, case, kwargs):
     turn = next(turns[case.operation.label])
     steer = turn % 4 != 3  # Every fourth request stays as generated.
     if isinstance(case.body, dict) and steer:
-        if isinstance(case.body.get("notifUri"), str):
-            case.body["notifUri"] = os.environ["CALLBACK"]
+        for name in case.body.keys() & {"notifUri", "notificationURI", "targetUri"}:
+            case.body[name] = os.environ["CALLBACK"]
         for name, value in case.body.items():
             if value == "" and name.endswith("Id"):
                 case.body[name] = "x"
     if turn % 2 == 0:
-        for part, values in json.loads(os.environ["STEERING"].replace("{n}", uuid4().hex)).items():
+        steering = json.loads(os.environ["STEERING"].replace("{n}", uuid4().hex))
+        for part, values in steering.get(case.operation.path, steering).items():
             if isinstance(generated := getattr(case, part), dict):  # A value of None removes the attribute.
                 setattr(
                     case,

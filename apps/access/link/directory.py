@@ -29,8 +29,9 @@ class Directory(Generic[A]):
     def file(self, device: A) -> None:
         """Call it whenever a device's groups or whereabouts have changed."""
         self.by_ue[device.ue_id] = device
-        groups = (address(group_id=group_id) for group_id in device.groups)
-        self._refile(device, {*groups, *(address(geo_id=key) for key in device.whereabouts.index_keys())})
+        self._refile(
+            device, {*device.groups, *(address(geo_id=key) for key in device.whereabouts.index_keys())}
+        )
 
     def remove(self, device: A) -> None:
         if self.by_ue.get(device.ue_id) is device:
@@ -51,12 +52,22 @@ class Directory(Generic[A]):
         kind, _, name = held.address.partition(":")
         if kind == "ue":
             candidates = [self.by_ue[name]] if name in self.by_ue else []
-        elif kind == "group":
+        elif kind in ("group", "topic"):
             members = self._filed.get(held.address, ())
-            candidates = [device for device in members if device.groups[name] in (None, held.client_id)]
+            candidates = [
+                device
+                for device in members
+                if held.sender or device.groups[held.address] in (None, held.client_id)
+            ]
+        elif kind != "geo":
+            return  # Whoever made it has handed it over.
         else:
             candidates = list(self._filed.get(address(geo_id=quadkeys.index_key(name)), ()))
         for device in candidates:
             registered = not held.service_id or held.service_id in device.service_ids
-            if registered and (not held.geo_id or device.whereabouts.is_in(held.geo_id)):
+            if (
+                registered
+                and device.ue_id != held.sender
+                and (not held.geo_id or device.whereabouts.is_in(held.geo_id))
+            ):
                 yield device

@@ -25,7 +25,8 @@ class Position(DataType):
 
 
 class Subscribe(DataType):
-    geoId = fields.Identifier(required=True)
+    geoId = fields.Identifier()
+    msgTopic = fields.Identifier()
 
 
 class Uplink(DataType):

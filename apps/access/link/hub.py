@@ -59,11 +59,11 @@ class Hub:
             )
         elif older is not session:  # It knows more than the database does yet.
             session.lat, session.lon, session.subscribed = older.lat, older.lon, older.subscribed
-            session.outgoing.answered = older.outgoing.answered
+            session.outgoing.answered, session.connected_at = older.outgoing.answered, older.connected_at
             if older.unsaved:
                 self.move(session, older.unsaved._replace(connection=session.connection))
             self.close(older, Close.REPLACED, "A newer connection has this ueId.")
-        session.groups = profile.groups
+        session.groups, session.timed = profile.groups, self._note_departure
         self.locate(session)
         self.catch_up(session)
 
@@ -104,8 +104,14 @@ class Hub:
         self.behind[session] = None
         self.woken.set()
 
-    def answered(self, session: Session, delivery_id: int, refusal: str) -> None:
-        if held := session.outgoing.answer(delivery_id):
+    def _note_departure(self, delivery_id: int) -> None:
+        self.batches.add(deliveries.note_departures, delivery_id, lambda _: None)
+
+    def answered(self, session: Session, delivery_id: int, segment: int, refusal: str) -> None:
+        if delivery_id not in session.outgoing.flights:
+            if not segment:
+                self._answered_late(session, deliveries.Answer(delivery_id, session.ue_id, refusal))
+        elif held := session.outgoing.answer(delivery_id, 0 if refusal else segment):
             if held.geo_id and held.address.startswith("group:"):
                 self._save_positions()  # Its result depends on where the other members are.
             answer = deliveries.Answer(delivery_id, session.ue_id, refusal)
@@ -113,8 +119,6 @@ class Hub:
                 deliveries.record_answers, answer, partial(session.outgoing.answered.discard, delivery_id)
             )
             self._feed(session)
-        else:
-            self._answered_late(session, deliveries.Answer(delivery_id, session.ue_id, refusal))
 
     def _answered_late(self, session: Session, answer: deliveries.Answer) -> None:
         def done(recorded: object) -> None:
@@ -229,7 +233,7 @@ class Hub:
 
     def _recipient(self, session: Session) -> Recipient:
         geo_ids = session.passed | (self.awaited.keys() & session.whereabouts.geo_ids())
-        return Recipient(session.ue_id, session.service_ids, session.groups, geo_ids)
+        return Recipient(session.ue_id, session.service_ids, session.groups, geo_ids, session.connected_at)
 
     def _deliver(self, held: Held) -> None:
         if held.geo_id:

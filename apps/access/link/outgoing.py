@@ -2,7 +2,7 @@
 
 import heapq
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from django.conf import settings
@@ -10,7 +10,8 @@ from django.conf import settings
 from apps.core.devices.services.inbox import Held
 from apps.core.outbox.models import Priority
 
-WINDOW = 64  # Unanswered frames.
+WINDOW = 64  # Unanswered deliveries.
+SEGMENT_WINDOW = 64  # Unanswered segments of one message.
 WINDOW_BYTES = 512 * 1024
 FILE = Priority.FILE.value
 FILE_WINDOW = 8  # A file is answered only after its download, and must leave room for messages.
@@ -26,13 +27,17 @@ class Flight:
     held: Held
     repeat_at: float
     wait: float
+    unanswered: dict[int, bytes]  # Its frames on their way, by segment number.
+    unsent: Iterator[tuple[int, bytes]]
 
 
 class Outgoing:
-    __slots__ = ("answered", "flights", "horizon", "queue", "size", "write")
+    __slots__ = ("answered", "flights", "frames_of", "horizon", "leaving", "queue", "size", "write")
 
-    def __init__(self, write: Callable[[Held], None]) -> None:
+    def __init__(self, write: Callable[[bytes], None], frames_of: Callable[[Held], Iterable[bytes]]) -> None:
         self.write = write
+        self.frames_of = frames_of
+        self.leaving: Flight | None = None  # It has segments left to send, and nothing may pass it.
         self.queue: list[Held] = []
         self.flights: dict[int, Flight] = {}
         self.size = 0
@@ -64,14 +69,17 @@ class Outgoing:
             self.queue.pop()
             self.horizon = self.queue[-1][:2]
 
-    def answer(self, delivery_id: int) -> Held | None:
-        """None if the device owes no answer to it."""
-        if delivery_id not in self.flights:
-            return None
+    def answer(self, delivery_id: int, segment: int = 0) -> Held | None:
+        """Takes the answer to one segment of a flight, or to all. Returns the delivery once it has all."""
+        flight = self.flights[delivery_id]
+        if segment:
+            flight.unanswered.pop(segment, None)
+            self._pump()
+            if flight.unanswered:
+                return None
         self.answered.add(delivery_id)
-        held = self.flights[delivery_id].held
-        self._land([held])
-        return held
+        self._land([flight.held])
+        return flight.held
 
     def withdraw(self, ended: Callable[[Held], bool]) -> None:
         self.queue = sorted(held for held in self.queue if not ended(held))
@@ -83,16 +91,20 @@ class Outgoing:
             if flight.repeat_at <= now:
                 flight.wait = min(flight.wait * 2, max(LONGEST_REPEAT, settings.VAE_LINK_REPEAT))
                 flight.repeat_at = now + flight.wait
-                self.write(flight.held)
+                for frame in flight.unanswered.values():
+                    self.write(frame)
 
     def _land(self, landed: Iterable[Held]) -> None:
         for held in landed:
-            del self.flights[held.id]
+            if self.flights.pop(held.id) is self.leaving:
+                self.leaving = None
             self.size -= len(held.frame)
         self._pump()
 
     def _pump(self) -> None:
-        while self.queue and len(self.flights) < WINDOW and self.size < WINDOW_BYTES:
+        while (
+            self._send_segments() and self.queue and len(self.flights) < WINDOW and self.size < WINDOW_BYTES
+        ):
             is_file = self.queue[0].priority == FILE
             if (
                 is_file
@@ -103,6 +115,16 @@ class Outgoing:
             now = time.time()
             if held.until > now:
                 wait = max(settings.VAE_LINK_REPEAT, LONGEST_REPEAT if is_file else 0)
-                self.flights[held.id] = Flight(held, now + wait, wait)
+                frames = enumerate(self.frames_of(held), 1)
+                self.flights[held.id] = self.leaving = Flight(held, now + wait, wait, {}, frames)
                 self.size += len(held.frame)
-                self.write(held)
+
+    def _send_segments(self) -> bool:
+        """Returns whether the way is free for the next delivery."""
+        while (flight := self.leaving) and len(flight.unanswered) < SEGMENT_WINDOW:
+            if following := next(flight.unsent, None):
+                flight.unanswered[following[0]] = following[1]
+                self.write(following[1])
+            else:
+                self.leaving = None
+        return self.leaving is None

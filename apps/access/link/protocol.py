@@ -6,6 +6,7 @@ from concurrent.futures import Future
 from functools import partial
 from typing import Any
 
+from django.conf import settings
 from django.utils import timezone
 
 from apps.access.link import frames, store
@@ -15,7 +16,11 @@ from apps.access.link.session import Close, Session
 from apps.core.devices.services import inbox, registry
 from apps.core.sbi import codec, problems
 from apps.core.sbi.problems import Problem
-from apps.core.sbi.services import require_service
+from apps.core.sbi.serializers import DataType
+from apps.core.sbi.services import require_one_of, require_service
+from apps.msgin5g.delivery import services as msgin5g
+from apps.msgin5g.delivery.serializers import DeliveryStatusReport, UEMessageDelivery
+from apps.msgin5g.topics import services as topics
 from apps.vae.dynamic_group import services as dynamic_group
 from apps.vae.message_delivery import services as message_delivery
 from apps.vae.service_continuity import services as service_continuity
@@ -26,6 +31,9 @@ MAX_QUESTIONS = 16
 Frame = dict[str, Any]
 
 _change_members = store.each(dynamic_group.change_members)
+_set_topic = store.each(topics.set_for_device)
+# One operation for messages and reports, which keeps their order.
+_msgin5g = store.each(lambda service, *arguments: service(*arguments).attributes())
 _discover = store.each(service_continuity.discover)
 
 
@@ -78,6 +86,7 @@ def register(hub: Hub, session: Session, frame: Frame) -> None:
             hub.insist(registry.depart, registry.Departure(data["ueId"], session.connection))
         else:
             session.principal, profile = result
+            session.segment_size = data.get("maxSegmentSize", settings.VAE_SEGMENT_SIZE)
             session.ue_id, session.service_ids, session.token = data["ueId"], frozenset(service_ids), ""
             session.reply(frame.get("id"))
             hub.attach(session, profile)
@@ -95,14 +104,20 @@ def position(hub: Hub, session: Session, frame: Frame) -> None:
         session.unsaved = None
 
 
-def subscribe(hub: Hub, session: Session, frame: Frame) -> None:
-    _follow(
-        hub, session, frame, registry.with_area(session.subscribed, frames.Subscribe.read(frame)["geoId"])
-    )
+def subscribe(hub: Hub, session: Session, frame: Frame, wanted: bool = True) -> None:
+    data = frames.Subscribe.read(frame)
+    require_one_of(data, "geoId", "msgTopic")
+    if "msgTopic" in data:
+        wish = (session.principal.client_id, session.ue_id, data["msgTopic"], wanted)
+        hub.batches.add(_set_topic, wish, _replier(session, frame), session)
+    elif wanted:
+        _follow(hub, session, frame, registry.with_area(session.subscribed, data["geoId"]))
+    else:
+        _follow(hub, session, frame, session.subscribed - {data["geoId"]})
 
 
 def unsubscribe(hub: Hub, session: Session, frame: Frame) -> None:
-    _follow(hub, session, frame, session.subscribed - {frames.Subscribe.read(frame)["geoId"]})
+    subscribe(hub, session, frame, wanted=False)
 
 
 def _follow(hub: Hub, session: Session, frame: Frame, geo_ids: frozenset[str]) -> None:
@@ -116,10 +131,10 @@ def uplink(hub: Hub, session: Session, frame: Frame) -> None:
     data = frames.Uplink.read(frame)
     require_service(session.principal, data["serviceId"])
     named = (data["geoId"],) if "geoId" in data else ()
-    message = message_delivery.Uplink(
+    sent = message_delivery.Uplink(
         session.ue_id, data["serviceId"], data["payload"], session.whereabouts, named
     )
-    hub.batches.add(message_delivery.deliver_uplinks, message, _replier(session, frame), session)
+    hub.batches.add(message_delivery.deliver_uplinks, sent, _replier(session, frame), session)
 
 
 def join(hub: Hub, session: Session, frame: Frame, joins: bool = True) -> None:
@@ -154,10 +169,27 @@ def discover(hub: Hub, session: Session, frame: Frame) -> None:
     hub.batches.add(_discover, (data["geoId"], data["serviceId"]), asked, session)
 
 
+def message(hub: Hub, session: Session, frame: Frame) -> None:
+    _send(hub, session, frame, UEMessageDelivery, msgin5g.deliver_message)
+
+
+def report(hub: Hub, session: Session, frame: Frame) -> None:
+    _send(hub, session, frame, DeliveryStatusReport, msgin5g.deliver_report)
+
+
+def _send(hub: Hub, session: Session, frame: Frame, data_type: type[DataType], service: Callable) -> None:
+    own = {"addrType": "UE", "addr": session.ue_id}
+    document = data_type.read({"oriAddr": own} | frame)
+    if document["oriAddr"] != own:
+        raise problems.forbidden("/oriAddr", "must be this connection's ueId")
+    hub.batches.add(_msgin5g, (service, session.principal, document), _replier(session, frame), session)
+
+
 def ack(hub: Hub, session: Session, frame: Frame, refusal: str = "") -> None:
     """An answer is never answered, so one to a repeated or withdrawn frame passes in silence."""
-    if delivery_id := inbox.delivery_id(frame.get("id", "")):
-        hub.answered(session, delivery_id, refusal)
+    delivery_id, segment = inbox.read_frame_id(frame.get("id", ""))
+    if delivery_id:
+        hub.answered(session, delivery_id, segment, refusal)
 
 
 def error(hub: Hub, session: Session, frame: Frame) -> None:
@@ -168,5 +200,18 @@ def error(hub: Hub, session: Session, frame: Frame) -> None:
 
 HANDLERS: dict[str, Callable[[Hub, Session, Frame], None]] = {
     handler.__name__: handler
-    for handler in (register, position, subscribe, unsubscribe, uplink, join, leave, discover, ack, error)
+    for handler in (
+        register,
+        position,
+        subscribe,
+        unsubscribe,
+        uplink,
+        join,
+        leave,
+        discover,
+        message,
+        report,
+        ack,
+        error,
+    )
 }

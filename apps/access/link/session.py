@@ -2,10 +2,13 @@
 
 import asyncio
 import secrets
+from collections.abc import Callable, Iterable
 from enum import IntEnum
 from typing import Any, Protocol
 
 import orjson
+from django.conf import settings
+from django.utils import timezone
 
 from apps.access.link.directory import Addressee
 from apps.access.link.outgoing import FILE, Outgoing
@@ -13,6 +16,7 @@ from apps.core.clients.principals import Principal
 from apps.core.devices.services.inbox import Held, with_grant
 from apps.core.devices.services.registry import Position
 from apps.core.sbi.problems import Problem
+from apps.msgin5g.delivery.segments import segmented
 
 
 class Close(IntEnum):
@@ -35,27 +39,35 @@ class Wire(Protocol):
 
 class Session(Addressee):
     principal: Principal  # From its registration on.
+    timed: Callable[[int], None]  # Told when a delivery that has a deadline leaves.
 
     def __init__(self, wire: Wire, token: str = "") -> None:
         super().__init__("", frozenset(), {})  # The ueId is empty until it has registered.
         self.wire = wire
         self.token = token
         self.connection = secrets.token_hex(8)
+        self.connected_at = timezone.now()
+        self.segment_size: int = settings.VAE_SEGMENT_SIZE
         self.closed = False
         self.subscribed: frozenset[str] = frozenset()
         self.lat: float | None = None
         self.lon: float | None = None
         self.unsaved: Position | None = None
-        self.outgoing = Outgoing(self.send)
+        self.outgoing = Outgoing(wire.write, self.frames_of)
         self.passed: set[str] = set()  # Areas entered since its backlog was read. It may have left them.
         self.version = 0  # Counts the changes that make a backlog being read out of date.
         self.questions = 0  # Its `discover` frames that wait for peers.
         self.unstored = 0
         self.stored: asyncio.Future[None] | None = None  # Set while its reader waits for the database.
 
-    def send(self, held: Held) -> None:
-        is_file = held.priority == FILE
-        self.wire.write(with_grant(held, self.principal.client_id, self.ue_id) if is_file else held.frame)
+    def frames_of(self, held: Held) -> Iterable[bytes]:
+        if held.timed:
+            self.timed(held.id)
+        if held.priority == FILE:
+            return (with_grant(held, self.principal.client_id, self.ue_id),)
+        if len(held.frame) > self.segment_size and not held.service_id:
+            return segmented(held.frame, self.segment_size)
+        return (held.frame,)
 
     def reply(self, frame_id: str | None, result: Problem | dict[str, Any] | None = None) -> None:
         """An error is sent even if the frame had no id."""

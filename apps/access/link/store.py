@@ -46,10 +46,13 @@ class News(NamedTuple):
 def admit(applicants: Sequence[Applicant]) -> list[tuple[Principal, Profile | None] | Problem]:
     """Checks tokens afresh: a cached one could outlive the announcement of its revocation."""
     looked_up = principals.look_up(applicant.token for applicant in applicants)
+    bound = registry.bound_among([applicant.registration.ue_id for applicant in applicants])
     verdicts: list[Principal | Problem] = []
     for (_, known, registration), found in zip(applicants, looked_up, strict=True):
         try:
-            verdicts.append(_authorize(known or found, registration))
+            principal = _authorize(known or found, registration)
+            registry.require_unbound(registration.ue_id, bound, "/ueId")
+            verdicts.append(principal)
         except Problem as problem:
             verdicts.append(problem)
     admitted = [

@@ -52,6 +52,7 @@ def registration(request: Request) -> list[Part]:
     """Clause 6.2. Services add up, since de-registration takes them away one by one."""
     data = request.read(serializers.Registration, "v2x-service-id")
     principal, ue_id, wanted = request.principal, data["v2x-ue-id"], data["v2x-service-id"]
+    registry.require_unbound(ue_id, registry.bound_among([ue_id]), "/v2x-ue-id")
     accepted = [service_id for service_id in wanted if principal.may_use(service_id)]
     if not accepted:
         return failure("This client may use none of these V2X services.")

@@ -22,7 +22,12 @@ ROUTES = (PROSE, XSD)
 DOWNLINK, MAPPING, GROUP, REPORT = "v1ae downlink", "v1ae mapping", "v1ae group", "v1ae report"
 
 
-def write_frame(device: Device, delivery_id: int, frame: dict[str, Any]) -> tuple[str, str] | None:
+def write_frame(device: Device, delivery_id: int, frame: dict[str, Any]) -> tuple[str, str, str] | None:
+    written = _request(device, delivery_id, frame)
+    return (device.route_uri, *written) if written else None
+
+
+def _request(device: Device, delivery_id: int, frame: dict[str, Any]) -> tuple[str, str] | None:
     if frame["type"] == "downlink":
         return DOWNLINK, documents.write(device.route, _downlink(device.ue_id, delivery_id, frame))
     if frame["type"] != "group":

@@ -1,3 +1,4 @@
+import copy
 from typing import Any
 
 from django import forms
@@ -8,7 +9,7 @@ from django.http import HttpRequest
 from unfold.decorators import display
 from unfold.widgets import UnfoldAdminTextInputWidget
 
-from apps.core.devices.models import Delivery, Device, Group, Member, Precedence, Receipt
+from apps.core.devices.models import Delivery, Device, Follower, Group, Member, Precedence, Receipt
 from apps.core.devices.services import groups, inbox, registry
 from apps.core.outbox.models import Notification
 from apps.core.runtime.adminkit import (
@@ -23,16 +24,53 @@ from apps.core.runtime.adminkit import (
 from apps.core.sbi.admin import STATE_FILTER, ResourcePage
 
 
+class DeviceForm(forms.ModelForm):
+    ue_id = forms.CharField(
+        label="UeId", max_length=settings.VAE_MAX_IDENTIFIER, widget=UnfoldAdminTextInputWidget
+    )
+
+
 @admin.register(Device)
-class DeviceAdmin(ReadOnlyPage):
+class DeviceAdmin(Page):
+    """An operator sets only the gateway. The rest is what the device has said."""
+
+    form = DeviceForm
     list_display = ["ue_id", "presence", "client", "services", "position", "seen_at"]
     list_filter = [
         choice_filter("presence", online=registry.online, offline=lambda: ~registry.online()),
         "client",
+        "gateway",
     ]
     list_select_related = ["client"]
     search_fields = ["ue_id"]
-    fields = [*list_display, "position_at", "speed", "heading", "subscribed_areas", "link", "reception_uri"]
+    reported = [
+        *list_display[1:],
+        "position_at",
+        "speed",
+        "heading",
+        "subscribed_areas",
+        "link",
+        "reception_uri",
+    ]
+
+    def get_fields(self, request: HttpRequest, obj: Device | None = None) -> list[str]:
+        return ["ue_id", "gateway", *(self.reported if obj else [])]
+
+    def get_readonly_fields(self, request: HttpRequest, obj: Device | None = None) -> list[str]:
+        return self.reported if obj else []
+
+    def get_form(self, request: HttpRequest, obj: Device | None = None, **kwargs: Any) -> Any:
+        form = super().get_form(request, obj, **kwargs)
+        form.base_fields = copy.deepcopy(form.base_fields)
+        form.base_fields["ue_id"].disabled = obj is not None
+        return form
+
+    def has_delete_permission(self, request: HttpRequest, obj: Device | None = None) -> bool:
+        return False
+
+    def save_model(self, request: HttpRequest, obj: Device, form: Any, change: bool) -> None:
+        registry.bind({obj.ue_id: obj.gateway})
+        obj.pk = Device.objects.get(ue_id=obj.ue_id).pk
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Device]:
         return super().get_queryset(request).annotate(online=registry.online())
@@ -162,13 +200,12 @@ class DeliveryAdmin(ResourcePage):
         self, request: HttpRequest, queryset: QuerySet[Delivery], search_term: str
     ) -> tuple[QuerySet[Delivery], bool]:
         found, duplicates = super().get_search_results(request, queryset, search_term)
-        return found | queryset.filter(pk=inbox.delivery_id(search_term.strip()) or 0), duplicates
+        return found | queryset.filter(pk=inbox.read_frame_id(search_term.strip())[0]), duplicates
 
     @display(label={"active": "success", "revoked": "danger"})
     def state(self, delivery: Delivery) -> str:
-        return (
-            delivery.resource.state if delivery.state == "active" and not delivery.final else delivery.state
-        )
+        follows = delivery.state == "active" and not delivery.final
+        return delivery.resource.state if follows and delivery.resource else delivery.state
 
     @display(description="result", label={"SUCCESS": "success", "FAIL": "danger", "waiting": "info"})
     def outcome(self, delivery: Delivery) -> str:
@@ -198,3 +235,10 @@ class PrecedenceAdmin(ReadOnlyPage):
     list_display = ["address", "service_id", "priority", "resource_id"]
     list_filter = ["priority"]
     search_fields = ["address", "service_id__exact"]
+
+
+@admin.register(Follower)
+class FollowerAdmin(ReadOnlyPage):
+    list_display = ["ue_id", "address", "since"]
+    list_filter = ["since"]
+    search_fields = ["ue_id", "address"]

@@ -5,14 +5,16 @@ from typing import Any
 import orjson
 from django.apps import apps
 from django.db import models
-from django.db.models import Q
+from django.db.models import F, Q
 from django.utils import timezone
 
 from apps.core.clients.models import Client
-from apps.core.outbox.models import Priority
+from apps.core.outbox.models import Priority, Remote
 from apps.core.sbi.models import BaseResource, Resource
 
 FOR_EVER = datetime(9999, 1, 1, tzinfo=UTC)
+GATEWAYS = (Remote.Kind.L3G, Remote.Kind.N3G)
+VIA_GATEWAY = "gateway"  # The route of a device that is bound to one.
 
 
 class Device(models.Model):
@@ -22,7 +24,7 @@ class Device(models.Model):
     client = models.ForeignKey(Client, models.DO_NOTHING, db_constraint=False, null=True, related_name="+")
     service_ids = models.JSONField("services", default=list)
     geo_ids = models.JSONField("subscribed areas", default=list)
-    max_segment_size = models.PositiveIntegerField(null=True)
+    max_segment_size = models.PositiveIntegerField(null=True, blank=True)
     lat = models.FloatField(null=True)
     lon = models.FloatField(null=True)
     speed = models.FloatField(null=True)
@@ -33,6 +35,14 @@ class Device(models.Model):
     seen_at = models.DateTimeField(null=True, help_text="When it last connected or left.")
     route = models.TextField(blank=True, help_text="How it is reached over HTTP. Empty: on the device link.")
     route_uri = models.TextField("reception URI", blank=True)
+    gateway = models.ForeignKey(
+        Remote,
+        models.PROTECT,
+        null=True,
+        blank=True,
+        related_name="+",
+        limit_choices_to={"kind__in": GATEWAYS},
+    )
     token_checksum = models.TextField(blank=True)  # Revoking the token that set the route ends the route.
 
     class Meta:
@@ -68,6 +78,20 @@ class Member(models.Model):
 
     class Meta:
         constraints = [models.UniqueConstraint(fields=["group", "ue_id"], name="member_once")]
+
+    def __str__(self) -> str:
+        return self.ue_id
+
+
+class Follower(models.Model):
+    """A device that gets what is sent to a topic from `since` on."""
+
+    address = models.TextField()
+    ue_id = models.TextField("ueId", db_index=True)
+    since = models.DateTimeField(default=timezone.now)
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["address", "ue_id"], name="follower_once")]
 
     def __str__(self) -> str:
         return self.ue_id
@@ -116,8 +140,16 @@ class Delivery(BaseResource):
 
     uid = models.UUIDField("id", default=uuid.uuid4, unique=True)
     kind = models.TextField()
-    resource = models.ForeignKey(Resource, models.DO_NOTHING, db_constraint=False, related_name="+")
+    resource = models.ForeignKey(
+        Resource, models.DO_NOTHING, db_constraint=False, null=True, related_name="+"
+    )
     address = models.TextField()
+    sender = models.TextField(blank=True, help_text="This device gets no copy.")
+    transient = models.BooleanField(
+        default=False, help_text="Only for devices that were connected when it came."
+    )
+    deadline = models.DateTimeField(null=True, help_text="It is late if it leaves after this.")
+    left_at = models.DateTimeField(null=True)  # Kept only with a deadline.
     geo_id = models.TextField("geoId", blank=True, help_text="Only devices in this area get it.")
     service_id = models.TextField("serviceId", blank=True, help_text="Only devices registered for it get it.")
     priority = models.PositiveSmallIntegerField(choices=Priority, default=Priority.NORMAL)
@@ -132,6 +164,7 @@ class Delivery(BaseResource):
     class Meta:
         verbose_name_plural = "deliveries"
         indexes = [
+            models.Index(fields=["deadline"], condition=Q(deadline__isnull=False), name="delivery_deadline"),
             models.Index(fields=["address", "priority", "id"], condition=Q(held=True), name="delivery_inbox"),
             models.Index(fields=["hold_until"], condition=Q(held=True), name="delivery_hold"),
             models.Index(fields=["ended_at"], condition=Q(ended_at__isnull=False), name="delivery_ended"),
@@ -151,6 +184,10 @@ class Delivery(BaseResource):
         return (
             self if self._meta.label_lower == self.kind else apps.get_model(self.kind).objects.get(pk=self.pk)
         )
+
+
+def late() -> Q:
+    return Q(deadline__lt=timezone.now()) & (Q(left_at=None) | Q(left_at__gt=F("deadline")))
 
 
 class Receipt(models.Model):

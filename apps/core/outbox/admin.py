@@ -13,6 +13,7 @@ from unfold.widgets import UnfoldAdminPasswordWidget
 from apps.core.outbox import services
 from apps.core.outbox.models import PAUSE_AFTER, Attempt, Notification, Receiver, Remote
 from apps.core.runtime.adminkit import (
+    LinesField,
     Page,
     ReadOnlyInline,
     ReadOnlyPage,
@@ -151,6 +152,10 @@ class RemoteForm(forms.ModelForm):
         max_length=1024,
         widget=UnfoldAdminPasswordWidget(attrs={"autocomplete": "new-password"}),
         help_text="Never shown. Empty keeps the present one.",
+    )
+    serves = LinesField(
+        required=False,
+        help_text="One glob on each line: an MSGin5G peer's domains, or a broadcast gateway's areas.",
     )
 
     def clean_client_secret(self) -> str:

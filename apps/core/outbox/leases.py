@@ -9,7 +9,7 @@ from django.db import connection, transaction
 from django.db.models import Min, Q, QuerySet
 from django.utils import timezone
 
-from apps.core.outbox.models import Notification, Receiver, State, webhook_id
+from apps.core.outbox.models import REMOTE, Notification, Receiver, Remote, State, webhook_id
 from apps.core.outbox.outcomes import Job, Outcome, hand_on, record
 from apps.core.outbox.services import finish
 from apps.core.runtime import bulk
@@ -169,12 +169,23 @@ def _next_jobs(
             jobs[receiver_id].append(
                 Job(pk, receiver_id, key, name, url, related, body, secret, attempts, *times, *rest)
             )
+    _add_remotes(jobs, dead)
     for reason, ids in dead.items():
         if reason == State.EXPIRED:
             finish(Notification.objects.filter(pk__in=ids), State.EXPIRED)
         else:
             finish(Notification.objects.filter(pk__in=ids), State.CANCELLED, result=reason)
     return jobs
+
+
+def _add_remotes(jobs: dict[int, list[Job]], dead: dict[str, list[int]]) -> None:
+    for pk, own in jobs.items():
+        if own and own[0].url.startswith(REMOTE):
+            remote_id, _, path = own[0].url.removeprefix(REMOTE).partition("/")
+            remote = Remote.objects.filter(pk=int(remote_id)).first()
+            jobs[pk] = [job._replace(url=f"/{path}", remote=remote) for job in own if remote]
+            if not remote:
+                dead["Its remote system was removed"] += [job.id for job in own]
 
 
 def _number(jobs: dict[int, list[Job]], receivers: dict[int, Receiver]) -> None:

@@ -1,4 +1,5 @@
 import ssl
+from fnmatch import fnmatchcase
 
 from django.core.exceptions import ValidationError
 from django.db import models
@@ -11,6 +12,7 @@ from apps.core.sbi.models import Resource
 
 PAUSE_AFTER = 3
 SOCKET = "socket:"  # Before a resource's id, it stands for that resource's WebSocket in place of a URI.
+REMOTE = "remote:"  # Before a remote system's id and a path, it stands for that path under its API root.
 
 
 class Priority(models.IntegerChoices):
@@ -48,6 +50,10 @@ class Remote(models.Model):
         VAE_PEER = "vae-peer", "peer VAE server"
         NRM = "nrm", "SEAL network resource management server"
         BMSC = "bmsc", "BM-SC"
+        MSG_PEER = "msg-peer", "peer MSGin5G server"
+        L3G = "l3g", "legacy 3GPP gateway"
+        N3G = "n3g", "non-3GPP gateway"
+        BG = "bg", "broadcast gateway"
 
     name = models.CharField(max_length=255, unique=True)
     kind = models.CharField(max_length=32, choices=Kind)
@@ -68,6 +74,15 @@ class Remote(models.Model):
         validators=[validate_certificate],
         help_text="For mutual TLS: the path of a PEM file with our certificate and key, on every machine.",
     )
+    serves = models.JSONField(default=list, blank=True)
+    caller = models.ForeignKey(
+        Client,
+        models.PROTECT,
+        null=True,
+        blank=True,
+        related_name="+",
+        help_text="The client that a gateway or MSGin5G peer calls us with. It then speaks only for its own.",
+    )
     enabled = models.BooleanField(default=True)
     updated_at = models.DateTimeField(auto_now=True)
     called_at = models.DateTimeField(null=True, editable=False)
@@ -81,6 +96,15 @@ class Remote(models.Model):
 
     def clean(self) -> None:
         self.api_root = self.api_root.rstrip("/")
+        if self.kind == self.Kind.MSG_PEER and not self.serves:
+            raise ValidationError({"serves": "A peer MSGin5G server needs the domains that it serves."})
+
+    def url(self, path: str) -> str:
+        """For the outbox, which adds the API root and a token when it sends."""
+        return f"{REMOTE}{self.pk}{path}"
+
+    def is_serving(self, name: str) -> bool:
+        return any(fnmatchcase(name.lower(), pattern.lower()) for pattern in self.serves)
 
     @property
     def token_uri(self) -> str:
@@ -150,6 +174,9 @@ class Notification(models.Model):
     delivery_id = models.BigIntegerField(
         null=True, help_text="The held delivery that it hands to its subject."
     )
+    routed = models.BooleanField(
+        default=False
+    )  # It follows its subject's route, and is taken back with that.
     final = models.BooleanField(default=False, help_text="An outcome, sent even if its resource has ended.")
     kind = models.TextField()
     subject = models.TextField(blank=True, help_text="The vehicle or delivery that it is about.")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from django.db.models import F
 
 from apps.core.outbox.http import Answer
-from apps.core.outbox.models import Attempt, Notification, Receiver, State
+from apps.core.outbox.models import Attempt, Notification, Receiver, Remote, State
 from apps.core.outbox.services import finish
 from apps.core.runtime import bulk
 
@@ -38,6 +38,7 @@ class Job(NamedTuple):
     subject: str
     delivery_id: int | None
     sequence: int | None
+    remote: Remote | None = None  # With one, `url` is a path under its API root.
 
 
 class Outcome(NamedTuple):

@@ -36,6 +36,7 @@ class Notice(NamedTuple):
     final: bool = False
     priority: int = Priority.NORMAL.value
     delivery_id: int | None = None  # With one, the subject alone decides the order.
+    routed: bool = False
 
 
 @lru_cache(maxsize=20_000)
@@ -134,9 +135,9 @@ def cancel(rows: QuerySet[Notification], reason: str) -> int:
 
 
 @on_end(Resource)
-def cancel_for_resource(resource: Resource) -> None:
+def cancel_for_resource(resource: Resource, reason: str = "") -> None:
     waiting = Notification.objects.filter(resource=resource, final=False)
-    cancel(waiting, f"Its resource was {resource.end_reason}")
+    cancel(waiting, reason or f"Its resource was {resource.end_reason}")
 
 
 @transaction.atomic

@@ -7,6 +7,7 @@ from django.utils import timezone
 from apps.core.outbox import leases, webhooks
 from apps.core.outbox.dispatcher import Dispatcher
 from apps.core.outbox.http import GuardedClient
+from apps.core.outbox.remotes import RemoteSessions
 from apps.core.runtime import heartbeats
 from apps.core.runtime.dbthread import reconnecting
 from apps.core.runtime.tasks import stopping, sweep
@@ -21,8 +22,9 @@ def drain() -> None:
 
 
 async def send_all(stop: Callable[[], bool], linger: float) -> None:
-    client = GuardedClient()
+    client, remotes = GuardedClient(), RemoteSessions()
     try:
-        await Dispatcher(partial(webhooks.post, client)).run(stop, linger)
+        await Dispatcher(partial(webhooks.post, client, remotes)).run(stop, linger)
     finally:
         await client.close()
+        await remotes.close()

@@ -7,7 +7,9 @@ import time
 from django.conf import settings
 
 from apps.core.outbox.http import Failure, GuardedClient
+from apps.core.outbox.models import Remote
 from apps.core.outbox.outcomes import STYLES, Job, Outcome, Style, outcome_of
+from apps.core.outbox.remotes import RemoteSessions
 
 PLAIN = Style()
 
@@ -24,7 +26,25 @@ def signed_headers(webhook_id: str, body: bytes, secret: str) -> dict[str, str]:
     }
 
 
-async def post(client: GuardedClient, job: Job) -> Outcome:
+async def _call(remotes: RemoteSessions, remote: Remote, job: Job) -> Outcome:
+    """A remote system knows us by our token. What the operator can mend is worth another try."""
+    if not remote.enabled:
+        return Outcome(job, f"{remote} is disabled", retry=True)
+    try:
+        answer = await remotes[remote].request("POST", job.url, job.body.encode())
+    except Failure as failure:
+        return Outcome(job, str(failure), retry=True)
+    outcome = outcome_of(job, answer)
+    return (
+        outcome
+        if answer.ok
+        else outcome._replace(result=answer.explanation, retry=outcome.retry or answer.status == 401)
+    )
+
+
+async def post(client: GuardedClient, remotes: RemoteSessions, job: Job) -> Outcome:
+    if job.remote:
+        return await _call(remotes, job.remote, job)
     body = job.body.encode()
     headers = signed_headers(job.webhook_id, body, job.signing_secret)
     style = STYLES.get(job.kind, PLAIN)

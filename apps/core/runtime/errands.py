@@ -4,6 +4,7 @@ One process at a time holds a row. Its lease lasts as long as its heartbeat, so 
 """
 
 import logging
+import secrets
 import threading
 from collections.abc import Callable
 from datetime import datetime, timedelta
@@ -30,6 +31,11 @@ class Errand(models.Model):
 
 
 E = TypeVar("E", bound=Errand)
+
+
+def new_secret() -> str:
+    """For a callback URI that only the other system knows."""
+    return secrets.token_urlsafe(24)
 
 
 def after(seconds: float) -> datetime:

@@ -90,11 +90,13 @@ def example_uri(collection: str) -> str:
     return f"https://vae.example{collection}/0b9f6c1e-5d0a-4c57-9a4e-2f6d3b8a7c10"
 
 
-def callback(name: str, summary: str, body: Any, example: Any) -> OpenApiCallback:
-    """A notification that the server posts to the request's notifUri."""
+def callback(
+    name: str, summary: str, body: Any, example: Any, attribute: str = "notifUri"
+) -> OpenApiCallback:
+    """A notification that the server posts to a URI in the request."""
     return OpenApiCallback(
         name=name,
-        path="{$request.body#/notifUri}",
+        path=f"{{$request.body#/{attribute}}}",
         decorator=extend_schema(
             summary=summary,
             request={JSON: body},

@@ -16,6 +16,7 @@ from apps.core.sbi import codec, problems
 from apps.core.sbi.models import BaseResource, EndReason, Resource
 
 R = TypeVar("R", bound=BaseResource)
+Hook = TypeVar("Hook", bound=Callable[[Any], None])
 
 _end_hooks: list[tuple[type[BaseResource], Callable[[Any], None]]] = []
 
@@ -69,10 +70,10 @@ def find(resources: QuerySet[R], principal: Principal, **lookup: Any) -> R:
     raise problems.Problem(404, f"This client has no such {model._meta.verbose_name}.", model.not_found_cause)
 
 
-def on_end(model: type[R], first: bool = False) -> Callable[[Callable[[R], None]], Callable[[R], None]]:
+def on_end(model: type[BaseResource], first: bool = False) -> Callable[[Hook], Hook]:
     """Registers what else must stop when such a resource ends. It runs in the same transaction."""
 
-    def register(hook: Callable[[R], None]) -> Callable[[R], None]:
+    def register(hook: Hook) -> Hook:
         _end_hooks.insert(0 if first else len(_end_hooks), (model, hook))
         return hook
 
@@ -96,6 +97,13 @@ def end(resource: BaseResource, reason: EndReason) -> bool:
             if hooked is model:
                 hook(resource)
     return True
+
+
+def end_if_expired(resources: QuerySet[R]) -> QuerySet[R]:
+    """Those that still live. It ends the others ahead of the sweep, so that their names are free."""
+    for resource in resources.filter(ended_at=None, expires_at__lte=timezone.now()):
+        end(resource, EndReason.EXPIRED)
+    return resources.filter(ended_at=None)
 
 
 @expiry.step

@@ -1,4 +1,3 @@
-import secrets
 import uuid
 from typing import Any
 
@@ -7,7 +6,7 @@ from django.utils import timezone
 
 from apps.core.devices.models import Delivery
 from apps.core.outbox.models import Remote
-from apps.core.runtime.errands import Errand
+from apps.core.runtime.errands import Errand, new_secret
 from apps.core.sbi.models import Resource
 
 DISTRIBUTIONS = "/vae-file-distribution/v1/file-distributions"
@@ -105,10 +104,6 @@ class Download(models.Model):
 
     def __str__(self) -> str:
         return self.ue_id
-
-
-def new_secret() -> str:
-    return secrets.token_urlsafe(24)
 
 
 class Broadcast(Errand):

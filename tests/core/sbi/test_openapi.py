@@ -10,17 +10,20 @@ def test_document_is_valid_openapi(tmp_path):
     assert "callbacks" in (tmp_path / "openapi.yaml").read_text()
 
 
-def test_every_example_works(server, app, callback):
+def test_every_example_works(server, app, fleet, callback, connect):
     """Only the ports of the URIs that we call are changed, since tests keep to ports of their own."""
     document = json.loads(re.sub(r"http://127.0.0.1:900\d", callback.root, server.get("/openapi.json").text))
+    connect("meter-7").register()
     made = {}
     tried = 0
-    for path, operations in sorted(document["paths"].items()):
+    for path, operations in sorted(
+        document["paths"].items(), key=lambda item: ("report" in item[0], item[0])
+    ):
         collection, variable, rest = re.fullmatch(r"(.*?)(/\{\w+\})?(/[\w-]+)?", path).groups("")
         for method, operation in operations.items():
             for media_type, content in operation.get("requestBody", {}).get("content", {}).items():
                 for example in content["examples"].values():
-                    response = app.http.request(
+                    response = (fleet if "ue-message" in path else app).http.request(
                         method,
                         made[collection] + rest if variable else path,
                         content=json.dumps(example["value"]),
@@ -30,5 +33,5 @@ def test_every_example_works(server, app, callback):
                     made.setdefault(path, response.headers.get("location"))
                     tried += 1
 
-    assert tried >= 7
+    assert tried >= 17
     assert document["servers"] == [{"url": server.api}]

@@ -1,6 +1,7 @@
 import pytest
 
-from tests.support.contract import ApiContract, ExpiryContract, NotifyingContract, ResourceContract, params
+from tests.support.conformance import ApiContract
+from tests.support.contract import ExpiryContract, NotifyingContract, ResourceContract, params
 from tests.support.parties import REQUIREMENTS
 
 

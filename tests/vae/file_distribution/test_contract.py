@@ -1,6 +1,7 @@
 import pytest
 
-from tests.support.contract import ApiContract, ExpiryContract, ResourceContract, params
+from tests.support.conformance import ApiContract
+from tests.support.contract import ExpiryContract, ResourceContract, params
 from tests.support.parties import DISTRIBUTIONS
 from tests.vae.file_distribution.conftest import circle, entry
 

@@ -1,6 +1,7 @@
 import pytest
 
-from tests.support.contract import ApiContract, ExpiryContract, NotifyingContract, ResourceContract
+from tests.support.conformance import ApiContract
+from tests.support.contract import ExpiryContract, NotifyingContract, ResourceContract
 from tests.support.parties import SUBSCRIPTIONS
 
 

@@ -3,7 +3,8 @@ from urllib.parse import quote
 
 import pytest
 
-from tests.support.contract import ApiContract, params
+from tests.support.conformance import ApiContract
+from tests.support.contract import params
 from tests.support.mocks import JSON, Mock
 from tests.support.parties import OAuthClient, unique
 from tests.support.receiver import HANG

@@ -5,10 +5,12 @@ from typing import Any
 
 from django.core.exceptions import ValidationError
 from django.core.management import CommandError
+from django.db.models import Q
 
 from apps.console.trial import read_credentials
+from apps.core.clients.models import Client
 from apps.core.outbox.models import Remote
-from apps.core.runtime.commands import DatabaseCommand
+from apps.core.runtime.commands import DatabaseCommand, comma_list
 
 
 class Command(DatabaseCommand):
@@ -36,6 +38,18 @@ class Command(DatabaseCommand):
             metavar="FILE",
             help="for mutual TLS: our certificate and key, as PEM",
         )
+        parser.add_argument(
+            "--domains",
+            "--areas",
+            dest="serves",
+            type=comma_list,
+            default=[],
+            metavar="GLOB,GLOB",
+            help="an MSGin5G peer's domains, or a broadcast gateway's areas (default: all areas)",
+        )
+        parser.add_argument(
+            "--caller", metavar="CLIENT", help="the name or client_id of the client it calls us with"
+        )
         parser.add_argument("--scope", default="", help="the OAuth2 scope to ask for")
 
     def handle(self, *, name: str, credentials: Path | None, **options: Any) -> None:
@@ -44,16 +58,28 @@ class Command(DatabaseCommand):
         remote = Remote.objects.filter(name=name).first() or Remote(name=name)
         verb = "Updated" if remote.pk else "Entered"
         for field, value in (
-            login | {key: options[key] for key in ("kind", "api_root", "token_url", "scope")}
+            login | {key: options[key] for key in ("kind", "api_root", "token_url", "scope", "serves")}
         ).items():
             setattr(remote, field, value)
         remote.certificate = options["certificate"] or ""
+        remote.caller = _client(options["caller"]) if options["caller"] else None
         try:
             remote.full_clean()
         except ValidationError as error:
             field, messages = next(iter(error.message_dict.items()))
-            raise CommandError(f"{field.replace('_', '-')}: {messages[0]}") from None
+            raise CommandError(
+                f"{field.replace('_', '-').replace('serves', '--domains')}: {messages[0]}"
+            ) from None
         remote.save()
         self.stdout.write(
             f"{verb} {name}, a {remote.get_kind_display()}{'' if given else ', without OAuth2'}."
         )
+
+
+def _client(name: str) -> Client:
+    found = list(Client.objects.filter(Q(name=name) | Q(application__client_id=name)))
+    if len(found) != 1:
+        raise CommandError(
+            f"--caller: {len(found)} clients have this name or client_id, where one is needed."
+        )
+    return found[0]

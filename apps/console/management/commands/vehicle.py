@@ -200,6 +200,13 @@ class Vehicle:
             self.answered.set()
         elif frame["type"] != "file":
             await socket.send_json({"type": "ack", "id": frame["id"]})
+            if frame.get("delivStReqInd"):
+                report = {
+                    "destAddr": frame["oriAddr"],
+                    "msgId": frame["msgId"],
+                    "delivSt": "REPT_DELY_SUCCESS",
+                }
+                await socket.send_json({"type": "report", **report})
         elif frame["id"] not in self.downloads:
             self.downloads[frame["id"]] = asyncio.create_task(self.download(socket, frame))
 

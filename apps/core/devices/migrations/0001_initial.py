@@ -10,6 +10,7 @@ class Migration(migrations.Migration):
 
     dependencies = [
         ("clients", "0001_initial"),
+        ("outbox", "0001_initial"),
         ("sbi", "0001_initial"),
     ]
 
@@ -37,6 +38,18 @@ class Migration(migrations.Migration):
                 ("uid", models.UUIDField(default=uuid.uuid4, unique=True, verbose_name="id")),
                 ("kind", models.TextField()),
                 ("address", models.TextField()),
+                ("sender", models.TextField(blank=True, help_text="This device gets no copy.")),
+                (
+                    "transient",
+                    models.BooleanField(
+                        default=False, help_text="Only for devices that were connected when it came."
+                    ),
+                ),
+                (
+                    "deadline",
+                    models.DateTimeField(help_text="It is late if it leaves after this.", null=True),
+                ),
+                ("left_at", models.DateTimeField(null=True)),
                 (
                     "geo_id",
                     models.TextField(
@@ -83,6 +96,7 @@ class Migration(migrations.Migration):
                     "resource",
                     models.ForeignKey(
                         db_constraint=False,
+                        null=True,
                         on_delete=django.db.models.deletion.DO_NOTHING,
                         related_name="+",
                         to="sbi.resource",
@@ -105,7 +119,7 @@ class Migration(migrations.Migration):
                 ("ue_id", models.TextField(unique=True, verbose_name="ueId")),
                 ("service_ids", models.JSONField(default=list, verbose_name="services")),
                 ("geo_ids", models.JSONField(default=list, verbose_name="subscribed areas")),
-                ("max_segment_size", models.PositiveIntegerField(null=True)),
+                ("max_segment_size", models.PositiveIntegerField(blank=True, null=True)),
                 ("lat", models.FloatField(null=True)),
                 ("lon", models.FloatField(null=True)),
                 ("speed", models.FloatField(null=True)),
@@ -138,7 +152,35 @@ class Migration(migrations.Migration):
                         to="clients.client",
                     ),
                 ),
+                (
+                    "gateway",
+                    models.ForeignKey(
+                        blank=True,
+                        limit_choices_to={"kind__in": ("l3g", "n3g")},
+                        null=True,
+                        on_delete=django.db.models.deletion.PROTECT,
+                        related_name="+",
+                        to="outbox.remote",
+                    ),
+                ),
             ],
+        ),
+        migrations.CreateModel(
+            name="Follower",
+            fields=[
+                (
+                    "id",
+                    models.BigAutoField(
+                        auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
+                    ),
+                ),
+                ("address", models.TextField()),
+                ("ue_id", models.TextField(db_index=True, verbose_name="ueId")),
+                ("since", models.DateTimeField(default=django.utils.timezone.now)),
+            ],
+            options={
+                "constraints": [models.UniqueConstraint(fields=("address", "ue_id"), name="follower_once")],
+            },
         ),
         migrations.CreateModel(
             name="Group",
@@ -257,6 +299,12 @@ class Migration(migrations.Migration):
                     ),
                 ),
             ],
+        ),
+        migrations.AddIndex(
+            model_name="delivery",
+            index=models.Index(
+                condition=models.Q(("deadline__isnull", False)), fields=["deadline"], name="delivery_deadline"
+            ),
         ),
         migrations.AddIndex(
             model_name="delivery",

@@ -1,7 +1,7 @@
 """A held delivery from acceptance to its one result."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from datetime import timedelta
 from typing import Any, NamedTuple, TypeVar
 
@@ -26,6 +26,7 @@ D = TypeVar("D", bound=Delivery)
 Reporter = Callable[[list[Any]], Iterable[Notice]]
 Verdict = tuple[Result, str]
 
+TO_MANY = ("group:", "geo:", "topic:")
 LAST_ANSWERS = 0.25  # Seconds for an answer that came just in time to be stored.
 
 _reporters: dict[str, tuple[type[Delivery], Reporter]] = {}
@@ -47,11 +48,13 @@ def reporter(model: type[Delivery]) -> Callable[[Reporter], Reporter]:
     return register
 
 
-def draft(model: type[D], resource: Resource, frame: dict[str, Any], **columns: Any) -> D:
-    delivery = model(resource=resource, client_id=resource.client_id, kind=model._meta.label_lower, **columns)
+def draft(model: type[D], resource: Resource | None, frame: dict[str, Any], **columns: Any) -> D:
+    """Without a resource, `columns` must name the client."""
+    owner = {"client_id": resource.client_id} if resource else {}
+    delivery = model(resource=resource, kind=model._meta.label_lower, **owner, **columns)
     delivery.frame = orjson.dumps(frame).decode()
     until = delivery.hold_until or timezone.now() + timedelta(seconds=settings.VAE_HOLD)
-    ends = (until, delivery.expires_at, None if delivery.final else resource.expires_at)
+    ends = (until, delivery.expires_at, resource.expires_at if resource and not delivery.final else None)
     delivery.hold_until = min(filter(None, ends))
     return delivery
 
@@ -80,12 +83,25 @@ def record_answers(answers: Sequence[Answer]) -> None:
     verdicts = {delivery: _verdict(delivery, by_delivery[delivery.pk]) for delivery in undecided}
     settled = {delivery: verdict for delivery, verdict in verdicts.items() if verdict}
     # A group or an area stays held for those who come later.
-    if done := [delivery.pk for delivery in settled if delivery.address.startswith("ue:")]:
+    if done := [delivery.pk for delivery in settled if not delivery.address.startswith(TO_MANY)]:
         Delivery.objects.filter(pk__in=done).update(held=False)
+    note_departures([delivery.pk for delivery in undecided if delivery.deadline and not delivery.left_at])
     _settle(settled)
 
 
+def note_departures(ids: Collection[int]) -> None:
+    if ids:
+        Delivery.objects.filter(pk__in=ids, left_at=None).update(left_at=timezone.now())
+
+
+def _is_told_by_recipient(delivery: Delivery) -> bool:
+    """Its sender hears of each recipient that it missed, so its result waits for the end of the hold."""
+    return delivery.address.startswith(TO_MANY) and not delivery.resource_id
+
+
 def _verdict(delivery: Delivery, answers: list[Answer]) -> Verdict | None:
+    if _is_told_by_recipient(delivery):
+        return None
     refused = next((answer for answer in answers if answer.refusal), None)
     if delivery.address.startswith("geo:"):  # One refusal decides nothing: another may still take it.
         return None if all(answer.refusal for answer in answers) else (Result.SUCCESS, "")
@@ -134,7 +150,10 @@ def _end_holds(deliveries: list[Delivery]) -> None:
 
 
 def _last_verdict(delivery: Delivery) -> Verdict:
-    if delivery.address.startswith("group:") and delivery.receipt_set.exists():
+    if _is_told_by_recipient(delivery):
+        if delivery.receipt_set.filter(refusal="").exists():
+            return Result.SUCCESS, ""
+    elif delivery.address.startswith("group:") and delivery.receipt_set.exists():
         # Those who were missing may have left the group or the area since.
         if missing := _missing_member(delivery):
             return Result.FAIL, f"{missing} had not acknowledged it when the hold ended"

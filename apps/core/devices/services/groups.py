@@ -6,9 +6,9 @@ from django.dispatch import Signal
 from django.utils import timezone
 
 from apps.core.clients.principals import Principal
-from apps.core.devices.models import Delivery, Group, Member, address
+from apps.core.devices.models import Delivery, Follower, Group, Member, address
 from apps.core.devices.services import deliveries
-from apps.core.runtime import changes
+from apps.core.runtime import bulk, changes
 from apps.core.runtime.models import Topic
 from apps.core.sbi import problems
 from apps.core.sbi.models import EndReason, Resource
@@ -18,11 +18,13 @@ changed = Signal()  # Sent with `group_id`, in the transaction that changes a gr
 
 
 def memberships(ue_ids: Collection[str]) -> dict[str, dict[str, int | None]]:
-    """For each device, its groups' ids and owners."""
+    """For each device, the addresses of its groups and topics, and their owners."""
     found: dict[str, dict[str, int | None]] = defaultdict(dict)
     members = Member.objects.filter(ue_id__in=ue_ids)
     for ue_id, group_id, owner in members.values_list("ue_id", "group__group_id", "group__client"):
-        found[ue_id][group_id] = owner
+        found[ue_id][address(group_id=group_id)] = owner
+    for ue_id, topic in Follower.objects.filter(ue_id__in=ue_ids).values_list("ue_id", "address"):
+        found[ue_id][topic] = None
     return found
 
 
@@ -49,6 +51,13 @@ def add_member(group: Group, ue_id: str) -> bool:
     if added:
         _announce(group, [ue_id])
     return added
+
+
+def add_members(group: Group, ue_ids: Collection[str]) -> None:
+    bulk.insert(
+        Member, [{"group_id": group.pk, "ue_id": ue_id} for ue_id in ue_ids], "ON CONFLICT DO NOTHING"
+    )
+    _announce(group, ue_ids)
 
 
 def remove_member(group: Group, ue_id: str) -> bool:
@@ -82,3 +91,13 @@ def dissolve(group: Group) -> None:
     )  # Judged by its members.
     set_members(group, [])
     group.delete()
+
+
+def follow(ue_id: str, topic: str) -> None:
+    Follower.objects.bulk_create([Follower(address=topic, ue_id=ue_id)], ignore_conflicts=True)
+    changes.announce(Topic.DEVICE, ue_id)
+
+
+def unfollow(ue_id: str, topic: str) -> None:
+    Follower.objects.filter(address=topic, ue_id=ue_id).delete()
+    changes.announce(Topic.DEVICE, ue_id)

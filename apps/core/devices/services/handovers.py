@@ -15,8 +15,8 @@ from apps.core.outbox.models import Notification
 from apps.core.outbox.services import Notice, cancel, notify
 from apps.core.runtime.housekeeping import BATCH
 
-# Gives the kind of notification and its body, or None if the route has no such message.
-Writer = Callable[[Device, int, dict[str, Any]], tuple[str, str] | None]
+# Gives the notification's URI, kind and body, or None if the route has no such message.
+Writer = Callable[[Device, int, dict[str, Any]], tuple[str, str, str] | None]
 
 ROUTES: dict[str, Writer] = {}
 
@@ -25,23 +25,27 @@ ROUTES: dict[str, Writer] = {}
 def hand_over(pairs: Sequence[tuple[str, Held]]) -> None:
     """The locks keep out a second link process, a change of route, and a withdrawal."""
     ue_ids, ids = {ue_id for ue_id, _ in pairs}, {held.id for _, held in pairs}
-    routed = Device.objects.filter(ue_id__in=ue_ids, route__in=ROUTES).select_for_update().order_by("ue_id")
+    routed = (
+        Device.objects.filter(ue_id__in=ue_ids, route__in=ROUTES)
+        .select_related("gateway")
+        .select_for_update(of=["self"])
+        .order_by("ue_id")
+    )
     devices = {device.ue_id: device for device in routed}
     list(Delivery.objects.filter(pk__in=ids).select_for_update().order_by("pk").values_list("pk"))
     offered = inbox.held_by_id(ids)
-    handed = Notification.objects.filter(subject__in=ue_ids, delivery_id__in=ids)
+    handed = Notification.objects.filter(subject__in=ue_ids, delivery_id__in=ids, routed=True)
     done = set(handed.values_list("subject", "delivery_id"))
     notices = []
     for ue_id, held in pairs:
         device = devices.get(ue_id)
-        if not device or not device.client_id or held.id not in offered or (ue_id, held.id) in done:
+        if not device or held.id not in offered or (ue_id, held.id) in done:
             continue
         done.add((ue_id, held.id))
         if written := ROUTES[device.route](device, held.id, orjson.loads(held.frame)):
             notices.append(
                 Notice(
-                    device.client_id,
-                    device.route_uri,
+                    device.client_id or held.client_id,
                     *written,
                     expires_at=datetime.fromtimestamp(held.until, UTC),
                     resource_id=held.resource_id or None,
@@ -49,20 +53,21 @@ def hand_over(pairs: Sequence[tuple[str, Held]]) -> None:
                     final=not held.resource_id,
                     priority=held.priority,
                     delivery_id=held.id,
+                    routed=True,
                 )
             )
     notify(*notices)
 
 
 def was_handed(ue_id: str, delivery_id: int) -> bool:
-    return Notification.objects.filter(subject=ue_id, delivery_id=delivery_id).exists()
+    return Notification.objects.filter(subject=ue_id, delivery_id=delivery_id, routed=True).exists()
 
 
 def take_back(ue_ids: Sequence[str], reason: str, only: QuerySet[Delivery] | None = None) -> None:
     """What they have not answered is handed over afresh, on whatever way they are reached next."""
     for start in range(0, len(ue_ids), BATCH):
         handed = Notification.objects.filter(
-            subject__in=ue_ids[start : start + BATCH], delivery_id__isnull=False
+            subject__in=ue_ids[start : start + BATCH], delivery_id__isnull=False, routed=True
         )
         if only is not None:
             handed = handed.filter(delivery_id__in=only.values("pk"))
@@ -72,7 +77,5 @@ def take_back(ue_ids: Sequence[str], reason: str, only: QuerySet[Delivery] | Non
 
 @transaction.atomic
 def cancel_from(client_ids: Collection[int]) -> None:
-    waiting = Notification.objects.filter(
-        delivery_id__isnull=False, ended_at=None, resource__client__in=client_ids
-    )
-    cancel(waiting, "Its sender was disabled")
+    theirs = Delivery.objects.filter(held=True, client__in=client_ids).values("pk")
+    cancel(Notification.objects.filter(delivery_id__in=theirs), "Its sender was disabled")

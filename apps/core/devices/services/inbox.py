@@ -1,6 +1,8 @@
 """Reads held deliveries for whatever hands them to devices."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
+from datetime import datetime
 from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
@@ -8,7 +10,7 @@ from django.db.models import Exists, Max, OuterRef, Q, QuerySet
 from django.utils import timezone
 from django.utils.crypto import constant_time_compare, salted_hmac
 
-from apps.core.devices.models import Delivery, Receipt, address
+from apps.core.devices.models import Delivery, Follower, Receipt, address
 from apps.core.runtime.tail import Tail
 
 COLUMNS = (
@@ -22,7 +24,10 @@ COLUMNS = (
     "hold_until",
     "frame",
     "final",
+    "sender",
+    "deadline",
 )
+FRAME_ID = re.compile(r"d-([0-9]{1,18})(?:\.([0-9]{1,9}))?")
 GRANT = "<grant>"  # In a file's URL, it stands for what proves that a device was sent the frame.
 
 
@@ -38,13 +43,40 @@ class Held(NamedTuple):
     resource_id: str  # Empty if its resource's end does not stop it.
     until: float
     frame: bytes  # JSON, with its id.
+    sender: str = ""
+    timed: bool = False
 
     @classmethod
     def from_row(cls, row: Sequence[Any]) -> "Held":
-        priority, pk, to, geo_id, service_id, client_id, resource_id, until, frame, final = row
-        resource_id = "" if final else str(resource_id)
+        (
+            priority,
+            pk,
+            to,
+            geo_id,
+            service_id,
+            client_id,
+            resource_id,
+            until,
+            frame,
+            final,
+            sender,
+            deadline,
+        ) = row
+        resource_id = "" if final or not resource_id else str(resource_id)
         frame = f'{{"id":"d-{pk}",{frame[1:]}'.encode()
-        return cls(priority, pk, to, geo_id, service_id, client_id, resource_id, until.timestamp(), frame)
+        return cls(
+            priority,
+            pk,
+            to,
+            geo_id,
+            service_id,
+            client_id,
+            resource_id,
+            until.timestamp(),
+            frame,
+            sender,
+            bool(deadline),
+        )
 
 
 def _grant(delivery_id: int, client_id: int, ue_id: str) -> str:
@@ -65,13 +97,10 @@ def held_by_id(ids: Collection[int]) -> set[int]:
     return set(Delivery.objects.filter(_on_offer(), pk__in=ids).values_list("pk", flat=True))
 
 
-def delivery_id(frame_id: str) -> int | None:
-    number = frame_id.removeprefix("d-")
-    return (
-        int(number)
-        if number != frame_id and number.isascii() and number.isdigit() and len(number) < 19
-        else None
-    )
+def read_frame_id(frame_id: str) -> tuple[int, int]:
+    """The delivery and the segment that it names, with 0 for none."""
+    match = FRAME_ID.fullmatch(frame_id)
+    return (int(match[1]), int(match[2] or 0)) if match else (0, 0)
 
 
 class Recipient(NamedTuple):
@@ -79,11 +108,12 @@ class Recipient(NamedTuple):
     service_ids: Collection[str]
     groups: Mapping[str, int | None]
     geo_ids: Collection[str]
+    connected_at: datetime | None = None
 
     def addresses(self) -> set[str]:
         return {
             address(ue_id=self.ue_id),
-            *(address(group_id=group_id) for group_id in self.groups),
+            *self.groups,
             *(address(geo_id=geo_id) for geo_id in self.geo_ids),
         }
 
@@ -126,11 +156,21 @@ def backlogs(recipients: Sequence[Recipient], tail: Tail, limit: int) -> list[li
 
 
 def _backlog(deliveries: QuerySet[Delivery], recipient: Recipient, limit: int) -> list[Held]:
-    for group_id, owner in recipient.groups.items():
+    for group, owner in recipient.groups.items():
         if owner is not None:
-            deliveries = deliveries.filter(~Q(address=address(group_id=group_id)) | Q(client=owner))
+            deliveries = deliveries.filter(
+                ~Q(address=group) | Q(client=owner) | ~Q(sender="")
+            )  # Or a member's.
+    if any(group.startswith("topic:") for group in recipient.groups):
+        later = Follower.objects.filter(
+            address=OuterRef("address"), ue_id=recipient.ue_id, since__gt=OuterRef("created_at")
+        )
+        deliveries = deliveries.exclude(Exists(later))
+    if recipient.connected_at:
+        deliveries = deliveries.exclude(transient=True, created_at__lt=recipient.connected_at)
     deliveries = deliveries.filter(
         ~Exists(Receipt.objects.filter(delivery=OuterRef("pk"), ue_id=recipient.ue_id)),
+        ~Q(sender=recipient.ue_id),
         service_id__in=["", *recipient.service_ids],
         geo_id__in=["", *recipient.geo_ids],
     )

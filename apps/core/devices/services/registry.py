@@ -1,6 +1,6 @@
 """Devices and their presence. Each function takes a batch, as the link collects them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -10,12 +10,16 @@ from django.dispatch import receiver
 from django.utils import timezone
 
 from apps.core.clients.services import revoked
-from apps.core.devices.models import Delivery, Device
+from apps.core.devices.models import VIA_GATEWAY, Delivery, Device
 from apps.core.devices.services import groups, handovers
+from apps.core.outbox.models import Remote
 from apps.core.runtime import bulk, changes, heartbeats
+from apps.core.runtime.housekeeping import BATCH
 from apps.core.runtime.models import Topic
 from apps.core.sbi import problems
 
+# The write that changes nothing locks existing rows, in the same order as every other batch.
+LOCK_EXISTING = "ON CONFLICT (ue_id) DO UPDATE SET ue_id = excluded.ue_id"
 MAX_SERVICES = 256
 MAX_SUBSCRIBED_AREAS = 256
 
@@ -38,7 +42,7 @@ class Profile(NamedTuple):
     lat: float | None
     lon: float | None
     geo_ids: list[str]
-    groups: dict[str, int | None]  # Each group's id, and the client that owns it.
+    groups: dict[str, int | None]  # See `groups.memberships`.
 
 
 class Position(NamedTuple):
@@ -72,11 +76,10 @@ def register(registrations: Sequence[Registration], link: str) -> None:
     """Of two for the same device, the later wins."""
     latest = {registration.ue_id: registration for registration in registrations}
     ue_ids = sorted(latest)
-    # The write that changes nothing locks existing rows, in the same order as every other batch.
     bulk.insert(
         Device,
         [{"ue_id": ue_id} for ue_id in ue_ids],
-        "ON CONFLICT (ue_id) DO UPDATE SET ue_id = excluded.ue_id",
+        LOCK_EXISTING,
     )
     before = Device.objects.filter(ue_id__in=ue_ids).values_list("ue_id", "link", "route")
     routed = [ue_id for ue_id, _, route in before if route]
@@ -87,6 +90,43 @@ def register(registrations: Sequence[Registration], link: str) -> None:
     handovers.take_back(routed, "The device has registered again")
     presence = {"link": link, "seen_at": timezone.now()}
     bulk.update(Device, [latest[ue_id]._asdict() | presence for ue_id in ue_ids], where=["ue_id"])
+
+
+def require_unbound(ue_id: str, bound: Collection[str], pointer: str) -> None:
+    if ue_id in bound:
+        raise problems.forbidden(pointer, "is bound to a gateway, and is reached only through that")
+
+
+def bound_among(ue_ids: Collection[str]) -> set[str]:
+    return set(Device.objects.filter(ue_id__in=ue_ids, route=VIA_GATEWAY).values_list("ue_id", flat=True))
+
+
+@transaction.atomic
+def bind(gateways: Mapping[str, Remote | None]) -> None:
+    """Makes the devices known, and puts each behind its gateway or takes it out."""
+    ue_ids = sorted(gateways)
+    for start in range(0, len(ue_ids), BATCH):
+        batch = ue_ids[start : start + BATCH]
+        bulk.insert(Device, [{"ue_id": ue_id} for ue_id in batch], LOCK_EXISTING)
+        before = dict(Device.objects.filter(ue_id__in=batch).values_list("ue_id", "gateway"))
+        wanted = {ue_id: getattr(gateways[ue_id], "pk", None) for ue_id in batch}
+        moved = [ue_id for ue_id in batch if wanted[ue_id] != before[ue_id]]
+        cleared = dict.fromkeys(("route_uri", "token_checksum", "connection", "link"), "") | {
+            "client_id": None,
+            "service_ids": [],
+        }
+        rows = [
+            {
+                "ue_id": ue_id,
+                "gateway_id": wanted[ue_id],
+                "route": VIA_GATEWAY if wanted[ue_id] else "",
+                **cleared,
+            }
+            for ue_id in moved
+        ]
+        bulk.update(Device, rows, where=["ue_id"])
+        changes.announce(Topic.DEVICE, *moved)
+        handovers.take_back(moved, "The device's gateway has changed")
 
 
 def profiles(ue_ids: Sequence[str]) -> list[Profile | None]:

@@ -15,77 +15,6 @@ class Migration(migrations.Migration):
 
     operations = [
         migrations.CreateModel(
-            name="Remote",
-            fields=[
-                (
-                    "id",
-                    models.BigAutoField(
-                        auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
-                    ),
-                ),
-                ("name", models.CharField(max_length=255, unique=True)),
-                (
-                    "kind",
-                    models.CharField(
-                        choices=[
-                            ("vae-peer", "peer VAE server"),
-                            ("nrm", "SEAL network resource management server"),
-                            ("bmsc", "BM-SC"),
-                        ],
-                        max_length=32,
-                    ),
-                ),
-                (
-                    "api_root",
-                    models.CharField(
-                        max_length=1024,
-                        validators=[apps.core.outbox.models.validate_root],
-                        verbose_name="API root",
-                    ),
-                ),
-                (
-                    "token_url",
-                    models.CharField(
-                        blank=True,
-                        help_text="Empty means /oauth2/token under the API root.",
-                        max_length=1024,
-                        validators=[apps.core.outbox.models.validate_root],
-                        verbose_name="token URL",
-                    ),
-                ),
-                (
-                    "client_id",
-                    models.CharField(
-                        blank=True,
-                        help_text="Empty means no OAuth2.",
-                        max_length=255,
-                        verbose_name="client_id",
-                    ),
-                ),
-                (
-                    "client_secret",
-                    models.CharField(blank=True, max_length=1024, verbose_name="client_secret"),
-                ),
-                ("scope", models.CharField(blank=True, max_length=1024)),
-                (
-                    "certificate",
-                    models.CharField(
-                        blank=True,
-                        help_text="For mutual TLS: the path of a PEM file with our certificate and its key, on every machine.",
-                        max_length=1024,
-                        validators=[apps.core.outbox.models.validate_certificate],
-                    ),
-                ),
-                ("enabled", models.BooleanField(default=True)),
-                ("updated_at", models.DateTimeField(auto_now=True)),
-                ("called_at", models.DateTimeField(editable=False, null=True)),
-                ("last_error", models.TextField(blank=True, editable=False)),
-            ],
-            options={
-                "verbose_name": "remote system",
-            },
-        ),
-        migrations.CreateModel(
             name="Notification",
             fields=[
                 (
@@ -100,6 +29,7 @@ class Migration(migrations.Migration):
                         help_text="The held delivery that it hands to its subject.", null=True
                     ),
                 ),
+                ("routed", models.BooleanField(default=False)),
                 (
                     "final",
                     models.BooleanField(
@@ -238,6 +168,93 @@ class Migration(migrations.Migration):
                 on_delete=django.db.models.deletion.DO_NOTHING,
                 to="outbox.receiver",
             ),
+        ),
+        migrations.CreateModel(
+            name="Remote",
+            fields=[
+                (
+                    "id",
+                    models.BigAutoField(
+                        auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
+                    ),
+                ),
+                ("name", models.CharField(max_length=255, unique=True)),
+                (
+                    "kind",
+                    models.CharField(
+                        choices=[
+                            ("vae-peer", "peer VAE server"),
+                            ("nrm", "SEAL network resource management server"),
+                            ("bmsc", "BM-SC"),
+                            ("msg-peer", "peer MSGin5G server"),
+                            ("l3g", "legacy 3GPP gateway"),
+                            ("n3g", "non-3GPP gateway"),
+                            ("bg", "broadcast gateway"),
+                        ],
+                        max_length=32,
+                    ),
+                ),
+                (
+                    "api_root",
+                    models.CharField(
+                        max_length=1024,
+                        validators=[apps.core.outbox.models.validate_root],
+                        verbose_name="API root",
+                    ),
+                ),
+                (
+                    "token_url",
+                    models.CharField(
+                        blank=True,
+                        help_text="Empty means /oauth2/token under the API root.",
+                        max_length=1024,
+                        validators=[apps.core.outbox.models.validate_root],
+                        verbose_name="token URL",
+                    ),
+                ),
+                (
+                    "client_id",
+                    models.CharField(
+                        blank=True,
+                        help_text="Empty means no OAuth2.",
+                        max_length=255,
+                        verbose_name="client_id",
+                    ),
+                ),
+                (
+                    "client_secret",
+                    models.CharField(blank=True, max_length=1024, verbose_name="client_secret"),
+                ),
+                ("scope", models.CharField(blank=True, max_length=1024)),
+                (
+                    "certificate",
+                    models.CharField(
+                        blank=True,
+                        help_text="For mutual TLS: the path of a PEM file with our certificate and key, on every machine.",
+                        max_length=1024,
+                        validators=[apps.core.outbox.models.validate_certificate],
+                    ),
+                ),
+                ("serves", models.JSONField(blank=True, default=list)),
+                ("enabled", models.BooleanField(default=True)),
+                ("updated_at", models.DateTimeField(auto_now=True)),
+                ("called_at", models.DateTimeField(editable=False, null=True)),
+                ("last_error", models.TextField(blank=True, editable=False)),
+                (
+                    "caller",
+                    models.ForeignKey(
+                        blank=True,
+                        help_text="The client that a gateway or MSGin5G peer calls us with. It may then speak only for its own.",
+                        null=True,
+                        on_delete=django.db.models.deletion.PROTECT,
+                        related_name="+",
+                        to="clients.client",
+                    ),
+                ),
+            ],
+            options={
+                "verbose_name": "remote system",
+            },
         ),
         migrations.AddIndex(
             model_name="receiver",

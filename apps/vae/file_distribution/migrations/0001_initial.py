@@ -4,7 +4,7 @@ import django.db.models.deletion
 import django.utils.timezone
 from django.db import migrations, models
 
-import apps.vae.file_distribution.models
+import apps.core.runtime.errands
 
 
 class Migration(migrations.Migration):
@@ -67,10 +67,7 @@ class Migration(migrations.Migration):
                     ),
                 ),
                 ("leased_by", models.TextField(blank=True)),
-                (
-                    "secret",
-                    models.TextField(default=apps.vae.file_distribution.models.new_secret, unique=True),
-                ),
+                ("secret", models.TextField(default=apps.core.runtime.errands.new_secret, unique=True)),
                 ("service", models.BigIntegerField(null=True, verbose_name="service-res-id")),
                 ("session", models.BigIntegerField(null=True, verbose_name="session-res-id")),
                 ("configured", models.BooleanField(default=False)),

@@ -1,0 +1,163 @@
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from django.conf import settings
+from django.db import transaction
+from django.db.models import QuerySet
+from django.utils import timezone
+
+from apps.core.clients.models import Role
+from apps.core.clients.principals import Principal
+from apps.core.devices.models import Follower, Member, Receipt, Result
+from apps.core.devices.services import deliveries
+from apps.core.outbox.models import Notification
+from apps.core.outbox.services import Notice
+from apps.core.runtime.housekeeping import BATCH, ago, delete_batch, expiry, purge
+from apps.core.runtime.locks import take_turn
+from apps.core.sbi import codec, problems
+from apps.msgin5g.delivery import letters, reassembly, routing
+from apps.msgin5g.delivery.models import Ack, Answered, Message, MessageDelivery, SegmentSet, digest
+from apps.msgin5g.delivery.serializers import FAILURE
+from apps.msgin5g.registration import addresses
+from apps.msgin5g.registration.addresses import AS, BC, GROUP, TOPIC, UE, Party
+
+
+@transaction.atomic
+def deliver_message(principal: Principal, document: dict[str, Any]) -> Ack:
+    """MSGs_MSGDelivery_ASODelivery and _UEODelivery (TS 29.538 clauses 5.3.2.2 and 5.3.2.4)."""
+    sender, from_peer = Party.of(document["oriAddr"]), principal.role == Role.PEER
+    addresses.require_own(principal, sender)
+    # A peer sends one copy of a group's message for each member here, all under one msgId.
+    key = digest(sender, document["msgId"], Party.of(document["destAddr"]) if from_peer else None)
+    take_turn(key)
+
+    def deliver(whole: dict[str, Any]) -> Ack:
+        return _once(
+            key,
+            principal.client_id,
+            whole,
+            from_peer=from_peer,
+            wants_report=whole.get("delivStReqInd", False),
+        )
+
+    return (
+        reassembly.add(principal.client_id, key, document, deliver)
+        if document.get("segInd")
+        else deliver(document)
+    )
+
+
+def _once(key: str, client_id: int, document: dict[str, Any], **columns: Any) -> Ack:
+    if earlier := Message.objects.filter(key=key).values_list("status", "cause").first():
+        return Ack(*earlier)
+    message = Message(key=key, **Message.columns(client_id, document), **columns)
+    routing.send(message, codec.with_times_written(document))
+    return message.ack
+
+
+@transaction.atomic
+def deliver_report(principal: Principal, document: dict[str, Any]) -> Ack:
+    """MSGs_MSGDelivery_ASODeliveryReport and _UEODeliveryReport (clauses 5.3.2.3 and 5.3.2.5)."""
+    reporter, sender = Party.of(document["oriAddr"]), Party.of(document["destAddr"])
+    addresses.require_own(principal, reporter)
+    messages = Message.objects.filter(
+        msg_id=document["msgId"],
+        origin=sender.name,
+        origin_type=sender.kind,
+        report="",
+        delivery__isnull=False,
+    )
+    if not any(_was_recipient(message, reporter, principal) for message in messages):
+        raise problems.forbidden("/msgId", "names no message from destAddr that was sent to oriAddr")
+    return _report(principal.client_id, document, from_peer=principal.role == Role.PEER)
+
+
+def _report(client_id: int, document: dict[str, Any], from_peer: bool = False) -> Ack:
+    key = digest(
+        *(Party.of(document[name]) for name in ("oriAddr", "destAddr")),
+        document["msgId"],
+        document["delivSt"],
+    )
+    take_turn(key)
+    return _once(key, client_id, document, report=document["delivSt"], from_peer=from_peer)
+
+
+def _was_recipient(message: Message, party: Party, principal: Principal) -> bool:
+    if message.destination_type == BC:
+        return principal.role in (Role.GATEWAY, Role.PEER)
+    if message.destination_type not in (GROUP, TOPIC) or party == message.sender:
+        return party == message.recipient
+    subjects = [party.name if party.kind == UE else party.key]
+    if principal.role == Role.PEER and (peer := addresses.calling_peer(principal, party.name)):
+        subjects += [letters.peer_subject(peer, message.destination), message.recipient.key]
+    return (
+        (party.kind == UE and _devices_addressed(message).filter(ue_id=party.name).exists())
+        or Receipt.objects.filter(delivery=message.delivery_id, ue_id__in=subjects).exists()
+        or Notification.objects.filter(delivery_id=message.delivery_id, subject__in=subjects).exists()
+    )
+
+
+def _devices_addressed(message: Message) -> QuerySet[Any]:
+    if message.destination_type == GROUP:
+        return Member.objects.filter(group__group_id=message.destination)
+    return Follower.objects.filter(address=message.recipient.key, since__lte=message.created_at)
+
+
+@deliveries.reporter(MessageDelivery)
+def report_failures(settled: list[MessageDelivery]) -> Iterable[Notice]:
+    """Success is for the recipient to report. A failure report is a delivery too, so there are no notices."""
+    by_id = {
+        each.pk: each
+        for each in settled
+        if each.result == Result.FAIL or each.address.startswith(deliveries.TO_MANY)
+    }
+    for message in Message.objects.filter(delivery__in=by_id, wants_report=True).order_by("pk"):
+        delivery = by_id[message.delivery_id or 0]
+        many = message.destination_type in (GROUP, TOPIC)
+        for party, cause in _missed(message) if many else [(message.recipient, delivery.reason)]:
+            _report_failure(message, party, cause)
+    return ()
+
+
+def _missed(message: Message) -> Iterator[tuple[Party, str]]:
+    answers = dict(Receipt.objects.filter(delivery=message.delivery_id).values_list("ue_id", "refusal"))
+    copies = Notification.objects.filter(delivery_id=message.delivery_id).values_list("subject", flat=True)
+    devices = {
+        ue_id: Party(UE, ue_id) for ue_id in _devices_addressed(message).values_list("ue_id", flat=True)
+    }
+    others = {name: Party(AS, name[3:]) if name.startswith("as:") else message.recipient for name in copies}
+    for name, party in (others | devices).items():
+        if party != message.sender and (
+            cause := answers.get(name, "It had not acknowledged it when the hold ended")
+        ):
+            yield party, cause
+
+
+def _report_failure(message: Answered, missed: Party, cause: str) -> None:
+    """Only a UE or an AS can be a report's originator. For any other address, the sender stands in."""
+    reporter = missed if missed.kind in (UE, AS) else message.sender
+    report = {"oriAddr": reporter.address, "destAddr": message.sender.address, "msgId": message.msg_id}
+    _report(message.client_id, report | {"delivSt": FAILURE, "failureCause": cause[:1024]})
+
+
+@expiry.step
+def end_incomplete_sets() -> int:
+    overdue = SegmentSet.objects.filter(is_open=True, ends_at__lt=timezone.now())
+    ids = list(overdue.values_list("pk", flat=True)[:BATCH])
+    for pk in ids:
+        with transaction.atomic():
+            for collection in overdue.select_for_update().filter(pk=pk):
+                cause = f"Only {collection.count} of {collection.total or 'its'} segments arrived in time"
+                reassembly.close(collection, cause)
+                _report_failure(collection, collection.recipient, cause)
+    return len(ids)
+
+
+@purge.step
+def purge_messages() -> int:
+    return delete_batch(Message.objects.filter(ends_at__lt=ago(settings.VAE_RETENTION)))
+
+
+@purge.step
+def purge_segment_sets() -> int:
+    return delete_batch(SegmentSet.objects.filter(is_open=False, ends_at__lt=ago(settings.VAE_RETENTION)))

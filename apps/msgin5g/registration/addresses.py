@@ -1,0 +1,101 @@
+"""MSGin5G addresses (TS 29.538 clause 9.1.5.2.3): whose they are, and who may use them."""
+
+from typing import Any, NamedTuple
+from urllib.parse import urlsplit
+
+from django.db.models import Q
+
+from apps.core.clients.models import Role
+from apps.core.clients.principals import Principal
+from apps.core.devices.models import GATEWAYS, Device
+from apps.core.outbox.models import Remote
+from apps.core.sbi import fields, problems
+from apps.core.sbi.models import live
+from apps.core.sbi.serializers import DataType
+from apps.core.sbi.services import require_identity
+from apps.msgin5g.registration.models import ASRegistration
+
+UE, AS, GROUP, BC, TOPIC = TYPES = ("UE", "AS", "GROUP", "BC", "TOPIC")
+
+
+class Address(DataType):
+    addrType = fields.Enumeration(*TYPES, required=True)
+    addr = fields.Identifier(required=True)
+
+
+class Party(NamedTuple):
+    kind: str
+    name: str
+
+    @classmethod
+    def of(cls, address: dict[str, Any]) -> "Party":
+        return cls(address["addrType"], address["addr"])
+
+    @property
+    def address(self) -> dict[str, str]:
+        return {"addrType": self.kind, "addr": self.name}
+
+    @property
+    def key(self) -> str:
+        """As deliveries are addressed."""
+        return f"{self.kind.lower()}:{self.name}"
+
+
+def domain(name: str) -> str:
+    """Of `meter@iot.example` or `https://iot.example/meter`."""
+    try:
+        return (urlsplit(name).hostname or "") if "://" in name else name.partition("@")[2].rpartition("@")[2]
+    except ValueError:
+        return ""
+
+
+def peers() -> list[Remote]:
+    return list(Remote.in_use(Remote.Kind.MSG_PEER))
+
+
+def serving(name: str, among: list[Remote] | None = None) -> Remote | None:
+    """The peer that serves this name's domain."""
+    if not (own := domain(name)):
+        return None
+    return next((peer for peer in (peers() if among is None else among) if peer.is_serving(own)), None)
+
+
+def calling_peer(principal: Principal, name: str) -> Remote | None:
+    """The entry of the peer that calls with this client, and names itself or one of its own."""
+    entries = Remote.in_use(Remote.Kind.MSG_PEER).filter(Q(caller=principal.client_id) | Q(caller=None))
+    if own := [peer for peer in entries if peer.caller_id]:
+        return own[0]
+    return next(
+        (peer for peer in entries if name == peer.api_root or peer.is_serving(domain(name) or name)), None
+    )
+
+
+def registration_of(as_svc_id: str) -> ASRegistration | None:
+    return ASRegistration.objects.filter(live(), as_svc_id=as_svc_id).first()
+
+
+def require_own(principal: Principal, party: Party, pointer: str = "/oriAddr") -> None:
+    """A sender can claim only its own identities."""
+    require_identity(principal, party.name, pointer)
+    if principal.role == Role.PEER:
+        peer = calling_peer(principal, party.name)
+        is_its_own = peer and peer.is_serving(domain(party.name))
+        # An application server's messages cross only where the operator has entered its domain.
+        if not is_its_own and (peer or party.kind == AS):
+            raise problems.forbidden(pointer, "is not in a domain that this peer serves")
+    elif party.kind == AS:
+        registration = registration_of(party.name)
+        if not registration or registration.client_id != principal.client_id:
+            raise problems.forbidden(pointer, "is not an application server that this client has registered")
+    elif principal.role == Role.APP:
+        raise problems.forbidden(pointer, "names a UE, which needs a device, gateway or peer client")
+    elif principal.role == Role.GATEWAY:
+        _require_behind(principal, party, pointer)
+
+
+def _require_behind(principal: Principal, party: Party, pointer: str) -> None:
+    entries = list(Remote.objects.filter(caller=principal.client_id))
+    if entries and all(entry.kind in GATEWAYS for entry in entries):  # A broadcast may reach any device.
+        bound = Device.objects.filter(ue_id=party.name, gateway__in=entries)
+        if not bound.exists():
+            raise problems.forbidden(pointer, "is not bound to this gateway")

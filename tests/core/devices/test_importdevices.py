@@ -1,0 +1,77 @@
+import io
+
+import pytest
+from django.core.management import CommandError, call_command
+
+from apps.core.devices.models import Device, Member
+from apps.core.outbox.models import Remote
+
+CLEAN = 'ueId,gateway,groups\nzähler-1,sms,"north,water"\n007,,north\n'
+LOADED = ({"zähler-1": "sms", "007": None}, {("north", "zähler-1"), ("water", "zähler-1"), ("north", "007")})
+
+
+@pytest.fixture
+def load(db, tmp_path):
+    for name in ("sms", "mqtt"):
+        Remote.objects.create(name=name, kind="l3g", api_root="http://127.0.0.1:1")
+
+    def load(content, *flags):
+        (tmp_path / "devices.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+        call_command(
+            "importdevices", tmp_path / "devices.csv", *flags, stdout=io.StringIO(), stderr=io.StringIO()
+        )
+        return dict(Device.objects.values_list("ue_id", "gateway__name")), set(
+            Member.objects.values_list("group__group_id", "ue_id")
+        )
+
+    return load
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace("\n", "\r"),
+        "UE ID\tGateway\tGroups\r\nzähler-1\tSMS\tnorth; water\r\n007\t\tnorth\r\n".encode("utf-16"),
+        'sep=;\nMeters, 2026;;\n;;\nGroups;ue_id;Note;gateway;\n"north;water"; zähler-1 ;x;sms;\n;;;;\nnorth;007\n',
+        "ueId,gateway,group\nzähler-1,sms,north\nzähler-1,sms,water\nueId,gateway,group\n007,,north",
+    ],
+)
+def test_file_as_spreadsheets_save_it_gives_the_same_result(load, content):
+    assert load(content) == LOADED
+
+
+def test_code_page_is_not_guessed(load):
+    with pytest.raises(CommandError, match=r"Line 2 is not UTF-8.*--encoding"):
+        load(CLEAN.encode("cp1252"))
+
+    assert load(CLEAN.encode("cp1252"), "--encoding", "cp1252") == LOADED
+
+
+def test_loading_again_changes_only_the_columns_that_are_there(load):
+    load(CLEAN)
+
+    assert load("ueId\nzähler-1\n") == LOADED
+    assert load("ueId,gateway\nzähler-1,\n007,mqtt\n") == ({"zähler-1": None, "007": "mqtt"}, LOADED[1])
+
+
+@pytest.mark.parametrize(
+    ("content", "reason"),
+    [
+        ("", "empty"),
+        ("name,gateway\na,sms\n", "column ueId"),
+        ("ueId\n", "no devices"),
+        (b"PK\3\4", "workbook"),
+        (CLEAN + "b,fax,\n", "Line 4 names the gateway 'fax'.*mqtt, sms"),
+        (CLEAN + "007,mqtt,\n", "Line 4 gives 007 another gateway"),
+        (CLEAN + ",sms,\n", "Line 4 has no ueId"),
+        (CLEAN + "b,sms,north,water\n", "Line 4 has more cells"),
+        (CLEAN + "4.47701E+11,,\n", "Line 4: a spreadsheet has rounded"),
+    ],
+)
+def test_fault_is_named_and_nothing_is_loaded(load, content, reason):
+    with pytest.raises(CommandError, match=reason):
+        load(content)
+
+    assert not Device.objects.exists()

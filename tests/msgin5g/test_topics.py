@@ -1,0 +1,139 @@
+import time
+
+import pytest
+from django.db import connection
+from django.test.utils import CaptureQueriesContext
+
+from apps.core.clients.principals import Principal
+from apps.core.clients.services import create_client
+from apps.core.devices.models import Follower
+from apps.core.runtime import bulk
+from apps.core.sbi.models import Resource
+from apps.msgin5g.delivery import services
+from apps.msgin5g.topics.models import TopicSubscription
+from apps.msgin5g.topics.services import set_for_device
+from tests.support.messaging import SUCCESS, TOPICS, message, payloads, report_on, to, ue
+from tests.support.parties import from_now, unique
+from tests.support.waiting import eventually
+
+
+@pytest.fixture
+def topic():
+    return unique("topic")
+
+
+def test_each_subscriber_but_the_sender_gets_one_copy(billing, new_application, topic, new_vehicle):
+    sender, listener, bystander, maps = new_vehicle(), new_vehicle(), new_vehicle(), new_application()
+    for device in (sender, listener, listener):
+        device.do("subscribe", msgTopic=topic)
+    for application in (billing, maps, maps):
+        assert application.topics("subscription", topic).json() == {"subStat": "SUBSCRIBED"}
+
+    sender.do("message", **message(to("TOPIC", topic), "from a device"))
+    billing.send(to("TOPIC", topic), "from billing")
+
+    assert payloads(listener, 2) == maps.payloads(2) == ["from a device", "from billing"]
+    assert (payloads(sender), billing.payloads()) == (["from billing"], ["from a device"])
+    published = maps.receiver.requests[0].body
+    assert bystander.ask("report", **report_on(published))["problem"]["status"] == 403
+    maps.post("report", report_on(published))
+    assert sender.receive()["delivSt"] == SUCCESS
+    bystander.assert_silent()
+    assert (len(maps.receiver.requests), len(billing.receiver.requests)) == (2, 1)
+
+
+def test_subscriber_gets_what_was_stored_since_it_subscribed(billing, topic, away, vehicle, new_vehicle):
+    billing.topics("subscription", topic)
+    billing.send(to("TOPIC", topic), "before", stoAndFwInd=True)
+    time.sleep(0.7)  # A message that the link has not yet read would reach a new subscriber.
+    vehicle.do("subscribe", msgTopic=topic)
+    away(vehicle)
+
+    billing.send(to("TOPIC", topic), "not stored")
+    billing.send(to("TOPIC", topic), "stored", stoAndFwInd=True)
+
+    assert payloads(new_vehicle(vehicle.ue_id)) == ["stored"]
+
+
+def test_subscription_ends_by_request_expiry_revocation_or_deregistration(
+    server, fleet, operator, billing, new_application, topic, new_vehicle
+):
+    leaver, brief, revoked, renewed = (new_vehicle() for _ in range(4))
+    gone = new_application()
+    for device in (leaver, revoked):
+        device.do("subscribe", msgTopic=topic)
+    gone.topics("subscription", topic)
+    for device, seconds in ((renewed, 2), (renewed, 600), (brief, 2)):
+        body = {"oriAddr": ue(device), "msgTopics": [topic], "exprTime": from_now(seconds)}
+        assert "exprTime" in fleet.http.post(f"{TOPICS}/request-topic-subscription", json=body).json()
+
+    leaver.do("unsubscribe", msgTopic=topic)
+    operator.act(
+        "topics.TopicSubscription",
+        "revoke",
+        server.rows("topics.TopicSubscription", "pk", subscriber=revoked.ue_id)[0]["pk"],
+    )
+    gone.http.delete(gone.uri)
+    time.sleep(2)
+    billing.send(to("TOPIC", topic))
+
+    assert payloads(renewed) == ["hello"]
+    gone.receiver.assert_silent()
+    for device in (leaver, brief, revoked):
+        device.assert_silent(0.1)
+
+
+def test_list_subscriber_gets_the_current_topics_and_then_the_changes(app, billing, callback, vehicle):
+    old, new = unique("old"), unique("new")
+    billing.topics("subscription", old)
+    body = {"oriAddr": billing.address, "destAddr": to("AS", "us"), "notificationURI": callback.uri}
+    uri = app.create(f"{TOPICS}/topiclist-subscriptions", body)
+
+    vehicle.do("subscribe", msgTopic=new)
+    billing.topics("subscription", new)
+    assert billing.topics("unsubscription", old, new, "never subscribed").status_code == 204
+    vehicle.do("unsubscribe", msgTopic=new)
+
+    def changes():
+        listed = [change for request in callback.accepted for change in request.body["msgTopics"]]
+        return [
+            (change["msgTopic"], change["updateStat"])
+            for change in listed
+            if change["msgTopic"] in (old, new)
+        ]
+
+    eventually(lambda: len(changes()) >= 4)
+    assert changes() == [(old, "CREATED"), (new, "CREATED"), (old, "DELETED"), (new, "DELETED")]
+    assert app.create(f"{TOPICS}/topiclist-subscriptions", body | {"exprTime": from_now(600)}) == uri
+    app.http.delete(uri)
+
+
+def test_10000_subscribers_cost_the_request_no_more_statements_than_one(db):
+    client, _ = create_client("gateway", "gateway")
+    principal = Principal(client.pk, "gateway", [], [], False, 1, "", 0)
+    for name in ("small", "large"):
+        set_for_device(client.pk, "first", name, True)
+    parents = Resource.objects.bulk_create(
+        Resource(client=client, kind="topics.topicsubscription") for _ in range(10_000)
+    )
+    with connection.cursor() as cursor:
+        cursor.executemany(
+            f"INSERT INTO {TopicSubscription._meta.db_table} (resource_ptr_id, topic, subscriber_type, subscriber) VALUES (%s, 'large', %s, %s)",
+            [
+                (parent.pk.hex, "AS" if number % 2 else "UE", str(number))
+                for number, parent in enumerate(parents)
+            ],
+        )
+    bulk.insert(
+        Follower, [{"address": "topic:large", "ue_id": str(number)} for number in range(0, 10_000, 2)]
+    )
+
+    def statements(name):
+        with CaptureQueriesContext(connection) as queries:
+            assert (
+                services.deliver_message(principal, message(to("TOPIC", name), oriAddr=ue("sender"))).status
+                == ""
+            )
+        return len(queries)
+
+    assert statements("large") == statements("small") <= 10
