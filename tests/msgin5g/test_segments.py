@@ -10,7 +10,8 @@ from apps.core.clients.principals import Principal
 from apps.core.clients.services import create_client
 from apps.core.devices.models import Device
 from apps.msgin5g.delivery import reassembly, services
-from apps.msgin5g.delivery.models import Ack, MessageDelivery, SegmentSet
+from apps.msgin5g.delivery.answers import Ack
+from apps.msgin5g.delivery.models import MessageDelivery, SegmentSet
 from apps.msgin5g.delivery.segments import segmented
 from tests.support.messaging import FAILURE, message, payloads, ue
 from tests.support.parties import unique

@@ -8,15 +8,8 @@ from unfold.decorators import display
 from apps.core.devices.admin import DeliveryAdmin
 from apps.core.devices.models import Delivery, late
 from apps.core.runtime.adminkit import ReadOnlyPage, choice_filter, list_link
-from apps.msgin5g.delivery.models import (
-    FAILED,
-    STORED,
-    Answered,
-    Message,
-    MessageDelivery,
-    Segment,
-    SegmentSet,
-)
+from apps.msgin5g.delivery.answers import FAILED, STORED, Answered
+from apps.msgin5g.delivery.models import Message, MessageDelivery, Segment, SegmentSet
 
 
 class AnsweredPage(ReadOnlyPage):

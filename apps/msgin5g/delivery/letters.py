@@ -10,9 +10,10 @@ from apps.core.outbox.http import Answer
 from apps.core.outbox.models import Remote
 from apps.core.outbox.outcomes import STYLES, Outcome, Style
 from apps.core.outbox.services import Notice
-from apps.msgin5g.delivery.models import AS_MESSAGE, FAILED, REPORT, UE_MESSAGE, MessageDelivery
-from apps.msgin5g.registration.addresses import AS, UE, Party
+from apps.msgin5g.delivery.answers import FAILED
+from apps.msgin5g.delivery.models import AS_MESSAGE, REPORT, UE_MESSAGE, MessageDelivery
 from apps.msgin5g.registration.models import ASRegistration
+from apps.msgin5g.registration.party import AS, UE, Party
 
 KIND = "msgin5g"
 GATEWAY_ATTRIBUTES = {"oriAddr", "destAddr", "appId", "msgId", "delivStReqInd", "payload"}  # Clause 9.1.5.2.2

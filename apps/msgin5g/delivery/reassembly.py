@@ -10,7 +10,8 @@ from django.db.models import QuerySet
 from django.utils import timezone
 
 from apps.core.sbi import codec, problems
-from apps.msgin5g.delivery.models import FAILED, Ack, Segment, SegmentSet
+from apps.msgin5g.delivery.answers import FAILED, Ack
+from apps.msgin5g.delivery.models import Segment, SegmentSet
 
 MAX_OPEN = 16  # For one originator,
 MAX_OPEN_FOR_CLIENT = 1000  # and for all that one client speaks for.

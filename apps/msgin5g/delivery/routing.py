@@ -18,11 +18,12 @@ from apps.core.sbi import codec, problems
 from apps.core.sbi.models import live
 from apps.core.sbi.services import end_if_expired, granted_expiry
 from apps.msgin5g.delivery import letters
+from apps.msgin5g.delivery.answers import FAILED, STORED
 from apps.msgin5g.delivery.letters import Letter
-from apps.msgin5g.delivery.models import FAILED, STORED, Message, MessageDelivery
+from apps.msgin5g.delivery.models import Message, MessageDelivery
 from apps.msgin5g.registration import addresses
-from apps.msgin5g.registration.addresses import AS, BC, GROUP, TOPIC, UE, Party
 from apps.msgin5g.registration.models import ASRegistration
+from apps.msgin5g.registration.party import AS, BC, GROUP, TOPIC, UE, Party
 from apps.msgin5g.topics.models import PeerTopic, Topic, TopicSubscription
 
 PRIORITIES = {"HIGH": Priority.HIGH, "MIDDLE": Priority.NORMAL, "LOW": Priority.LOW}

@@ -6,7 +6,8 @@ from django.conf import settings
 
 from apps.core.sbi import fields
 from apps.core.sbi.serializers import DataType
-from apps.msgin5g.registration.addresses import AS, UE, Address
+from apps.msgin5g.registration.addresses import Address
+from apps.msgin5g.registration.party import AS, UE
 
 MAX_SEGMENTS = 4096
 SUCCESS, FAILURE = "REPT_DELY_SUCCESS", "REPT_DELY_FAILED"

@@ -16,10 +16,11 @@ from apps.core.runtime.housekeeping import BATCH, ago, delete_batch, expiry, pur
 from apps.core.runtime.locks import take_turn
 from apps.core.sbi import codec, problems
 from apps.msgin5g.delivery import letters, reassembly, routing
-from apps.msgin5g.delivery.models import Ack, Answered, Message, MessageDelivery, SegmentSet, digest
+from apps.msgin5g.delivery.answers import Ack, Answered, digest
+from apps.msgin5g.delivery.models import Message, MessageDelivery, SegmentSet
 from apps.msgin5g.delivery.serializers import FAILURE
 from apps.msgin5g.registration import addresses
-from apps.msgin5g.registration.addresses import AS, BC, GROUP, TOPIC, UE, Party
+from apps.msgin5g.registration.party import AS, BC, GROUP, TOPIC, UE, Party
 
 
 @transaction.atomic

@@ -10,7 +10,7 @@ from apps.core.sbi.openapi import Api
 from apps.core.sbi.serializers import DataType
 from apps.core.sbi.views import ApiView
 from apps.msgin5g.delivery import services
-from apps.msgin5g.delivery.models import Ack
+from apps.msgin5g.delivery.answers import Ack
 from apps.msgin5g.delivery.serializers import (
     SUCCESS,
     ASMessageDelivery,

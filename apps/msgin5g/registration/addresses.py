@@ -1,6 +1,5 @@
 """MSGin5G addresses (TS 29.538 clause 9.1.5.2.3): whose they are, and who may use them."""
 
-from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from django.db.models import Q
@@ -14,31 +13,12 @@ from apps.core.sbi.models import live
 from apps.core.sbi.serializers import DataType
 from apps.core.sbi.services import require_identity
 from apps.msgin5g.registration.models import ASRegistration
-
-UE, AS, GROUP, BC, TOPIC = TYPES = ("UE", "AS", "GROUP", "BC", "TOPIC")
+from apps.msgin5g.registration.party import AS, TYPES, Party
 
 
 class Address(DataType):
     addrType = fields.Enumeration(*TYPES, required=True)
     addr = fields.Identifier(required=True)
-
-
-class Party(NamedTuple):
-    kind: str
-    name: str
-
-    @classmethod
-    def of(cls, address: dict[str, Any]) -> "Party":
-        return cls(address["addrType"], address["addr"])
-
-    @property
-    def address(self) -> dict[str, str]:
-        return {"addrType": self.kind, "addr": self.name}
-
-    @property
-    def key(self) -> str:
-        """As deliveries are addressed."""
-        return f"{self.kind.lower()}:{self.name}"
 
 
 def domain(name: str) -> str:

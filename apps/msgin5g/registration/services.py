@@ -9,8 +9,8 @@ from apps.core.outbox import services as outbox
 from apps.core.runtime.locks import take_turn
 from apps.core.sbi import problems
 from apps.core.sbi.services import end_if_expired, on_end, require_identity, with_expiry
-from apps.msgin5g.registration.addresses import AS, Party
 from apps.msgin5g.registration.models import ASRegistration
+from apps.msgin5g.registration.party import AS, Party
 
 
 @transaction.atomic

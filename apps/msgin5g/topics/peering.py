@@ -16,7 +16,8 @@ from apps.core.runtime import errands
 from apps.core.sbi import codec
 from apps.core.sbi.models import live
 from apps.core.sbi.problems import Problem
-from apps.msgin5g.registration.addresses import AS, Party, domain
+from apps.msgin5g.registration.addresses import domain
+from apps.msgin5g.registration.party import AS, Party
 from apps.msgin5g.topics.models import (
     LIST_CALLBACKS,
     LIST_SUBSCRIPTIONS,

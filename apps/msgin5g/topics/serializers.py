@@ -5,7 +5,8 @@ from typing import Any
 from apps.core.outbox.fields import OutboundUri
 from apps.core.sbi import fields
 from apps.core.sbi.serializers import DataType
-from apps.msgin5g.registration.addresses import AS, Address
+from apps.msgin5g.registration.addresses import Address
+from apps.msgin5g.registration.party import AS
 
 MAX_TOPICS = 256  # In one request, and for one UE.
 

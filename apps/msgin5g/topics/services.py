@@ -19,8 +19,8 @@ from apps.core.sbi import features, problems
 from apps.core.sbi.models import EndReason, live
 from apps.core.sbi.services import end, end_if_expired, on_end, require_identity, with_expiry
 from apps.msgin5g.registration import addresses
-from apps.msgin5g.registration.addresses import AS, TOPIC, UE, Party
 from apps.msgin5g.registration.models import ASRegistration
+from apps.msgin5g.registration.party import AS, TOPIC, UE, Party
 from apps.msgin5g.topics.models import Peering, Topic, TopicListSubscription, TopicSubscription
 from apps.msgin5g.topics.serializers import MAX_TOPICS
 

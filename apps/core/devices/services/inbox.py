@@ -26,6 +26,8 @@ COLUMNS = (
     "final",
     "sender",
     "deadline",
+    "transient",
+    "created_at",
 )
 FRAME_ID = re.compile(r"d-([0-9]{1,18})(?:\.([0-9]{1,9}))?")
 GRANT = "<grant>"  # In a file's URL, it stands for what proves that a device was sent the frame.
@@ -45,6 +47,7 @@ class Held(NamedTuple):
     frame: bytes  # JSON, with its id.
     sender: str = ""
     timed: bool = False
+    present_at: datetime | None = None  # Only a device that was connected then gets it.
 
     @classmethod
     def from_row(cls, row: Sequence[Any]) -> "Held":

@@ -1,0 +1,23 @@
+"""One end of a message: the type and the name in an Address."""
+
+from typing import Any, NamedTuple
+
+UE, AS, GROUP, BC, TOPIC = TYPES = ("UE", "AS", "GROUP", "BC", "TOPIC")
+
+
+class Party(NamedTuple):
+    kind: str
+    name: str
+
+    @classmethod
+    def of(cls, address: dict[str, Any]) -> "Party":
+        return cls(address["addrType"], address["addr"])
+
+    @property
+    def address(self) -> dict[str, str]:
+        return {"addrType": self.kind, "addr": self.name}
+
+    @property
+    def key(self) -> str:
+        """As deliveries are addressed."""
+        return f"{self.kind.lower()}:{self.name}"
