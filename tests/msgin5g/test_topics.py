@@ -118,7 +118,8 @@ def test_10000_subscribers_cost_the_request_no_more_statements_than_one(db):
     )
     with connection.cursor() as cursor:
         cursor.executemany(
-            f"INSERT INTO {TopicSubscription._meta.db_table} (resource_ptr_id, topic, subscriber_type, subscriber) VALUES (%s, 'large', %s, %s)",
+            f"INSERT INTO {TopicSubscription._meta.db_table} "
+            "(resource_ptr_id, topic, subscriber_type, subscriber) VALUES (%s, 'large', %s, %s)",
             [
                 (parent.pk.hex, "AS" if number % 2 else "UE", str(number))
                 for number, parent in enumerate(parents)

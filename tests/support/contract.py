@@ -32,7 +32,7 @@ def params(response):
 
 
 class RequestContract:
-    """A POST. A subclass provides the fixtures `collection` (its URI) and `body` (valid, with every attribute)."""
+    """A POST. A subclass gives the fixtures `collection`, its URI, and `body`, with every attribute."""
 
     success = 201
     required = ()

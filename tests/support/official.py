@@ -82,6 +82,11 @@ def check_notification(body):
         return
     uri = body.get("resourceUri", "") if isinstance(body, dict) else ""
     named = [definition for definition in definitions() if definition.root + "/" in uri]
-    for group in [[definition] for definition in named] or [definitions()] * bool(definitions()):
+    others = [
+        each
+        for each in definitions()
+        if ("TS29538" in each.name) == ("oriAddr" in body or "msgTopics" in body)
+    ]
+    for group in [[definition] for definition in named] or [others] * bool(others):
         faults = [each.errors(schema, body) for each in group for schema in each.callback_schemas()]
         assert [] in faults, f"{body!r} fits no callback of {group[0].name}: {faults}"

@@ -24,7 +24,8 @@ def before_call(context, case, kwargs):
                 case.body[name] = "x"
     if turn % 2 == 0:
         steering = json.loads(os.environ["STEERING"].replace("{n}", uuid4().hex))
-        for part, values in steering.get(case.operation.path, steering).items():
+        general = {part: values for part, values in steering.items() if not part.startswith("/")}
+        for part, values in steering.get(case.operation.path, general).items():
             if isinstance(generated := getattr(case, part), dict):  # A value of None removes the attribute.
                 setattr(
                     case,

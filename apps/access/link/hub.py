@@ -239,8 +239,9 @@ class Hub:
         if held.geo_id:
             self.awaited[held.geo_id] = max(held.until, self.awaited.get(held.geo_id, 0))
         for session in self.directory.recipients(held):
-            session.outgoing.offer(held)
-            self.sending.add(session)
+            if not held.present_at or session.connected_at <= held.present_at:
+                session.outgoing.offer(held)
+                self.sending.add(session)
 
     # Changes made elsewhere
 

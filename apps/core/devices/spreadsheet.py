@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -45,7 +46,8 @@ def read_devices(raw: bytes, encoding: str | None = None) -> tuple[list[Row], li
             raise DeviceFileError(
                 f"Line {line} has more cells than the header. Put a list of groups in quotes."
             )
-        if any(cells) and cells[: len(header)] != header:  # Joined exports repeat it.
+        # Joined exports repeat the header, and text pasted from a chat ends with a fence.
+        if any(cells) and cells[: len(header)] != header and cells != ["```"]:
             rows.append(_row(line, dict(zip(names, cells + [""] * len(names), strict=False))))
     if not rows:
         raise DeviceFileError("The file has a header, but no devices.")
@@ -64,7 +66,8 @@ def _decode(raw: bytes, encoding: str | None) -> str:
         line = raw.count(b"\n", 0, error.start) + 1
         advice = "Save it as CSV UTF-8, or name its encoding, such as --encoding cp1252."
         raise DeviceFileError(f"Line {line} is not {error.encoding.upper()}. {advice}") from None
-    return text.removeprefix("\ufeff").rstrip("\x1a")
+    # Some programs save an accent apart from its letter, where devices and people type one character.
+    return unicodedata.normalize("NFC", text.removeprefix("\ufeff").rstrip("\x1a"))
 
 
 def _column(cell: str) -> str:

@@ -39,6 +39,8 @@ class Answered(models.Model):
     created_at = models.DateTimeField(default=timezone.now)
     ends_at = models.DateTimeField(default=timezone.now, db_index=True)  # Retention counts from here.
 
+    objects = models.Manager()
+
     class Meta:
         abstract = True
 

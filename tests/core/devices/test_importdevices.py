@@ -32,9 +32,10 @@ def load(db, tmp_path):
     [
         CLEAN,
         CLEAN.encode("utf-8-sig"),
+        CLEAN.replace("ä", "a\u0308"),
         CLEAN.replace("\n", "\r"),
         "UE ID\tGateway\tGroups\r\nzähler-1\tSMS\tnorth; water\r\n007\t\tnorth\r\n".encode("utf-16"),
-        'sep=;\nMeters, 2026;;\n;;\nGroups;ue_id;Note;gateway;\n"north;water"; zähler-1 ;x;sms;\n;;;;\nnorth;007\n',
+        'sep=;\nA, B;;\n;;\nGroups;ue_id;N;gateway;\n"north;water"; zähler-1 ;x;sms;\n;;;;\nnorth;007\n',
         "ueId,gateway,group\nzähler-1,sms,north\nzähler-1,sms,water\nueId,gateway,group\n007,,north",
     ],
 )

@@ -51,34 +51,13 @@ class Held(NamedTuple):
 
     @classmethod
     def from_row(cls, row: Sequence[Any]) -> "Held":
-        (
-            priority,
-            pk,
-            to,
-            geo_id,
-            service_id,
-            client_id,
-            resource_id,
-            until,
-            frame,
-            final,
-            sender,
-            deadline,
-        ) = row
+        priority, pk, to, geo_id, service_id, client_id, resource_id, until, frame, *rest = row
+        final, sender, deadline, transient, created_at = rest
         resource_id = "" if final or not resource_id else str(resource_id)
         frame = f'{{"id":"d-{pk}",{frame[1:]}'.encode()
+        extras = sender, bool(deadline), created_at if transient else None
         return cls(
-            priority,
-            pk,
-            to,
-            geo_id,
-            service_id,
-            client_id,
-            resource_id,
-            until.timestamp(),
-            frame,
-            sender,
-            bool(deadline),
+            priority, pk, to, geo_id, service_id, client_id, resource_id, until.timestamp(), frame, *extras
         )
 
 
