@@ -16,7 +16,7 @@ from apps.core.runtime.housekeeping import BATCH, ago, delete_batch, expiry, pur
 from apps.core.runtime.locks import take_turn
 from apps.core.sbi import codec, problems
 from apps.msgin5g.delivery import letters, reassembly, routing
-from apps.msgin5g.delivery.answers import Ack, Answered, digest
+from apps.msgin5g.delivery.answers import Ack, digest
 from apps.msgin5g.delivery.models import Message, MessageDelivery, SegmentSet
 from apps.msgin5g.delivery.serializers import FAILURE
 from apps.msgin5g.registration import addresses
@@ -134,7 +134,7 @@ def _missed(message: Message) -> Iterator[tuple[Party, str]]:
             yield party, cause
 
 
-def _report_failure(message: Answered, missed: Party, cause: str) -> None:
+def _report_failure(message: Message | SegmentSet, missed: Party, cause: str) -> None:
     """Only a UE or an AS can be a report's originator. For any other address, the sender stands in."""
     reporter = missed if missed.kind in (UE, AS) else message.sender
     report = {"oriAddr": reporter.address, "destAddr": message.sender.address, "msgId": message.msg_id}

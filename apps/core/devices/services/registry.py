@@ -111,10 +111,8 @@ def bind(gateways: Mapping[str, Remote | None]) -> None:
         before = dict(Device.objects.filter(ue_id__in=batch).values_list("ue_id", "gateway"))
         wanted = {ue_id: getattr(gateways[ue_id], "pk", None) for ue_id in batch}
         moved = [ue_id for ue_id in batch if wanted[ue_id] != before[ue_id]]
-        cleared = dict.fromkeys(("route_uri", "token_checksum", "connection", "link"), "") | {
-            "client_id": None,
-            "service_ids": [],
-        }
+        cleared: dict[str, Any] = {"client_id": None, "service_ids": []}
+        cleared |= dict.fromkeys(("route_uri", "token_checksum", "connection", "link"), "")
         rows = [
             {
                 "ue_id": ue_id,
