@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint install
+.PHONY: run demo test lint install
 
 run: $(VENV)/.installed
 	@exec $(BIN)/vae serve $(ARGS)
+
+demo: $(VENV)/.installed
+	@exec $(BIN)/vae demo $(ARGS)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest --numprocesses 3 $(ARGS)

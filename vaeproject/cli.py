@@ -11,9 +11,10 @@ from django.db import OperationalError
 from vaeproject.environment import SettingError
 
 # These act as clients or print help, and must not leave a data folder wherever they are run.
-WITHOUT_STORAGE = {"vehicle", "listen", "token", "help", "--help", "-h"}
+WITHOUT_STORAGE = {"demo", "vehicle", "listen", "token", "help", "--help", "-h"}
 OVERVIEW = """\
 vae serve          run the server
+vae demo           run it with simulated traffic, on a scratch folder
 vae addclient      create an OAuth2 client
 vae addremote      enter another system that the server calls
 vae importareas    load areas from GeoJSON

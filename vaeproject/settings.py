@@ -1,8 +1,11 @@
 """Django settings. Every VAE_ name is also an environment variable, listed in docs/configuration.md."""
 
 import socket
+from datetime import timedelta
 from pathlib import Path
 from urllib.parse import urlsplit
+
+from xstatic.pkg import leaflet
 
 from apps.core.outbox.egress import EgressPolicy, is_loopback
 from vaeproject import environment as env
@@ -77,6 +80,11 @@ VAE_SEGMENT_TIMEOUT = env.seconds("VAE_SEGMENT_TIMEOUT", 60)
 VAE_STORE_LIFETIME = env.seconds("VAE_STORE_LIFETIME", 24 * 3600)
 VAE_STORE_CAP = env.count("VAE_STORE_CAP", 10_000)
 VAE_PEER_LEASE = env.seconds("VAE_PEER_LEASE", 3600)
+
+VAE_MAP_TILES = env.url("VAE_MAP_TILES", "https", "http")
+VAE_MAP_CREDIT = env.text("VAE_MAP_CREDIT")
+if VAE_MAP_TILES and not all(f"{{{axis}}}" in VAE_MAP_TILES.replace("{-y}", "{y}") for axis in "zxy"):
+    raise env.SettingError("VAE_MAP_TILES must hold {z}, {x} and {y}.")
 
 VAE_EGRESS_CA_FILE = env.readable_file("VAE_EGRESS_CA_FILE")
 # Behind a proxy, a server on loopback is open to the world, so its own loopback is not a safe default.
@@ -182,6 +190,7 @@ INSTALLED_APPS = [
     "django.contrib.messages",
     "django.contrib.sessions",
     "django.contrib.staticfiles",
+    "axes",
     "oauth2_provider",
     "drf_spectacular",
     "drf_spectacular_sidecar",
@@ -195,8 +204,10 @@ MIDDLEWARE = [
     "django.middleware.common.CommonMiddleware",
     "django.middleware.csrf.CsrfViewMiddleware",
     "django.contrib.auth.middleware.AuthenticationMiddleware",
+    "apps.console.security.GuardMiddleware",
     "django.contrib.messages.middleware.MessageMiddleware",
     "django.middleware.clickjacking.XFrameOptionsMiddleware",
+    "axes.middleware.AxesMiddleware",
 ]
 
 _root = urlsplit(VAE_API_ROOT)
@@ -204,6 +215,9 @@ FORCE_SCRIPT_NAME = _root.path or None
 CSRF_TRUSTED_ORIGINS = [f"{_root.scheme}://{_root.netloc}"]
 CSRF_COOKIE_SECURE = SESSION_COOKIE_SECURE = _root.scheme == "https"
 SECURE_PROXY_SSL_HEADER = ("HTTP_X_FORWARDED_PROTO", "https") if VAE_TLS_PROXY else None
+SESSION_COOKIE_AGE = 12 * 3600
+CSRF_COOKIE_HTTPONLY = True
+AUTHENTICATION_BACKENDS = ["axes.backends.AxesStandaloneBackend", "django.contrib.auth.backends.ModelBackend"]
 LOGIN_URL = "admin:login"
 LOGIN_REDIRECT_URL = "admin:index"
 
@@ -225,7 +239,7 @@ TEMPLATES = [
     }
 ]
 STATIC_URL = f"{_root.path}/static/"
-STATICFILES_DIRS = [_assets / "static"]
+STATICFILES_DIRS = [_assets / "static", ("leaflet", leaflet.BASE_DIR)]
 WHITENOISE_USE_FINDERS = True  # No collectstatic step.
 
 PASSWORD_HASHERS = [
@@ -247,11 +261,20 @@ LOGGING = {
     "loggers": {
         "apps": {"level": env.choice("VAE_LOG_LEVEL", "info", "debug", "warning", "error").upper()},
         "django": {"handlers": [], "level": "WARNING"},
+        "axes": {"level": "ERROR"},  # It logs the user name, where people also type their password.
         "django.request": {"level": "ERROR"},
     },
 }
 
 # Libraries
+
+AXES_FAILURE_LIMIT = 5
+AXES_COOLOFF_TIME = timedelta(minutes=15)
+AXES_LOCKOUT_PARAMETERS = [["username", "ip_address"]]  # So that a stranger cannot lock an operator out.
+AXES_CLIENT_IP_CALLABLE = "apps.console.security.client_address"
+AXES_LOCKOUT_TEMPLATE = "admin/locked.html"
+AXES_RESET_ON_SUCCESS = AXES_DISABLE_ACCESS_LOG = True
+AXES_ENABLE_ADMIN = AXES_RESET_COOL_OFF_ON_FAILURE_DURING_LOCKOUT = False
 
 OAUTH2_PROVIDER_APPLICATION_MODEL = "oauth2_provider.Application"  # Migrations need it spelt out.
 OAUTH2_PROVIDER = {
@@ -288,5 +311,7 @@ UNFOLD = {
     "SITE_URL": f"{_root.path}/docs/",
     "SITE_ICON": f"{STATIC_URL}vae/icon.svg",
     "SITE_FAVICONS": [{"rel": "icon", "type": "image/svg+xml", "href": f"{STATIC_URL}vae/icon.svg"}],
+    "DASHBOARD_CALLBACK": "apps.console.views.index_context",
+    "SIDEBAR": {"navigation": "apps.console.navigation.sidebar"},
     "STYLES": [f"{STATIC_URL}vae/admin.css"],
 }

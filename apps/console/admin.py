@@ -1,13 +1,20 @@
-"""Tidies the pages that libraries add to the admin."""
+"""Console users and samples, and order among the pages that libraries add."""
 
 from importlib import import_module
+from typing import Any
 
+from axes.models import AccessAttempt
+from django import forms
 from django.apps import apps
 from django.contrib import admin
 from django.contrib.auth import admin as auth
 from django.contrib.auth.models import Group, User
-from unfold.admin import ModelAdmin
+from django.http import HttpRequest
 from unfold.forms import AdminPasswordChangeForm, UserChangeForm, UserCreationForm
+from unfold.widgets import UnfoldAdminCheckboxSelectMultiple
+
+from apps.console.models import Sample
+from apps.core.runtime.adminkit import Page, ReadOnlyPage
 
 # Clients and tokens have their own pages, whose actions also reach open connections.
 import_module("oauth2_provider.admin")
@@ -18,12 +25,64 @@ admin.site.unregister([User, Group])
 
 
 @admin.register(User)
-class UserAdmin(auth.UserAdmin, ModelAdmin):
+class UserAdmin(auth.UserAdmin, Page):
     form = UserChangeForm
     add_form = UserCreationForm
     change_password_form = AdminPasswordChangeForm
+    list_display = ["username", "roles", "is_superuser", "is_active", "last_login"]
+    list_filter = ["groups", "is_superuser", "is_active"]
+    filter_horizontal = ()
+    readonly_fields = ["last_login"]
+    add_fieldsets = [(None, {"fields": ["username", "password1", "password2", "groups"]})]
+    fieldsets = [
+        (None, {"fields": ["username", "password", "groups", "is_superuser", "is_active", "last_login"]})
+    ]
+
+    def get_queryset(self, request: HttpRequest) -> Any:
+        return super().get_queryset(request).prefetch_related("groups")
+
+    def formfield_for_manytomany(self, db_field: Any, request: HttpRequest, **kwargs: Any) -> Any:
+        return forms.ModelMultipleChoiceField(
+            Group.objects.all(),
+            label="Role",
+            required=False,
+            widget=UnfoldAdminCheckboxSelectMultiple,
+            help_text="A viewer sees everything but secrets. An operator can also change and revoke.",
+        )
+
+    def roles(self, user: User) -> str:
+        return ", ".join(group.name for group in user.groups.all())
+
+    def save_model(self, request: HttpRequest, obj: User, form: Any, change: bool) -> None:
+        obj.is_staff = True  # There are no other users.
+        obj.save()
+
+    def has_delete_permission(self, request: HttpRequest, obj: User | None = None) -> bool:
+        return False  # Their audit entries would go with them. Make them inactive.
 
 
 @admin.register(Group)
-class GroupAdmin(auth.GroupAdmin, ModelAdmin):
+class GroupAdmin(auth.GroupAdmin, Page):
     pass
+
+
+@admin.register(AccessAttempt)
+class FailedLoginAdmin(ReadOnlyPage):
+    empty_hint = "Failed logins appear here. Deleting one lifts its lock."
+    list_display = fields = ["username", "ip_address", "failures_since_start", "attempt_time"]
+    search_fields = ["username", "ip_address"]
+
+    def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return request.user.has_perm("axes.delete_accessattempt")
+
+
+@admin.register(Sample)
+class SampleAdmin(ReadOnlyPage):
+    empty_hint = (
+        "A worker samples the traffic every 5 s. If this stays empty, check that worker and beat run."
+    )
+    list_display = fields = [
+        field.name for field in Sample._meta.fields if field.name not in ("id", "last_ids")
+    ]
+    list_filter = ["at"]
+    search_fields = ["at"]

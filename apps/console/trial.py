@@ -106,6 +106,11 @@ def _keep(draft: IO[bytes], path: Path) -> Path:
     return path
 
 
+def success_report(message: dict[str, Any]) -> dict[str, Any]:
+    ids = {"destAddr": message["oriAddr"], "msgId": message["msgId"]}
+    return {"type": "report", **ids, "delivSt": "REPT_DELY_SUCCESS"}
+
+
 def new_session() -> aiohttp.ClientSession:
     return aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=10))
 

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -80,6 +80,7 @@ class Hub:
         self.sending.discard(session)
         if session.ue_id:
             self._save_position(session)
+            self._note_unanswered(session, session.outgoing.flights.values())
             self.insist(registry.depart, registry.Departure(session.ue_id, session.connection))
 
     def move(self, session: Session, position: registry.Position) -> None:
@@ -107,14 +108,19 @@ class Hub:
     def _note_departure(self, delivery_id: int) -> None:
         self.batches.add(deliveries.note_departures, delivery_id, lambda _: None)
 
+    def _note_unanswered(self, session: Session, flights: Iterable[outgoing.Flight]) -> None:
+        for flight in flights:
+            frame = flight.held.id, session.ue_id, flight.sent_at
+            self.batches.add(deliveries.note_unanswered, frame, lambda _: None)
+
     def answered(self, session: Session, delivery_id: int, segment: int, refusal: str) -> None:
-        if delivery_id not in session.outgoing.flights:
+        if not (flight := session.outgoing.flights.get(delivery_id)):
             if not segment:
                 self._answered_late(session, deliveries.Answer(delivery_id, session.ue_id, refusal))
         elif held := session.outgoing.answer(delivery_id, 0 if refusal else segment):
             if held.geo_id and held.address.startswith("group:"):
                 self._save_positions()  # Its result depends on where the other members are.
-            answer = deliveries.Answer(delivery_id, session.ue_id, refusal)
+            answer = deliveries.Answer(delivery_id, session.ue_id, refusal, time.time() - flight.sent_at)
             self.insist(
                 deliveries.record_answers, answer, partial(session.outgoing.answered.discard, delivery_id)
             )
@@ -181,7 +187,7 @@ class Hub:
         self._tick_at = clock + POLL
         now = time.time()
         for session in list(self.sending):
-            session.outgoing.repeat(now)
+            self._note_unanswered(session, session.outgoing.repeat(now))
             self._feed(session)
             if not session.outgoing.flights:
                 self.sending.remove(session)

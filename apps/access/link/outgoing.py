@@ -25,10 +25,12 @@ UNKNOWN = (float("-inf"), 0)
 @dataclass(slots=True)
 class Flight:
     held: Held
+    sent_at: float
     repeat_at: float
     wait: float
     unanswered: dict[int, bytes]  # Its frames on their way, by segment number.
     unsent: Iterator[tuple[int, bytes]]
+    repeats: int = 0
 
 
 class Outgoing:
@@ -85,14 +87,20 @@ class Outgoing:
         self.queue = sorted(held for held in self.queue if not ended(held))
         self._land([flight.held for flight in self.flights.values() if ended(flight.held)])
 
-    def repeat(self, now: float) -> None:
+    def repeat(self, now: float) -> list[Flight]:
+        """Returns those whose answer is overdue for the first time."""
+        overdue = [
+            f for f in self.flights.values() if not f.repeats and min(f.repeat_at, f.held.until) <= now
+        ]
         self._land([flight.held for flight in self.flights.values() if flight.held.until <= now])
         for flight in self.flights.values():
             if flight.repeat_at <= now:
                 flight.wait = min(flight.wait * 2, max(LONGEST_REPEAT, settings.VAE_LINK_REPEAT))
                 flight.repeat_at = now + flight.wait
+                flight.repeats += 1
                 for frame in flight.unanswered.values():
                     self.write(frame)
+        return overdue
 
     def _land(self, landed: Iterable[Held]) -> None:
         for held in landed:
@@ -116,7 +124,7 @@ class Outgoing:
             if held.until > now:
                 wait = max(settings.VAE_LINK_REPEAT, LONGEST_REPEAT if is_file else 0)
                 frames = enumerate(self.frames_of(held), 1)
-                self.flights[held.id] = self.leaving = Flight(held, now + wait, wait, {}, frames)
+                self.flights[held.id] = self.leaving = Flight(held, now, now + wait, wait, {}, frames)
                 self.size += len(held.frame)
 
     def _send_segments(self) -> bool:

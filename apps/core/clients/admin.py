@@ -1,3 +1,6 @@
+from collections.abc import Callable
+from datetime import timedelta
+from functools import partial
 from typing import Any
 
 from django import forms
@@ -5,10 +8,24 @@ from django.contrib import admin
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.utils import timezone
+from unfold.widgets import UnfoldAdminDecimalFieldWidget
 
 from apps.core.clients import services
-from apps.core.clients.models import Client, Token
-from apps.core.runtime.adminkit import LinesField, Page, ReadOnlyPage, choice_filter
+from apps.core.clients.models import Client, Role, Token
+from apps.core.runtime.adminkit import LinesField, Page, ReadOnlyPage, ReasonForm, choice_filter
+
+NEW_SECRET = "vae.new_secret"
+
+
+class RotationForm(ReasonForm):
+    hours = forms.FloatField(
+        label="Overlap, in hours",
+        initial=24,
+        min_value=0,
+        max_value=24 * 90,
+        widget=UnfoldAdminDecimalFieldWidget,
+        help_text="0 ends the present secret at once. An overlap from an earlier rotation ends in any case.",
+    )
 
 
 class ClientForm(forms.ModelForm):
@@ -22,29 +39,71 @@ class ClientForm(forms.ModelForm):
 
 @admin.register(Client)
 class ClientAdmin(Page):
+    empty_hint = "Add a client for each application server and fleet."
     form = ClientForm
     list_display = ["name", "role", "client_id", "identities", "allowed_services", "enabled", "created_at"]
     list_filter = ["role", "enabled", "release16"]
     list_select_related = ["application"]
     search_fields = ["name", "application__client_id"]
-    readonly_fields = ["client_id", "enabled", "created_at", "signing_secret"]
-    actions = ["revoke_tokens", "disable", "enable"]
+    readonly_fields = ["client_id", "enabled", "created_at", "signing_secret", "overlaps"]
+    actions = ["rotate_secret", "rotate_signing_secret", "revoke_tokens", "disable", "enable"]
 
     def get_fields(self, request: HttpRequest, obj: Client | None = None) -> list[str]:
         secret = ["signing_secret"] if self.has_operate_permission(request) else []
         rights = ["role", "ids", "services", "release16", "rate_limit"]
-        return ["name", "client_id", *secret, *rights, "enabled", "created_at"]
-
-    def has_add_permission(self, request: HttpRequest) -> bool:
-        return False  # `vae addclient` can show the secret.
+        if obj is None:
+            return ["name", *rights]
+        return ["name", "client_id", *secret, *rights, "enabled", "overlaps", "created_at"]
 
     def has_delete_permission(self, request: HttpRequest, obj: Client | None = None) -> bool:
         return False  # Its records name it. Disable it.
 
     def save_model(self, request: HttpRequest, obj: Client, form: Any, change: bool) -> None:
+        if not change:
+            obj.application, request.META[NEW_SECRET] = services.create_application(obj.name)
+            obj.save()
+            return
         obj.save(update_fields=form.changed_data)
         if {"role", "ids", "services"} & set(form.changed_data):
             services.rights_changed(obj)
+
+    def response_add(self, request: HttpRequest, obj: Client, *args: Any) -> HttpResponse:
+        signing = {} if obj.role == Role.DEVICE else {"signing_secret": obj.signing_secret}
+        return self._show(request, [(obj, {"client_secret": request.META.pop(NEW_SECRET)} | signing)])
+
+    def _show(self, request: HttpRequest, secrets: list[tuple[Client, dict[str, str]]]) -> HttpResponse:
+        """In the answer to the POST, so that they pass through neither the session nor a cookie."""
+        return self.render(request, "admin/secrets.html", title="Copy these now", secrets=secrets)
+
+    def _rotate(
+        self,
+        request: HttpRequest,
+        clients: QuerySet[Client],
+        name: str,
+        rotate: Callable[[Client, timedelta], str],
+        consequence: str,
+    ) -> HttpResponse | None:
+        def act(client: Client, hours: float) -> tuple[Client, dict[str, str]]:
+            return client, {name: rotate(client, timedelta(hours=hours))}
+
+        show = partial(self._show, request)
+        return self.confirmed(request, clients, rotate.__name__, consequence, act, RotationForm, show)
+
+    @admin.action(description="Rotate client_secret", permissions=["operate"])
+    def rotate_secret(self, request: HttpRequest, clients: QuerySet[Client]) -> HttpResponse | None:
+        consequence = "The present secret gets tokens until the overlap ends. Issued tokens stay valid."
+        return self._rotate(request, clients, "client_secret", services.rotate_secret, consequence)
+
+    @admin.action(description="Rotate signing secret", permissions=["operate"])
+    def rotate_signing_secret(self, request: HttpRequest, clients: QuerySet[Client]) -> HttpResponse | None:
+        consequence = "Until the overlap ends, notifications are signed with both secrets."
+        return self._rotate(request, clients, "signing_secret", services.rotate_signing_secret, consequence)
+
+    @admin.display(description="earlier secrets")
+    def overlaps(self, client: Client) -> str:
+        ends = {"client_secret": client.earlier_secret_until, "signing secret": client.earlier_signing_until}
+        valid = [f"{name} until {end:%F %T}" for name, end in ends.items() if end and end > timezone.now()]
+        return ", ".join(valid) or "none"
 
     @admin.display(description="client_id")
     def client_id(self, client: Client) -> str:
@@ -82,6 +141,7 @@ class ClientAdmin(Page):
 
 @admin.register(Token)
 class TokenAdmin(ReadOnlyPage):
+    empty_hint = "Clients get tokens at /oauth2/token. Try vae token."
     list_display = ["__str__", "client", "scope", "created", "expires"]
     fields = ["client", "scope", "created", "expires"]
     list_filter = [

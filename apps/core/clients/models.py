@@ -1,5 +1,6 @@
 import base64
 import secrets
+from datetime import datetime
 
 from django.core.validators import MinValueValidator
 from django.db import models
@@ -41,10 +42,19 @@ class Client(models.Model):
         help_text="Requests per second and web process. Empty means VAE_RATE_LIMIT.",
     )
     signing_secret = models.TextField(default=new_signing_secret, editable=False)
+    # After a rotation, the earlier secrets hold until these times.
+    earlier_secret_hash = models.TextField(blank=True, editable=False)
+    earlier_secret_until = models.DateTimeField(null=True, editable=False)
+    earlier_signing_secret = models.TextField(blank=True, editable=False)
+    earlier_signing_until = models.DateTimeField(null=True, editable=False)
     created_at = models.DateTimeField(default=timezone.now, editable=False)
 
     def __str__(self) -> str:
         return self.name
+
+    def signing_secrets(self, now: datetime) -> tuple[str, ...]:
+        overlap = self.earlier_signing_until and now < self.earlier_signing_until
+        return (self.signing_secret, self.earlier_signing_secret) if overlap else (self.signing_secret,)
 
 
 class Token(AccessToken):

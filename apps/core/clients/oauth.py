@@ -4,6 +4,7 @@ from typing import Any
 
 from django.db import DataError
 from django.http import HttpRequest, HttpResponse, JsonResponse
+from django.utils import timezone
 from django.views import View
 from oauth2_provider.models import AccessToken
 from oauth2_provider.oauth2_validators import OAuth2Validator
@@ -22,6 +23,13 @@ class Validator(OAuth2Validator):
         except DataError:  # PostgreSQL refuses to compare a client_id that holds U+0000.
             return False
         return known and Client.objects.filter(application=request.client, enabled=True).exists()
+
+    def _check_secret(self, provided_secret: str, stored_secret: str) -> bool:
+        if super()._check_secret(provided_secret, stored_secret):
+            return True
+        rotated = Client.objects.filter(earlier_secret_until__gt=timezone.now())
+        earlier = rotated.filter(application__client_secret=stored_secret).first()
+        return earlier is not None and super()._check_secret(provided_secret, earlier.earlier_secret_hash)
 
     def validate_scopes(self, client_id: str, scopes: list[str], *args: Any, **kwargs: Any) -> bool:
         """Rights come from the client, so whatever scope its software asks for is granted."""

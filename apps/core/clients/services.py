@@ -1,14 +1,15 @@
 from collections.abc import Sequence
+from datetime import timedelta
 
 from django.db import transaction
-from django.db.models import QuerySet
+from django.db.models import F, QuerySet
 from django.dispatch import Signal
 from django.utils import timezone
 from oauth2_provider.generators import generate_client_secret
 from oauth2_provider.models import AccessToken, Application
 
 from apps.core.clients import principals
-from apps.core.clients.models import Client
+from apps.core.clients.models import Client, new_signing_secret
 from apps.core.runtime import changes
 from apps.core.runtime.housekeeping import delete_batch, purge
 from apps.core.runtime.models import Topic
@@ -17,11 +18,7 @@ from apps.core.runtime.models import Topic
 revoked = Signal()
 
 
-@transaction.atomic
-def create_client(
-    name: str, role: str, ids: Sequence[str] = (), services: Sequence[str] = (), release16: bool = False
-) -> tuple[Client, str]:
-    """Returns the client and its secret, which is stored only as a hash."""
+def create_application(name: str) -> tuple[Application, str]:
     secret = generate_client_secret()
     application = Application.objects.create(
         name=name,
@@ -29,6 +26,15 @@ def create_client(
         client_type=Application.CLIENT_CONFIDENTIAL,
         authorization_grant_type=Application.GRANT_CLIENT_CREDENTIALS,
     )
+    return application, secret
+
+
+@transaction.atomic
+def create_client(
+    name: str, role: str, ids: Sequence[str] = (), services: Sequence[str] = (), release16: bool = False
+) -> tuple[Client, str]:
+    """Returns the client and its secret, which is stored only as a hash."""
+    application, secret = create_application(name)
     client = Client.objects.create(
         application=application,
         name=name,
@@ -38,6 +44,29 @@ def create_client(
         release16=release16,
     )
     return client, secret
+
+
+@transaction.atomic
+def rotate_secret(client: Client, overlap: timedelta) -> str:
+    """Returns the new client_secret. Tokens that were issued under the old one stay valid."""
+    application = Application.objects.select_for_update().get(pk=client.application_id)
+    Client.objects.filter(pk=client.pk).update(
+        earlier_secret_hash=application.client_secret, earlier_secret_until=timezone.now() + overlap
+    )
+    secret = application.client_secret = generate_client_secret()
+    application.save()  # Hashes it.
+    return secret
+
+
+def rotate_signing_secret(client: Client, overlap: timedelta) -> str:
+    """During the overlap, each notification carries a signature under both."""
+    secret = new_signing_secret()
+    Client.objects.filter(pk=client.pk).update(
+        earlier_signing_secret=F("signing_secret"),
+        earlier_signing_until=timezone.now() + overlap,
+        signing_secret=secret,
+    )
+    return secret
 
 
 @transaction.atomic

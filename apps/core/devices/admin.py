@@ -4,21 +4,37 @@ from typing import Any
 from django import forms
 from django.conf import settings
 from django.contrib import admin
-from django.db.models import Count, Q, QuerySet
+from django.db.models import OuterRef, Q, QuerySet
 from django.http import HttpRequest
+from django.urls import reverse
+from django.utils.html import format_html
 from unfold.decorators import display
 from unfold.widgets import UnfoldAdminTextInputWidget
 
-from apps.core.devices.models import Delivery, Device, Follower, Group, Member, Precedence, Receipt
+from apps.core.devices import spreadsheet
+from apps.core.devices.models import (
+    Delivery,
+    Device,
+    Follower,
+    Group,
+    Member,
+    Precedence,
+    Receipt,
+    Unanswered,
+)
 from apps.core.devices.services import groups, inbox, registry
+from apps.core.devices.services.provisioning import load_devices
 from apps.core.outbox.models import Notification
 from apps.core.runtime.adminkit import (
     LinesField,
     Page,
     ReadOnlyInline,
     ReadOnlyPage,
+    UploadForm,
     choice_filter,
+    count_of,
     list_link,
+    trace_link,
     without_password,
 )
 from apps.core.sbi.admin import STATE_FILTER, ResourcePage
@@ -30,14 +46,39 @@ class DeviceForm(forms.ModelForm):
     )
 
 
+class DeviceUpload(UploadForm):
+    """A CSV file with the column ueId, and optionally gateway and groups. It loads whole or not at all."""
+
+    encoding = forms.CharField(
+        required=False,
+        widget=UnfoldAdminTextInputWidget,
+        help_text="Only for a file that is not UTF-8 or UTF-16, such as cp1252.",
+    )
+
+    def load(self) -> str:
+        raw = self.cleaned_data["file"].read(spreadsheet.MAX_FILE_SIZE + 1)
+        try:
+            rows, ignored = spreadsheet.read_devices(raw, self.cleaned_data["encoding"] or None)
+            return load_devices(rows) + (f" Columns ignored: {', '.join(ignored)}" if ignored else "")
+        except spreadsheet.DeviceFileError as error:
+            raise forms.ValidationError(str(error).replace("--encoding ", "")) from None
+
+
 @admin.register(Device)
 class DeviceAdmin(Page):
     """An operator sets only the gateway. The rest is what the device has said."""
 
     form = DeviceForm
+    upload_form = DeviceUpload
+    empty_hint = "Devices appear when they first connect. Try vae vehicle, or upload a CSV file."
     list_display = ["ue_id", "presence", "client", "services", "position", "seen_at"]
     list_filter = [
-        choice_filter("presence", online=registry.online, offline=lambda: ~registry.online()),
+        choice_filter(
+            "presence",
+            online=registry.connected,
+            routed=lambda: ~Q(route=""),
+            offline=lambda: ~registry.online(),
+        ),
         "client",
         "gateway",
     ]
@@ -51,6 +92,7 @@ class DeviceAdmin(Page):
         "subscribed_areas",
         "link",
         "reception_uri",
+        "messages",
     ]
 
     def get_fields(self, request: HttpRequest, obj: Device | None = None) -> list[str]:
@@ -89,8 +131,16 @@ class DeviceAdmin(Page):
     def subscribed_areas(self, device: Device) -> str:
         return ", ".join(device.geo_ids)
 
+    def messages(self, device: Device) -> str:
+        return trace_link(device.ue_id)
+
     def position(self, device: Device) -> str | None:
-        return None if device.lat is None else f"{device.lat:.5f}, {device.lon:.5f}"
+        if device.lat is None:
+            return None
+        place = f"{device.lat:.5f}, {device.lon:.5f}"
+        return format_html(
+            '<a class="text-link" href="{}?device={}">{}</a>', reverse("map"), device.pk, place
+        )
 
 
 class GroupForm(forms.ModelForm):
@@ -114,6 +164,7 @@ class GroupForm(forms.ModelForm):
 @admin.register(Group)
 class GroupAdmin(Page):
     form = GroupForm
+    empty_hint = "Add a static group here. Application servers create dynamic ones through the API."
     list_display = ["group_id", "kind", "client", "size", "created_at"]
     list_filter = [
         choice_filter("kind", static=lambda: Q(resource=None), dynamic=lambda: ~Q(resource=None)),
@@ -138,7 +189,9 @@ class GroupAdmin(Page):
         return "dynamic" if group.resource_id else "static"
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Group]:
-        return super().get_queryset(request).annotate(size=Count("members", distinct=True))
+        return (
+            super().get_queryset(request).annotate(size=count_of(Member.objects.filter(group=OuterRef("pk"))))
+        )
 
     @admin.display(description="members")
     def size(self, group: Any) -> str:
@@ -163,6 +216,7 @@ class GroupAdmin(Page):
 
 @admin.register(Member)
 class MemberAdmin(ReadOnlyPage):
+    empty_hint = "Members are set on their group's page, or join a dynamic group."
     list_display = ["ue_id", "group"]
     list_filter = ["group__client"]
     list_select_related = ["group"]
@@ -181,9 +235,10 @@ class DeliveryAdmin(ResourcePage):
     id_fields = ["uid", "resource"]
     ordering = ["-pk"]
     list_display = ["uid", "client", "address", "service_id", "outcome", "state", "created_at"]
-    list_filter = ["result", "held", STATE_FILTER, "client"]
-    search_fields = ["address", "geo_id", "service_id__exact"]
-    search_help_text = "URI, frame id, ueId, groupId, geoId or serviceId"
+    empty_hint = "A message for devices appears here as soon as it is accepted."
+    list_filter = ["result", "held", STATE_FILTER, "client", "service_id", "geo_id"]
+    search_fields = ["address__exact"]
+    search_help_text = "A whole URI, frame id, ueId, groupId, geoId or topic"
     fields = [
         *("address", "geo_id", "service_id", "priority", "outcome", "reason", "settled_at", "report"),
         *("held", "hold_until", *ResourcePage.common_fields),
@@ -196,11 +251,9 @@ class DeliveryAdmin(ResourcePage):
         deliveries = super().get_queryset(request)
         return deliveries.filter(kind=self.opts.label_lower) if self.opts.proxy else deliveries
 
-    def get_search_results(
-        self, request: HttpRequest, queryset: QuerySet[Delivery], search_term: str
-    ) -> tuple[QuerySet[Delivery], bool]:
-        found, duplicates = super().get_search_results(request, queryset, search_term)
-        return found | queryset.filter(pk=inbox.read_frame_id(search_term.strip())[0]), duplicates
+    def found_by(self, term: str) -> Q:
+        addresses = [term, *(f"{kind}:{term}" for kind in ("ue", "group", "geo", "topic", "as", "bc"))]
+        return Q(address__in=addresses) | Q(pk=inbox.read_frame_id(term)[0])
 
     @display(label={"active": "success", "revoked": "danger"})
     def state(self, delivery: Delivery) -> str:
@@ -215,23 +268,35 @@ class DeliveryAdmin(ResourcePage):
         return list_link(Notification, "Show", q=delivery.uid)
 
 
+class FramePage(ReadOnlyPage):
+    search_fields = ["ue_id__exact"]
+    search_help_text = "A whole ueId"
+
+    @admin.display(description="delivery")
+    def message(self, row: Receipt | Unanswered) -> str:
+        return trace_link(f"d-{row.delivery_id}", f"d-{row.delivery_id}")
+
+
+@admin.register(Unanswered)
+class UnansweredAdmin(FramePage):
+    empty_hint = "A frame appears here if its device does not answer it within seconds."
+    list_display = fields = ["ue_id", "message", "sent_at"]
+    list_filter = ["sent_at"]
+
+
 @admin.register(Receipt)
-class ReceiptAdmin(ReadOnlyPage):
-    list_display = ["ue_id", "message", "refusal", "at"]
+class ReceiptAdmin(FramePage):
+    list_display = fields = ["ue_id", "message", "refusal", "at"]
     list_filter = [
         choice_filter("answer", acknowledged=lambda: Q(refusal=""), refused=lambda: ~Q(refusal="")),
         "at",
     ]
-    search_fields = ["ue_id"]
-    fields = list_display
-
-    @admin.display(description="delivery")
-    def message(self, receipt: Receipt) -> str:
-        return list_link(Delivery, f"d-{receipt.delivery_id}", id=receipt.delivery_id)
+    empty_hint = "Each device's answer to a delivery appears here."
 
 
 @admin.register(Precedence)
 class PrecedenceAdmin(ReadOnlyPage):
+    empty_hint = "A granted application requirement sets the priorities here."
     list_display = ["address", "service_id", "priority", "resource_id"]
     list_filter = ["priority"]
     search_fields = ["address", "service_id__exact"]
@@ -239,6 +304,7 @@ class PrecedenceAdmin(ReadOnlyPage):
 
 @admin.register(Follower)
 class FollowerAdmin(ReadOnlyPage):
+    empty_hint = "A device appears here when it subscribes to a topic."
     list_display = ["ue_id", "address", "since"]
     list_filter = ["since"]
     search_fields = ["ue_id", "address"]

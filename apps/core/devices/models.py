@@ -46,7 +46,10 @@ class Device(models.Model):
     token_checksum = models.TextField(blank=True)  # Revoking the token that set the route ends the route.
 
     class Meta:
-        indexes = [models.Index(fields=["token_checksum"], condition=~Q(route=""), name="device_routed")]
+        indexes = [
+            models.Index(fields=["token_checksum"], condition=~Q(route=""), name="device_routed"),
+            models.Index(fields=["link"], name="device_link"),
+        ]
 
     def __str__(self) -> str:
         return self.ue_id
@@ -143,7 +146,7 @@ class Delivery(BaseResource):
     resource = models.ForeignKey(
         Resource, models.DO_NOTHING, db_constraint=False, null=True, related_name="+"
     )
-    address = models.TextField()
+    address = models.TextField(db_index=True)
     sender = models.TextField(blank=True, help_text="This device gets no copy.")
     transient = models.BooleanField(
         default=False, help_text="Only for devices that were connected when it came."
@@ -166,6 +169,7 @@ class Delivery(BaseResource):
         indexes = [
             models.Index(fields=["deadline"], condition=Q(deadline__isnull=False), name="delivery_deadline"),
             models.Index(fields=["address", "priority", "id"], condition=Q(held=True), name="delivery_inbox"),
+            models.Index(fields=["settled_at"], condition=Q(result=Result.FAIL), name="delivery_failed"),
             models.Index(fields=["hold_until"], condition=Q(held=True), name="delivery_hold"),
             models.Index(fields=["ended_at"], condition=Q(ended_at__isnull=False), name="delivery_ended"),
             models.Index(
@@ -175,6 +179,10 @@ class Delivery(BaseResource):
 
     def __str__(self) -> str:
         return str(self.uid)
+
+    @property
+    def public_id(self) -> uuid.UUID:
+        return self.uid
 
     @property
     def content(self) -> dict[str, Any]:
@@ -194,8 +202,9 @@ class Receipt(models.Model):
     """A device's answer to a delivery. It is never sent that delivery again."""
 
     delivery = models.ForeignKey(Delivery, models.DO_NOTHING, db_constraint=False, db_index=False)
-    ue_id = models.TextField("ueId")
+    ue_id = models.TextField("ueId", db_index=True)
     refusal = models.TextField(blank=True, help_text="Empty if it acknowledged.")
+    took = models.FloatField(null=True, help_text="Seconds from the frame to its answer, on the device link.")
     at = models.DateTimeField(default=timezone.now, db_index=True)
 
     class Meta:
@@ -203,3 +212,18 @@ class Receipt(models.Model):
 
     def __str__(self) -> str:
         return f"{self.ue_id}: {self.refusal or 'acknowledged'}"
+
+
+class Unanswered(models.Model):
+    """A frame that left, and had no answer when it was repeated or its connection ended. For tracing."""
+
+    delivery = models.ForeignKey(Delivery, models.DO_NOTHING, db_constraint=False, db_index=False)
+    ue_id = models.TextField("ueId", db_index=True)
+    sent_at = models.DateTimeField(db_index=True)
+
+    class Meta:
+        verbose_name = "unanswered frame"
+        constraints = [models.UniqueConstraint(fields=["delivery", "ue_id"], name="unanswered_once")]
+
+    def __str__(self) -> str:
+        return self.ue_id

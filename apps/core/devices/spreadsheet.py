@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 from django.conf import settings
 
+from apps.core.runtime.cells import from_cell
+
 MAX_FILE_SIZE = 64 * 1024 * 1024
 HEADER_WITHIN = 20  # Rows. Titles and notes may come first.
 COLUMNS = {
@@ -78,7 +80,7 @@ def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
-            yield reader.line_num, [cell.strip() for cell in cells]
+            yield reader.line_num, [from_cell(cell.strip()) for cell in cells]
     except csv.Error as error:
         raise DeviceFileError(f"Line {reader.line_num} is not CSV: {error}.") from None
 

@@ -13,6 +13,7 @@ from apps.core.runtime import changes
 from apps.core.runtime.models import Topic
 
 BOUNDS = ("west", "south", "east", "north")
+SHOWN = 50
 
 
 @transaction.atomic
@@ -28,6 +29,13 @@ def save_areas(shapes: dict[str, shapely.Geometry], services: list[str] | None =
     )
     changes.announce(Topic.AREAS, "")
     return Area.objects.count() - before
+
+
+def load_areas(shapes: dict[str, shapely.Geometry], services: list[str] | None) -> str:
+    """Saves a file's areas, and returns a summary."""
+    new = save_areas(shapes, services)
+    names = ", ".join(list(shapes)[:SHOWN]) + (", ..." if len(shapes) > SHOWN else "")
+    return f"Areas loaded ({new} new, {len(shapes) - new} updated): {names}"
 
 
 @transaction.atomic

@@ -1,17 +1,29 @@
 import json
-import re
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from django import forms
 from django.contrib import admin
-from django.db.models import Q, QuerySet
-from django.http import HttpRequest
+from django.db import transaction
+from django.db.models import OuterRef, Q, QuerySet, Subquery
+from django.http import HttpRequest, HttpResponse
 from django.utils import timezone
-from unfold.decorators import display
+from unfold.decorators import action, display
 from unfold.widgets import UnfoldAdminPasswordWidget
 
-from apps.core.outbox import services
-from apps.core.outbox.models import PAUSE_AFTER, Attempt, Notification, Receiver, Remote
+from apps.core.outbox import services, subscribers
+from apps.core.outbox.models import (
+    PAUSE_AFTER,
+    UNDELIVERED,
+    WEBHOOK_ID,
+    Attempt,
+    Notification,
+    Receiver,
+    Remote,
+    State,
+    webhook_id,
+)
 from apps.core.runtime.adminkit import (
     LinesField,
     Page,
@@ -21,15 +33,22 @@ from apps.core.runtime.adminkit import (
     as_text,
     choice_filter,
     list_link,
+    list_url,
+    trace_link,
     without_password,
 )
-from apps.core.sbi.admin import last_uuid
+from apps.core.sbi.admin import ResourcePage, last_uuid
+from apps.core.sbi.models import live
 
 
 class AttemptInline(ReadOnlyInline):
     model = Attempt
     fields = ["at", "status", "result"]
     ordering = ["-at"]
+
+
+def _ended(*states: State) -> Q:
+    return Q(state__in=states, ended_at__isnull=False)  # As the index has it.
 
 
 @admin.register(Notification)
@@ -45,26 +64,34 @@ class NotificationAdmin(ReadOnlyPage):
         "result",
         "created_at",
     ]
-    list_filter = ["state", "kind", "client"]
+    empty_hint = "Uplink messages, reports and whatever else the server sends over HTTP appear here."
+    list_filter = [
+        choice_filter(
+            "state",
+            pending=lambda: Q(ended_at=None),
+            undelivered=lambda: _ended(*UNDELIVERED),
+            **{state.value: partial(_ended, state) for state in State if state != State.PENDING},
+        ),
+        "kind",
+        "client",
+    ]
     list_select_related = ["client"]
-    search_fields = ["subject", "url"]
-    search_help_text = "webhook-id, resource URI, ueId or receiver"
+    search_fields = ["subject__exact"]
+    search_help_text = "A whole webhook-id, resource URI or ueId"
     fields = [
         *("webhook_id", "kind", "client", "resource", "subject", "to", "status", "attempts", "result"),
-        *("created_at", "retry_at", "expires_at", "ended_at", "content"),
+        *("created_at", "retry_at", "expires_at", "ended_at", "content", "trace"),
     ]
     inlines = [AttemptInline]
     actions = ["replay", "cancel"]
+    actions_detail = ["replay_one"]
 
-    def get_search_results(
-        self, request: HttpRequest, queryset: QuerySet[Notification], search_term: str
-    ) -> tuple[QuerySet[Notification], bool]:
-        if match := re.fullmatch(r"msg_(\d{1,18})_(\w+)", search_term.strip()):
-            return queryset.filter(pk=int(match[1]), nonce=match[2]), False
-        found, duplicates = super().get_search_results(request, queryset, search_term)
-        if resource_id := last_uuid(search_term):
-            found |= queryset.filter(Q(resource=resource_id) | Q(subject=resource_id))
-        return found, duplicates
+    def found_by(self, term: str) -> Q:
+        if match := WEBHOOK_ID.fullmatch(term):
+            return Q(pk=int(match[1]), nonce=match[2])
+        if resource_id := last_uuid(term):
+            return Q(resource=resource_id) | Q(subject__in=[resource_id, term])
+        return Q(subject=term)
 
     def lookup_allowed(self, lookup: str, *args: Any) -> bool:
         return lookup == "receiver" or super().lookup_allowed(lookup, *args)
@@ -83,6 +110,9 @@ class NotificationAdmin(ReadOnlyPage):
     def status(self, notification: Notification) -> str:
         return notification.state
 
+    def trace(self, notification: Notification) -> str:
+        return trace_link(notification)
+
     @admin.display(description="body")
     def content(self, notification: Notification) -> str:
         return (
@@ -93,19 +123,63 @@ class NotificationAdmin(ReadOnlyPage):
 
     @admin.action(description="Send again", permissions=["operate"])
     def replay(self, request: HttpRequest, rows: QuerySet[Notification]) -> None:
-        chosen = rows.count()
-        count = services.replay(rows)
-        rest = (
-            " The others are still waiting, or their resource, delivery or client has ended."
-            if count < chosen
-            else ""
-        )
-        self.message_user(request, f"Queued {count} of {chosen} again.{rest}")
+        advice = "Any others are still waiting, or their resource, delivery or client has ended."
+        self._apply(request, rows, services.replay, f"Queued {{}} again. {advice}")
 
     @admin.action(description="Cancel", permissions=["operate"])
     def cancel(self, request: HttpRequest, rows: QuerySet[Notification]) -> None:
-        count = services.cancel(rows, f"Cancelled by {request.user}")
-        self.message_user(request, f"Cancelled {count} that were waiting.")
+        cancel = partial(services.cancel, reason=f"Cancelled by {request.user}")
+        self._apply(request, rows, cancel, "Cancelled {} that were waiting.")
+
+    @transaction.atomic
+    def _apply(
+        self, request: HttpRequest, rows: QuerySet[Notification], act: Callable[[Any], int], outcome: str
+    ) -> None:
+        names = ", ".join(map(str, rows[:10]))
+        outcome = outcome.format(act(rows))
+        self.audit(request, names, outcome)
+        self.message_user(request, outcome)
+
+    def has_replay_one_permission(self, request: HttpRequest, object_id: str) -> bool:
+        notification = self.get_object(request, object_id)
+        return self.has_operate_permission(request) and bool(notification and notification.ended_at)
+
+    @action(description="Send again", url_path="replay", permissions=["replay_one"])
+    def replay_one(self, request: HttpRequest, object_id: str) -> HttpResponse:
+        rows = Notification.objects.filter(pk=object_id)
+        consequence = "It goes out again under the same webhook-id."
+        form = {"shown": list(rows), "selected": [object_id], "action": "replay", "verb": "Send again"}
+        return self.render(
+            request,
+            "admin/confirm.html",
+            title="Send again?",
+            consequence=consequence,
+            target=list_url(Notification, q=rows.get()),
+            select_across="0",
+            **form,
+        )
+
+
+class NotifiedPage(ResourcePage):
+    """For resources with a notifUri."""
+
+    actions = ["revoke", "send_test_notification"]
+    actions_detail = ["test_one", "revoke_one"]
+
+    @admin.action(description="Send test notification", permissions=["operate"])
+    def send_test_notification(self, request: HttpRequest, resources: QuerySet[Any]) -> HttpResponse | None:
+        consequence = "The receiver gets the test notification of TS 29.122, even if it never asked for one."
+        return self.confirmed(
+            request,
+            resources.filter(live()),
+            "send_test_notification",
+            consequence,
+            subscribers.send_operators_test,
+        )
+
+    @action(description="Send test notification", url_path="test", permissions=["revoke_one"])
+    def test_one(self, request: HttpRequest, object_id: str) -> HttpResponse:
+        return self.for_one(request, object_id, self.send_test_notification)
 
 
 @admin.register(Receiver)
@@ -123,6 +197,9 @@ class ReceiverAdmin(ReadOnlyPage):
     list_select_related = ["client"]
     search_fields = ["url", "client__name"]
     ordering = ["-used_at"]
+    empty_hint = "A receiver is a client's notification URI. It appears with its first notification."
+    actions = ["replay_failures"]
+    actions_detail = ["replay_one"]
     fields = [*list_display, "failures", "failing_since", "paused_until", "due_at", "leased_by"]
 
     @admin.display(description="URI")
@@ -136,13 +213,36 @@ class ReceiverAdmin(ReadOnlyPage):
     def notifications(self, receiver: Receiver) -> str:
         return list_link(Notification, "Show", receiver=receiver.pk)
 
+    @admin.action(description="Replay failures", permissions=["operate"])
+    def replay_failures(self, request: HttpRequest, receivers: QuerySet[Receiver]) -> HttpResponse | None:
+        def act(receiver: Receiver) -> str:
+            services.resume(receiver.client_id, receiver.url)
+            failures = Notification.objects.filter(_ended(*UNDELIVERED), receiver=receiver)
+            return f"Queued {services.replay(failures)} again."
+
+        consequence = "All that failed or expired goes out again, and what waits for a retry is tried now."
+        return self.confirmed(request, receivers, "replay_failures", consequence, act)
+
+    @action(description="Replay failures", url_path="replay", permissions=["operate"])
+    def replay_one(self, request: HttpRequest, object_id: str) -> HttpResponse:
+        return self.for_one(request, object_id, self.replay_failures)
+
 
 @admin.register(Attempt)
 class AttemptAdmin(ReadOnlyPage):
-    list_display = ["at", "notification_id", "status", "result"]
+    empty_hint = "No request has failed. Those that do are kept here with their reason."
+    list_display = fields = ["at", "webhook_id", "status", "result"]
     list_filter = ["status", "at"]
     search_fields = ["result"]
-    fields = list_display
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Attempt]:
+        nonce = Notification.objects.filter(pk=OuterRef("notification")).values("nonce")
+        return super().get_queryset(request).annotate(nonce=Subquery(nonce))
+
+    @admin.display(description="webhook-id")
+    def webhook_id(self, attempt: Any) -> str:
+        name = webhook_id(attempt.notification_id, attempt.nonce)
+        return trace_link(name, name) if attempt.nonce else "purged"
 
 
 class RemoteForm(forms.ModelForm):
@@ -165,6 +265,7 @@ class RemoteForm(forms.ModelForm):
 @admin.register(Remote)
 class RemoteAdmin(Page):
     form = RemoteForm
+    empty_hint = "Add the peers, gateways and network functions that this server calls. None is required."
     list_display = ["name", "kind", "api_root", "health", "last_error", "called_at"]
     list_filter = ["kind", "enabled"]
     search_fields = ["name", "api_root"]
@@ -176,6 +277,4 @@ class RemoteAdmin(Page):
 
     @display(label={"healthy": "success", "failing": "danger"})
     def health(self, remote: Remote) -> str:
-        if not remote.enabled:
-            return "disabled"
-        return "failing" if remote.last_error else "healthy" if remote.called_at else "not called yet"
+        return remote.health

@@ -165,7 +165,7 @@ def _next_jobs(
         elif times[1] <= now.timestamp():
             dead[State.EXPIRED].append(pk)
         else:
-            name, secret = webhook_id(pk, nonce), client.signing_secret
+            name, secret = webhook_id(pk, nonce), client.signing_secrets(now)
             jobs[receiver_id].append(
                 Job(pk, receiver_id, key, name, url, related, body, secret, attempts, *times, *rest)
             )

@@ -1,3 +1,4 @@
+import re
 import ssl
 from fnmatch import fnmatchcase
 
@@ -8,6 +9,7 @@ from django.utils import timezone
 
 from apps.core.clients.models import Client
 from apps.core.outbox.egress import EgressPolicy, Refused
+from apps.core.runtime.masking import without_password
 from apps.core.sbi.models import Resource
 
 PAUSE_AFTER = 3
@@ -107,6 +109,12 @@ class Remote(models.Model):
         return any(fnmatchcase(name.lower(), pattern.lower()) for pattern in self.serves)
 
     @property
+    def health(self) -> str:
+        if not self.enabled:
+            return "disabled"
+        return "failing" if self.last_error else "healthy" if self.called_at else "not called yet"
+
+    @property
     def token_uri(self) -> str:
         return self.token_url or f"{self.api_root}/oauth2/token"
 
@@ -142,7 +150,7 @@ class Receiver(models.Model):
         ]
 
     def __str__(self) -> str:
-        return f"receiver {self.pk}"
+        return without_password(self.url)
 
     @property
     def failing(self) -> bool:
@@ -155,6 +163,10 @@ class State(models.TextChoices):
     FAILED = "failed"
     EXPIRED = "expired"
     CANCELLED = "cancelled"
+
+
+UNDELIVERED = (State.FAILED, State.EXPIRED)
+WEBHOOK_ID = re.compile(r"msg_([0-9]{1,18})_(\w+)")
 
 
 def webhook_id(pk: int, nonce: str) -> str:
@@ -197,11 +209,7 @@ class Notification(models.Model):
 
     class Meta:
         indexes = [
-            models.Index(
-                fields=["subject", "delivery_id"],
-                condition=Q(delivery_id__isnull=False),
-                name="notification_for",
-            ),
+            models.Index(fields=["subject", "delivery_id"], name="notification_for"),
             models.Index(
                 fields=["delivery_id"], condition=Q(delivery_id__isnull=False), name="notification_of"
             ),

@@ -30,7 +30,7 @@ class Job(NamedTuple):
     url: str
     related: str
     body: str
-    signing_secret: str
+    signing_secrets: tuple[str, ...]
     attempts: int
     created: float
     expires: float

@@ -96,6 +96,14 @@ def send_test(resource: Resource, request: dict[str, Any]) -> None:
         services.notify(notice(resource, "test", {"subscription": resource.uri}))
 
 
+def send_operators_test(resource: Resource) -> str:
+    """Whatever features were agreed: it shows an operator whether the receiver answers."""
+    test = notice(resource, "test", {"subscription": resource.uri})
+    services.resume(resource.client_id, test.url)
+    services.notify(test)
+    return "Follow it under Trace."
+
+
 @on_end(Resource)
 def leave_socket(resource: Resource) -> None:
     """Its socket closes with it, so the outcomes that are still owed go to its notifUri."""

@@ -3,6 +3,7 @@
 import base64
 import hmac
 import time
+from collections.abc import Iterable
 
 from django.conf import settings
 
@@ -14,15 +15,16 @@ from apps.core.outbox.remotes import RemoteSessions
 PLAIN = Style()
 
 
-def signed_headers(webhook_id: str, body: bytes, secret: str) -> dict[str, str]:
+def signed_headers(webhook_id: str, body: bytes, secrets: Iterable[str]) -> dict[str, str]:
     """The headers of the Standard Webhooks specification."""
     timestamp = str(int(time.time()))
-    key = base64.b64decode(secret.removeprefix("whsec_"))
-    signature = hmac.digest(key, f"{webhook_id}.{timestamp}.".encode() + body, "sha256")
+    signed = f"{webhook_id}.{timestamp}.".encode() + body
+    keys = (base64.b64decode(secret.removeprefix("whsec_")) for secret in secrets)
+    signatures = (base64.b64encode(hmac.digest(key, signed, "sha256")).decode() for key in keys)
     return {
         "webhook-id": webhook_id,
         "webhook-timestamp": timestamp,
-        "webhook-signature": f"v1,{base64.b64encode(signature).decode()}",
+        "webhook-signature": " ".join(f"v1,{signature}" for signature in signatures),
     }
 
 
@@ -46,7 +48,7 @@ async def post(client: GuardedClient, remotes: RemoteSessions, job: Job) -> Outc
     if job.remote:
         return await _call(remotes, job.remote, job)
     body = job.body.encode()
-    headers = signed_headers(job.webhook_id, body, job.signing_secret)
+    headers = signed_headers(job.webhook_id, body, job.signing_secrets)
     style = STYLES.get(job.kind, PLAIN)
     headers["Content-Type"] = style.media_type
     if job.related:

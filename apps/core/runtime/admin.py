@@ -2,11 +2,12 @@ from django.contrib import admin
 from django.contrib.admin.models import LogEntry
 
 from apps.core.runtime.adminkit import ReadOnlyPage
-from apps.core.runtime.models import Change, Heartbeat
+from apps.core.runtime.models import Change, Heartbeat, Purge
 
 
 @admin.register(Heartbeat)
 class HeartbeatAdmin(ReadOnlyPage):
+    empty_hint = "No link, worker or beat is running. Start them with vae serve."
     list_display = ["process", "role", "seen_at"]
     list_filter = ["role"]
     search_fields = ["process"]
@@ -15,14 +16,26 @@ class HeartbeatAdmin(ReadOnlyPage):
 
 @admin.register(Change)
 class ChangeAdmin(ReadOnlyPage):
+    empty_hint = "The link processes hear of revocations and other changes here. Rows stay for an hour."
     list_display = ["topic", "key", "at"]
     list_filter = ["topic"]
     search_fields = ["key"]
 
 
+@admin.register(Purge)
+class PurgeAdmin(ReadOnlyPage):
+    empty_hint = "A worker purges every minute. If this stays empty, check that worker and beat run."
+    list_display = ["at", "removed", "seconds"]
+    list_filter = ["at"]
+    search_fields = ["removed"]
+
+
 @admin.register(LogEntry)
 class LogEntryAdmin(ReadOnlyPage):
-    list_display = ["action_time", "user", "content_type", "object_repr", "what"]
+    """The audit log. It is never purged."""
+
+    empty_hint = "Whatever an operator changes, revokes or replays is recorded here."
+    list_display = fields = ["action_time", "user", "content_type", "object_repr", "object_id", "what"]
     list_filter = ["user", "action_time"]
     list_select_related = ["user", "content_type"]
     search_fields = ["object_id", "object_repr", "change_message"]

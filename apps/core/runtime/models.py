@@ -34,3 +34,14 @@ class Heartbeat(models.Model):
 
     def __str__(self) -> str:
         return f"{self.role} {self.process}"
+
+
+class Purge(models.Model):
+    """One run of the purge."""
+
+    at = models.DateTimeField(default=timezone.now)
+    seconds = models.FloatField()
+    removed = models.PositiveIntegerField("rows removed")
+
+    def __str__(self) -> str:
+        return f"purge {self.pk}"

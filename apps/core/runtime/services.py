@@ -2,7 +2,7 @@ from django.contrib.sessions.models import Session
 from django.utils import timezone
 
 from apps.core.runtime.housekeeping import ago, delete_batch, purge
-from apps.core.runtime.models import Change, Heartbeat
+from apps.core.runtime.models import Change, Heartbeat, Purge
 
 
 @purge.step
@@ -18,3 +18,8 @@ def purge_heartbeats() -> int:
 @purge.step
 def purge_logins() -> int:
     return delete_batch(Session.objects.filter(expire_date__lt=timezone.now()))
+
+
+@purge.step
+def purge_purges() -> int:
+    return delete_batch(Purge.objects.filter(at__lt=ago(24 * 3600)))

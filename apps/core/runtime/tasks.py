@@ -1,5 +1,6 @@
 import logging
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ from django.conf import settings
 from django.db import InterfaceError, OperationalError, connection
 
 from apps.core.runtime import heartbeats, housekeeping, wakeups
+from apps.core.runtime.models import Purge
 
 logger = logging.getLogger(__name__)
 
@@ -52,7 +54,10 @@ def expire() -> None:
 
 @sweep("runtime.purge", every=settings.VAE_PURGE_INTERVAL)
 def purge() -> None:
-    if count := housekeeping.purge.run(stopping.is_set):
+    started = time.monotonic()
+    count = housekeeping.purge.run(stopping.is_set)
+    Purge.objects.create(seconds=round(time.monotonic() - started, 2), removed=count)
+    if count:
         logger.info("Purged %d old records", count)
 
 

@@ -5,13 +5,12 @@ from django.apps import apps
 from django.contrib import admin
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest, HttpResponse
-from django.shortcuts import redirect
 from django.utils import timezone
 from django.utils.html import format_html
 from unfold.decorators import action, display
 from unfold.enums import ActionVariant
 
-from apps.core.runtime.adminkit import ReadOnlyPage, as_json, choice_filter, list_link, list_url
+from apps.core.runtime.adminkit import ReadOnlyPage, as_json, choice_filter, list_link, trace_link
 from apps.core.sbi import services
 from apps.core.sbi.models import BaseResource, EndReason, Resource, live
 
@@ -40,7 +39,16 @@ class ResourcePage(ReadOnlyPage):
     list_select_related = ["client"]
     actions = ["revoke"]
     actions_detail = ["revoke_one"]
-    common_fields = ["uri", "client", "state", "created_at", "expires_at", "ended_at", "representation"]
+    common_fields = [
+        "uri",
+        "client",
+        "state",
+        "created_at",
+        "expires_at",
+        "ended_at",
+        "representation",
+        "trace",
+    ]
 
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Any], search_term: str
@@ -62,6 +70,9 @@ class ResourcePage(ReadOnlyPage):
     @admin.display(description="As the client sees it")
     def representation(self, resource: BaseResource) -> str:
         return as_json(resource.specific().representation())
+
+    def trace(self, resource: BaseResource) -> str:
+        return trace_link(resource.specific().public_id)
 
     def traffic(self, resource: BaseResource) -> str:
         """By name, since the layers above hold these models."""
@@ -85,13 +96,12 @@ class ResourcePage(ReadOnlyPage):
 
     @action(description="Revoke", url_path="revoke", permissions=["revoke_one"], variant=ActionVariant.DANGER)
     def revoke_one(self, request: HttpRequest, object_id: str) -> HttpResponse | None:
-        return self.revoke(request, self.get_queryset(request).filter(pk=object_id)) or redirect(
-            list_url(self.model)
-        )
+        return self.for_one(request, object_id, self.revoke)
 
 
 @admin.register(Resource)
 class ResourceAdmin(ResourcePage):
+    empty_hint = "Whatever a client creates through any API appears here."
     list_display = ["id", "kind", "client", "state", "created_at", "expires_at"]
     list_filter = [STATE_FILTER, "kind", "client"]
     search_fields = ["client__name"]

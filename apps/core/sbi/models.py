@@ -45,6 +45,10 @@ class BaseResource(models.Model):
         raise NotImplementedError
 
     @property
+    def public_id(self) -> uuid.UUID:
+        return self.pk
+
+    @property
     def uri(self) -> str:
         return settings.VAE_API_ROOT + self.path
 
@@ -69,6 +73,7 @@ class Resource(BaseResource):
 
     class Meta:
         indexes = [
+            models.Index(fields=["created_at", "id"], name="resource_created"),
             models.Index(fields=["expires_at"], condition=Q(ended_at=None), name="resource_expiry"),
             models.Index(fields=["ended_at"], condition=Q(ended_at__isnull=False), name="resource_ended"),
         ]

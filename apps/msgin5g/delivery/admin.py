@@ -7,7 +7,7 @@ from unfold.decorators import display
 
 from apps.core.devices.admin import DeliveryAdmin
 from apps.core.devices.models import Delivery, late
-from apps.core.runtime.adminkit import ReadOnlyPage, choice_filter, list_link
+from apps.core.runtime.adminkit import ReadOnlyPage, choice_filter, list_link, trace_link
 from apps.msgin5g.delivery.answers import FAILED, STORED, Answered
 from apps.msgin5g.delivery.models import Message, MessageDelivery, Segment, SegmentSet
 
@@ -27,13 +27,14 @@ class AnsweredPage(ReadOnlyPage):
 
 @admin.register(Message)
 class MessageAdmin(AnsweredPage):
+    empty_hint = "Messages and reports appear here with our answer to them."
     list_display = ["msg_id", "what", "sender", "recipient", "outcome", "timing", "cause", "created_at"]
     list_filter = [
         choice_filter("answer", failed=lambda: Q(status=FAILED), stored=lambda: Q(status=STORED)),
         choice_filter("timing", late=lambda: Q(delivery__in=Delivery.objects.filter(late()).values("pk"))),
         "client",
     ]
-    fields = [*list_display, "client", "wants_report", "held"]
+    fields = [*list_display, "client", "wants_report", "held", "trace"]
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Message]:
         delivery = Delivery.objects.filter(pk=OuterRef("delivery"))
@@ -41,6 +42,9 @@ class MessageAdmin(AnsweredPage):
         return messages.annotate(
             late=Exists(delivery.filter(late())), result=Subquery(delivery.values("result"))
         )
+
+    def trace(self, message: Message) -> str:
+        return trace_link(message.msg_id)
 
     def what(self, message: Message) -> str:
         return message.report or "message"
@@ -72,6 +76,7 @@ class MessageDeliveryAdmin(DeliveryAdmin):
 
 @admin.register(SegmentSet)
 class SegmentSetAdmin(AnsweredPage):
+    empty_hint = "A message that arrives in segments appears here."
     list_display = fields = [
         "msg_id",
         "sender",
@@ -87,6 +92,7 @@ class SegmentSetAdmin(AnsweredPage):
 
 @admin.register(Segment)
 class SegmentAdmin(ReadOnlyPage):
+    empty_hint = "The segments of incoming messages appear here."
     list_display = fields = ["segment_set", "number", "status", "cause"]
     list_filter = ["segment_set__is_open"]
     list_select_related = ["segment_set"]

@@ -43,7 +43,10 @@ class Message(Answered):
     )  # To the peers and application servers among its recipients.
 
     class Meta:
-        indexes = [models.Index(fields=["id"], condition=Q(to_relay=True), name="message_to_relay")]
+        indexes = [
+            models.Index(fields=["id"], condition=Q(to_relay=True), name="message_to_relay"),
+            models.Index(fields=["destination"], condition=Q(delivery=None), name="message_refused"),
+        ]
 
 
 class SegmentSet(Answered):

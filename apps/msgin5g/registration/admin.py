@@ -7,6 +7,9 @@ from apps.msgin5g.registration.models import ASRegistration
 
 @admin.register(ASRegistration)
 class ASRegistrationAdmin(ResourcePage):
+    empty_hint = (
+        "An application server registers through the API before it sends. Try one under API reference."
+    )
     consequence = (
         "It can no longer send or receive. Messages that wait for it fail, and its topic subscriptions end. "
         "Its client can register it again."

@@ -11,6 +11,7 @@ from apps.msgin5g.topics.models import Peering, PeerTopic, Topic, TopicListSubsc
 
 @admin.register(Topic)
 class TopicAdmin(ReadOnlyPage):
+    empty_hint = "A topic exists while a device or application server is subscribed to it."
     list_display = fields = ["name", "subscribers", "created_at"]
     list_filter = ["created_at"]
     search_fields = ["name"]
@@ -25,6 +26,7 @@ class TopicAdmin(ReadOnlyPage):
 
 @admin.register(TopicSubscription)
 class TopicSubscriptionAdmin(ResourcePage):
+    empty_hint = "Devices subscribe on the device link, and application servers through the API."
     consequence = "The subscriber gets no more of the topic's messages, until it subscribes again."
     list_display = ["subscriber", "subscriber_type", "topic", "client", "state", "created_at", "expires_at"]
     list_filter = [STATE_FILTER, "client"]
@@ -34,6 +36,7 @@ class TopicSubscriptionAdmin(ResourcePage):
 
 @admin.register(TopicListSubscription)
 class TopicListSubscriptionAdmin(ResourcePage):
+    empty_hint = "Peers and application servers follow the list of topics through the API."
     list_display = ["subscriber", "client", "state", "created_at", "expires_at"]
     list_filter = [STATE_FILTER, "client"]
     search_fields = ["subscriber", "client__name"]
@@ -42,6 +45,7 @@ class TopicListSubscriptionAdmin(ResourcePage):
 
 @admin.register(Peering)
 class PeeringAdmin(ReadOnlyPage):
+    empty_hint = "To share topics, add a peer MSGin5G server under Remote systems."
     list_display = fields = ["peer", "renew_at", "problem", "known_topics"]
     list_filter = [choice_filter("problem", failing=lambda: ~Q(problem=""))]
     list_select_related = ["peer"]
@@ -54,6 +58,7 @@ class PeeringAdmin(ReadOnlyPage):
 
 @admin.register(PeerTopic)
 class PeerTopicAdmin(ReadOnlyPage):
+    empty_hint = "The topics of peer MSGin5G servers appear here."
     list_display = ["name", "peering", "listed_at", "renew_at"]
     list_filter = [choice_filter("use", subscribed=lambda: ~Q(renew_at=None))]
     list_select_related = ["peering__peer"]

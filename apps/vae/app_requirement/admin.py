@@ -2,6 +2,7 @@ from django.contrib import admin
 from django.db.models import Q
 from unfold.decorators import display
 
+from apps.core.outbox.admin import NotifiedPage
 from apps.core.runtime.adminkit import ReadOnlyInline, ReadOnlyPage, choice_filter
 from apps.core.sbi.admin import STATE_FILTER, ResourcePage
 from apps.vae.app_requirement.models import ApplicationRequirement, Reservation
@@ -14,7 +15,8 @@ class ReservationInline(ReadOnlyInline):
 
 
 @admin.register(ApplicationRequirement)
-class ApplicationRequirementAdmin(ResourcePage):
+class ApplicationRequirementAdmin(NotifiedPage):
+    empty_hint = "Application servers ask for service levels through the API. Try one under API reference."
     consequence = (
         "Its priority and its network resources are released. The client gets 404 for it from now on."
     )
@@ -36,6 +38,7 @@ class ApplicationRequirementAdmin(ResourcePage):
 
 @admin.register(Reservation)
 class ReservationAdmin(ReadOnlyPage):
+    empty_hint = "To reserve network resources, add an NRM server under Remote systems."
     list_display = ["ue_id", "requirement", "nrm", "location", "created_at"]
     list_filter = [
         choice_filter("answer", known=lambda: ~Q(location=""), unknown=lambda: Q(location="")),

@@ -2,13 +2,15 @@ from django.contrib import admin
 
 from apps.core.devices.admin import DeliveryAdmin
 from apps.core.devices.models import Member
+from apps.core.outbox.admin import NotifiedPage
 from apps.core.runtime.adminkit import list_link
 from apps.core.sbi.admin import STATE_FILTER, ResourcePage
 from apps.vae.dynamic_group.models import GroupAnnouncement, GroupConfiguration
 
 
 @admin.register(GroupConfiguration)
-class GroupConfigurationAdmin(ResourcePage):
+class GroupConfigurationAdmin(NotifiedPage):
+    empty_hint = "Application servers create dynamic groups through the API. Try one under API reference."
     consequence = (
         "The group dissolves and its members are told. Messages held for it end, and so do requirements "
         "on it. The client gets 404 for it from now on."

@@ -52,6 +52,7 @@ class FileInline(FileColumns, ReadOnlyInline):
 
 @admin.register(FileDistribution)
 class FileDistributionAdmin(ResourcePage):
+    empty_hint = "Application servers create distributions through the API. Try one under API reference."
     consequence = (
         "Fetches and downloads stop, and its files are removed. The client gets 404 for it from now on."
     )
@@ -84,6 +85,7 @@ class FileDistributionAdmin(ResourcePage):
 
 @admin.register(File)
 class FileAdmin(FileColumns, ReadOnlyPage):
+    empty_hint = "Each file of a distribution appears here with its status."
     list_display = ["name", "file_status", "readable_size", "vehicles", "problem", "checked_at"]
     list_filter = ["status", choice_filter("problem", failing=lambda: ~Q(problem=""))]
     search_fields = ["sha256", "distribution__service_class", "problem"]
@@ -104,6 +106,7 @@ class FileAdmin(FileColumns, ReadOnlyPage):
 
 @admin.register(Download)
 class DownloadAdmin(ReadOnlyPage):
+    empty_hint = "A vehicle appears here when it begins to download a file."
     list_display = ["ue_id", "file", "progress", "answer", "requests", "started_at", "active_at"]
     list_filter = ["started_at"]
     list_select_related = ["file__distribution"]
@@ -124,6 +127,7 @@ class DownloadAdmin(ReadOnlyPage):
 
 @admin.register(Broadcast)
 class BroadcastAdmin(ReadOnlyPage):
+    empty_hint = "To broadcast files, add a BM-SC under Remote systems."
     list_display = ["distribution", "bmsc", "service", "session", "configured", "problem"]
     list_filter = ["configured", "refused"]
     list_select_related = ["distribution", "bmsc"]

@@ -1,13 +1,17 @@
 from django.contrib import admin
 
 from apps.core.devices.admin import DeliveryAdmin
+from apps.core.outbox.admin import NotifiedPage
 from apps.core.runtime.adminkit import without_password
 from apps.core.sbi.admin import STATE_FILTER, ResourcePage
 from apps.vae.message_delivery.models import DownlinkMessageDelivery, Subscription
 
 
 @admin.register(Subscription)
-class SubscriptionAdmin(ResourcePage):
+class SubscriptionAdmin(NotifiedPage):
+    empty_hint = (
+        "Application servers subscribe through the API. Add a client, then try it under API reference."
+    )
     consequence = (
         "Uplink messages stop, and those that wait are cancelled. Its deliveries end, and each without "
         "a result is reported as FAIL. The client gets 404 for it from now on."

@@ -21,6 +21,7 @@ from apps.console.trial import (
     new_session,
     read_credentials,
     readable,
+    success_report,
 )
 from apps.core.outbox.http import describe
 from apps.core.runtime.commands import comma_list
@@ -201,12 +202,7 @@ class Vehicle:
         elif frame["type"] != "file":
             await socket.send_json({"type": "ack", "id": frame["id"]})
             if frame.get("delivStReqInd"):
-                report = {
-                    "destAddr": frame["oriAddr"],
-                    "msgId": frame["msgId"],
-                    "delivSt": "REPT_DELY_SUCCESS",
-                }
-                await socket.send_json({"type": "report", **report})
+                await socket.send_json(success_report(frame))
         elif frame["id"] not in self.downloads:
             self.downloads[frame["id"]] = asyncio.create_task(self.download(socket, frame))
 

@@ -83,6 +83,10 @@ class Migration(migrations.Migration):
                     "signing_secret",
                     models.TextField(default=apps.core.clients.models.new_signing_secret, editable=False),
                 ),
+                ("earlier_secret_hash", models.TextField(blank=True, editable=False)),
+                ("earlier_secret_until", models.DateTimeField(editable=False, null=True)),
+                ("earlier_signing_secret", models.TextField(blank=True, editable=False)),
+                ("earlier_signing_until", models.DateTimeField(editable=False, null=True)),
                 ("created_at", models.DateTimeField(default=django.utils.timezone.now, editable=False)),
                 (
                     "application",

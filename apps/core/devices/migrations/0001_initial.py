@@ -37,7 +37,7 @@ class Migration(migrations.Migration):
                 ),
                 ("uid", models.UUIDField(default=uuid.uuid4, unique=True, verbose_name="id")),
                 ("kind", models.TextField()),
-                ("address", models.TextField()),
+                ("address", models.TextField(db_index=True)),
                 ("sender", models.TextField(blank=True, help_text="This device gets no copy.")),
                 (
                     "transient",
@@ -286,8 +286,14 @@ class Migration(migrations.Migration):
                         auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
                     ),
                 ),
-                ("ue_id", models.TextField(verbose_name="ueId")),
+                ("ue_id", models.TextField(db_index=True, verbose_name="ueId")),
                 ("refusal", models.TextField(blank=True, help_text="Empty if it acknowledged.")),
+                (
+                    "took",
+                    models.FloatField(
+                        help_text="Seconds from the frame to its answer, on the device link.", null=True
+                    ),
+                ),
                 ("at", models.DateTimeField(db_index=True, default=django.utils.timezone.now)),
                 (
                     "delivery",
@@ -299,6 +305,31 @@ class Migration(migrations.Migration):
                     ),
                 ),
             ],
+        ),
+        migrations.CreateModel(
+            name="Unanswered",
+            fields=[
+                (
+                    "id",
+                    models.BigAutoField(
+                        auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
+                    ),
+                ),
+                ("ue_id", models.TextField(db_index=True, verbose_name="ueId")),
+                ("sent_at", models.DateTimeField(db_index=True)),
+                (
+                    "delivery",
+                    models.ForeignKey(
+                        db_constraint=False,
+                        db_index=False,
+                        on_delete=django.db.models.deletion.DO_NOTHING,
+                        to="devices.delivery",
+                    ),
+                ),
+            ],
+            options={
+                "verbose_name": "unanswered frame",
+            },
         ),
         migrations.AddIndex(
             model_name="delivery",
@@ -312,6 +343,12 @@ class Migration(migrations.Migration):
                 condition=models.Q(("held", True)),
                 fields=["address", "priority", "id"],
                 name="delivery_inbox",
+            ),
+        ),
+        migrations.AddIndex(
+            model_name="delivery",
+            index=models.Index(
+                condition=models.Q(("result", "FAIL")), fields=["settled_at"], name="delivery_failed"
             ),
         ),
         migrations.AddIndex(
@@ -342,6 +379,10 @@ class Migration(migrations.Migration):
                 name="device_routed",
             ),
         ),
+        migrations.AddIndex(
+            model_name="device",
+            index=models.Index(fields=["link"], name="device_link"),
+        ),
         migrations.AddConstraint(
             model_name="member",
             constraint=models.UniqueConstraint(fields=("group", "ue_id"), name="member_once"),
@@ -353,5 +394,9 @@ class Migration(migrations.Migration):
         migrations.AddConstraint(
             model_name="receipt",
             constraint=models.UniqueConstraint(fields=("delivery", "ue_id"), name="receipt_once"),
+        ),
+        migrations.AddConstraint(
+            model_name="unanswered",
+            constraint=models.UniqueConstraint(fields=("delivery", "ue_id"), name="unanswered_once"),
         ),
     ]

@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
 import orjson
@@ -11,7 +12,7 @@ from django.db import transaction
 from django.db.models import Exists, OuterRef, Q, QuerySet, Subquery
 from django.utils import timezone
 
-from apps.core.devices.models import Delivery, Device, Member, Receipt, Result
+from apps.core.devices.models import Delivery, Device, Member, Receipt, Result, Unanswered
 from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex
 from apps.core.outbox.models import Notification
@@ -36,6 +37,7 @@ class Answer(NamedTuple):
     delivery_id: int
     ue_id: str
     refusal: str = ""
+    took: float | None = None
 
 
 def reporter(model: type[Delivery]) -> Callable[[Reporter], Reporter]:
@@ -76,7 +78,11 @@ def _locked(deliveries: QuerySet[Delivery]) -> list[Delivery]:
 @transaction.atomic
 def record_answers(answers: Sequence[Answer]) -> None:
     undecided = _locked(Delivery.objects.filter(pk__in={answer.delivery_id for answer in answers}, result=""))
-    bulk.insert(Receipt, [answer._asdict() for answer in sorted(answers)], "ON CONFLICT DO NOTHING")
+    bulk.insert(
+        Receipt,
+        [answer._asdict() for answer in sorted(answers, key=itemgetter(0, 1))],
+        "ON CONFLICT DO NOTHING",
+    )
     by_delivery = defaultdict(list)
     for answer in answers:
         by_delivery[answer.delivery_id].append(answer)
@@ -92,6 +98,14 @@ def record_answers(answers: Sequence[Answer]) -> None:
 def note_departures(ids: Collection[int]) -> None:
     if ids:
         Delivery.objects.filter(pk__in=ids, left_at=None).update(left_at=timezone.now())
+
+
+def note_unanswered(frames: Sequence[tuple[int, str, float]]) -> None:
+    rows = [
+        {"delivery_id": pk, "ue_id": ue_id, "sent_at": datetime.fromtimestamp(sent_at, UTC)}
+        for pk, ue_id, sent_at in sorted(frames)
+    ]
+    bulk.insert(Unanswered, rows, "ON CONFLICT DO NOTHING")
 
 
 def _is_told_by_recipient(delivery: Delivery) -> bool:
@@ -202,6 +216,11 @@ def withdraw_all(resource: Resource) -> None:
 def purge_receipts() -> int:
     needed = Delivery.objects.filter(pk=OuterRef("delivery"), held=True)
     return delete_batch(Receipt.objects.filter(~Exists(needed), at__lt=ago(settings.VAE_RETENTION_SUCCESS)))
+
+
+@purge.step
+def purge_unanswered() -> int:
+    return delete_batch(Unanswered.objects.filter(sent_at__lt=ago(settings.VAE_RETENTION_SUCCESS)))
 
 
 @purge.step

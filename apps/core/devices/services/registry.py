@@ -68,7 +68,12 @@ class Departure(NamedTuple):
 
 def online() -> Q:
     """Follows from the link's heartbeat, so a killed link leaves nothing to clean up."""
-    return Q(link__in=heartbeats.alive().values("process")) | ~Q(route="")
+    return connected() | ~Q(route="")
+
+
+def connected() -> Q:
+    """On the device link now."""
+    return Q(link__in=heartbeats.alive().values("process"))
 
 
 @transaction.atomic

@@ -244,7 +244,7 @@ class Migration(migrations.Migration):
                     "caller",
                     models.ForeignKey(
                         blank=True,
-                        help_text="The client that a gateway or MSGin5G peer calls us with. It may then speak only for its own.",
+                        help_text="The client that a gateway or MSGin5G peer calls us with. It then speaks only for its own.",
                         null=True,
                         on_delete=django.db.models.deletion.PROTECT,
                         related_name="+",
@@ -266,11 +266,7 @@ class Migration(migrations.Migration):
         ),
         migrations.AddIndex(
             model_name="notification",
-            index=models.Index(
-                condition=models.Q(("delivery_id__isnull", False)),
-                fields=["subject", "delivery_id"],
-                name="notification_for",
-            ),
+            index=models.Index(fields=["subject", "delivery_id"], name="notification_for"),
         ),
         migrations.AddIndex(
             model_name="notification",

@@ -41,6 +41,7 @@ class Migration(migrations.Migration):
             ],
             options={
                 "indexes": [
+                    models.Index(fields=["created_at", "id"], name="resource_created"),
                     models.Index(
                         condition=models.Q(("ended_at", None)), fields=["expires_at"], name="resource_expiry"
                     ),

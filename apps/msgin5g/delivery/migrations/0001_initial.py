@@ -148,4 +148,10 @@ class Migration(migrations.Migration):
                 condition=models.Q(("to_relay", True)), fields=["id"], name="message_to_relay"
             ),
         ),
+        migrations.AddIndex(
+            model_name="message",
+            index=models.Index(
+                condition=models.Q(("delivery", None)), fields=["destination"], name="message_refused"
+            ),
+        ),
     ]

@@ -5,10 +5,8 @@ from typing import Any
 from django.core.management import CommandError
 
 from apps.core.geo import geojson
-from apps.core.geo.services import save_areas
+from apps.core.geo.services import load_areas
 from apps.core.runtime.commands import DatabaseCommand, comma_list
-
-SHOWN = 50
 
 
 class Command(DatabaseCommand):
@@ -36,6 +34,4 @@ class Command(DatabaseCommand):
             raise CommandError(f"Cannot read {file}: {error.strerror}.") from None
         except geojson.AreaFileError as error:
             raise CommandError(f"{file}: {error} Nothing was loaded.") from None
-        new = save_areas(shapes, services)
-        names = ", ".join(list(shapes)[:SHOWN]) + (", ..." if len(shapes) > SHOWN else "")
-        self.stdout.write(f"Areas loaded ({new} new, {len(shapes) - new} updated): {names}")
+        self.stdout.write(load_areas(shapes, services))

@@ -1,0 +1,198 @@
+"""The dashboard's figures. Each names the list of the rows behind it."""
+
+from collections import Counter, defaultdict
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from django.conf import settings
+from django.db.models import F, Min
+from django.utils import timezone
+
+from apps.console.models import Sample
+from apps.console.services import INTERVAL
+from apps.core.devices.models import Delivery, Device, late
+from apps.core.devices.services import registry
+from apps.core.outbox.models import PAUSE_AFTER, Attempt, Notification, Receiver, Remote
+from apps.core.runtime import heartbeats
+from apps.core.runtime.adminkit import counted, list_url, page_url
+from apps.core.runtime.housekeeping import ago
+from apps.core.runtime.models import Heartbeat, Purge
+from apps.msgin5g.delivery.models import Message
+from apps.vae.message_delivery.models import DownlinkMessageDelivery
+
+WINDOWS = {"5 min": 300, "1 h": 3600, "24 h": 24 * 3600}
+POINTS = 60
+MOST = 100_000  # Counts stop here.
+LISTED = 8
+
+
+class Figure(NamedTuple):
+    name: str
+    value: str
+    url: str
+    note: str = ""
+    tone: str = ""  # good, warning or bad
+
+
+def age(since: datetime) -> str:
+    seconds = max((timezone.now() - since).total_seconds(), 0)
+    unit, size = next(
+        each for each in (("d", 86400), ("h", 3600), ("min", 60), ("s", 0)) if seconds >= 2 * each[1]
+    )
+    return f"{seconds / (size or 1):.0f} {unit}"
+
+
+def _number(count: int) -> str:
+    return f"{count:,}" if type(count) is int else str(count)
+
+
+def backlog() -> tuple[int, Notification | None]:
+    """The waiting notifications' number, and the oldest."""
+    waiting = Notification.objects.filter(ended_at=None)
+    # With "+ 0" the database reads the index of waiting rows, and does not walk the primary key.
+    first = waiting.aggregate(first=Min(F("id") + 0))["first"]
+    return counted(waiting, MOST), Notification.objects.filter(pk=first or 0).first()
+
+
+def headline() -> list[Figure]:
+    online = Device.objects.filter(registry.connected()).count()
+    routed = counted(Device.objects.exclude(route=""), MOST)
+    waiting, oldest = backlog()
+    failing = counted(Receiver.objects.filter(failures__gte=PAUSE_AFTER), MOST)
+    overdue = counted(Delivery.objects.filter(late(), deadline__gt=ago(3600)), MOST)
+    recent = list(Sample.objects.filter(at__gt=ago(INTERVAL * 3), seconds__gt=0))
+    rate = sum(s.downlinks + s.uplinks + s.messages for s in recent) / (sum(s.seconds for s in recent) or 1)
+    return [
+        Figure(
+            "Vehicles online",
+            _number(online),
+            list_url(Device, presence="online"),
+            f"and {_number(routed)} over V1-AE or a gateway" if routed else "on the device link",
+        ),
+        Figure(
+            "Messages",
+            f"{rate:,.1f}" if recent else "-",
+            list_url(Sample),
+            "per second" if recent else "no sample in the last 15 s",
+        ),
+        Figure("Outbox backlog", _number(waiting), list_url(Notification, state="pending"), "waiting"),
+        Figure(
+            "Oldest waiting",
+            age(oldest.created_at) if oldest else "-",
+            page_url(Notification, oldest.pk) if oldest else list_url(Notification, state="pending"),
+            oldest.kind if oldest else "nothing waits",
+            "warning" if oldest and oldest.created_at < ago(60) else "",
+        ),
+        Figure(
+            "Failing receivers",
+            _number(failing),
+            list_url(Receiver, health="failing"),
+            "paused and probed" if failing else "all answer",
+            "bad" if failing else "",
+        ),
+        Figure(
+            "Late messages",
+            _number(overdue),
+            list_url(Message, timing="late"),
+            "in the last hour",
+            "warning" if overdue else "",
+        ),
+    ]
+
+
+def processes() -> list[Figure]:
+    up = Counter(heartbeats.alive().values_list("role", flat=True))
+    figures = [
+        Figure(
+            role,
+            f"{up[role]} running" if up[role] else "not running",
+            list_url(Heartbeat, role=role),
+            tone="good" if up[role] else "bad",
+        )
+        for role in dict.fromkeys(["link", "worker", "beat", *sorted(up)])
+    ]
+    if not (last := Purge.objects.order_by("-pk").first()):
+        return [*figures, Figure("last purge", "not yet", list_url(Purge))]
+    tone = "good" if last.at > ago(settings.VAE_PURGE_INTERVAL * 3 + 60) else "bad"
+    note = f"{last.removed:,} rows in {last.seconds:g} s"
+    return [*figures, Figure("last purge", f"{age(last.at)} ago", list_url(Purge), note, tone)]
+
+
+def failing_receivers() -> list[Figure]:
+    failing = Receiver.objects.filter(failures__gte=PAUSE_AFTER).select_related("client")
+    return [
+        Figure(
+            str(receiver),
+            f"for {age(receiver.failing_since or receiver.used_at)}",
+            page_url(Receiver, receiver.pk),
+            f"{receiver.client}: {receiver.last_error}",
+            "bad",
+        )
+        for receiver in failing.order_by("failing_since")[:LISTED]
+    ]
+
+
+def remotes() -> list[Figure]:
+    return [
+        Figure(
+            remote.name,
+            remote.health,
+            page_url(Remote, remote.pk),
+            remote.last_error or remote.get_kind_display(),
+            {"failing": "bad", "healthy": "good"}.get(remote.health, ""),
+        )
+        for remote in Remote.objects.filter(enabled=True).order_by("-last_error", "name")[:LISTED]
+    ]
+
+
+def panels() -> dict[str, Any]:
+    lists = [
+        ("Processes", processes(), ""),
+        ("Failing receivers", failing_receivers(), "Every receiver answers."),
+        ("Remote systems", remotes(), "None is configured. Peers and gateways show their health here."),
+    ]
+    return {"headline": headline(), "lists": lists}
+
+
+def charts() -> dict[str, list[tuple[str, str, str]]]:
+    """Each chart's lines: the sample's column, its label and its rows."""
+    succeeded, sent = list_url(Delivery, result__exact="SUCCESS"), list_url(Notification, state="sent")
+    return {
+        "Messages per second": [
+            ("uplinks", "uplink", list_url(Notification, kind="uplink")),
+            ("downlinks", "downlink", list_url(DownlinkMessageDelivery)),
+            ("messages", "MSGin5G", list_url(Message)),
+        ],
+        "Delivery latency, in ms": [
+            ("notification_p50", "to servers", sent),
+            ("delivery_p50", "to devices", succeeded),
+            ("notification_p95", "p95 to servers", sent),
+            ("delivery_p95", "p95 to devices", succeeded),
+        ],
+        "Failures per second": [
+            ("failed_attempts", "attempts", list_url(Attempt)),
+            ("undelivered", "notifications", list_url(Notification, state="undelivered")),
+            ("failed_deliveries", "deliveries", list_url(Delivery, result__exact="FAIL")),
+        ],
+    }
+
+
+def series(window: int) -> dict[str, list[Any]]:
+    """A step with no sample is a gap. Of several, latency is the mean of the medians and the worst p95."""
+    columns = [column for lines in charts().values() for column, *_ in lines]
+    step, end = window / POINTS, timezone.now().timestamp()
+    steps = defaultdict(list)
+    for sample in Sample.objects.filter(at__gt=ago(window), seconds__gt=0).values("at", "seconds", *columns):
+        steps[int(sample["at"].timestamp() // step)].append(sample)
+    numbers = range(int(end // step) - POINTS + 1, int(end // step) + 1)
+    lines = {column: [_joined(column, steps[number]) for number in numbers] for column in columns}
+    return {"at": [number * step * 1000 for number in numbers], **lines}
+
+
+def _joined(column: str, samples: list[dict[str, Any]]) -> float | None:
+    if not (values := [sample[column] for sample in samples if sample[column] is not None]):
+        return None
+    if column.endswith("_p95"):
+        return max(values)
+    divisor = len(values) if column.endswith("_p50") else sum(sample["seconds"] for sample in samples)
+    return round(sum(values) / divisor, 2)

@@ -1,0 +1,1 @@
+"""The traffic of `vae demo`. It uses only the public interfaces."""

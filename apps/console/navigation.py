@@ -1,0 +1,75 @@
+"""The sidebar, by service. A page that no section names is under Internals."""
+
+from typing import Any
+
+from django.apps import apps
+from django.contrib import admin
+from django.http import HttpRequest
+from django.urls import reverse
+from django.utils.text import capfirst
+
+from apps.console import views
+from apps.core.runtime.adminkit import list_url
+
+# Each page's title, model and icon.
+SECTIONS = {
+    "V2X": [
+        ("Subscriptions", "message_delivery.Subscription", "rss_feed"),
+        ("Downlink deliveries", "message_delivery.DownlinkMessageDelivery", "download"),
+        ("Dynamic groups", "dynamic_group.GroupConfiguration", "group_work"),
+        ("Requirements", "app_requirement.ApplicationRequirement", "speed"),
+        ("File distributions", "file_distribution.FileDistribution", "folder_open"),
+    ],
+    "MSGin5G": [
+        ("Registrations", "registration.ASRegistration", "app_registration"),
+        ("Messages", "delivery.Message", "chat"),
+        ("Topics", "topics.Topic", "tag"),
+    ],
+    "Fleet": [
+        ("Devices", "devices.Device", "directions_car"),
+        ("Groups", "devices.Group", "workspaces"),
+        ("Areas", "geo.Area", "pentagon"),
+    ],
+    "Outbox": [
+        ("Notifications", "outbox.Notification", "outbox"),
+        ("Receivers", "outbox.Receiver", "webhook"),
+        ("Remote systems", "outbox.Remote", "lan"),
+    ],
+    "Access": [
+        ("Clients", "clients.Client", "key"),
+        ("Tokens", "clients.Token", "confirmation_number"),
+        ("Console users", "auth.User", "person"),
+        ("Audit log", "admin.LogEntry", "history"),
+    ],
+}
+
+
+def sidebar(request: HttpRequest) -> list[dict[str, Any]]:
+    def items(pages: list[tuple[str, str, str]]) -> list[dict[str, str]]:
+        return [
+            {"title": title, "link": list_url(model), "icon": icon}
+            for title, label, icon in pages
+            if admin.site.get_model_admin(model := apps.get_model(label)).has_view_permission(request)
+        ]
+
+    overview = [
+        {"title": title, "link": reverse(name), "icon": icon}
+        for title, name, icon, permissions in (
+            ("Dashboard", "admin:index", "dashboard", ()),
+            ("Map", "map", "map", views.MAP),
+            ("Trace", "trace", "timeline", views.TRACE),
+            ("API reference", "docs", "api", ()),
+        )
+        if request.user.has_perms(permissions)
+    ]
+    named = {label for pages in SECTIONS.values() for _, label, _ in pages}
+    others = sorted(
+        (str(capfirst(model._meta.verbose_name_plural)), model._meta.label, "")
+        for model in apps.get_models()
+        if admin.site.is_registered(model) and model._meta.label not in named
+    )
+    return [
+        {"items": overview},
+        *({"title": title, "items": items(pages)} for title, pages in SECTIONS.items()),
+        {"title": "Internals", "items": items(others), "collapsible": True},
+    ]

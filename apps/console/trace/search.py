@@ -1,0 +1,81 @@
+"""Finds what a pasted identifier names. Every look-up is for a whole value, in an index."""
+
+from collections.abc import Iterator
+from typing import Any
+from uuid import UUID
+
+from django.contrib.admin.models import LogEntry
+from django.db.models import Q, QuerySet
+
+from apps.console.trace import stories
+from apps.console.trace.stories import Event, Story
+from apps.core.devices.models import Delivery, Device, Receipt, Unanswered, address
+from apps.core.devices.services import inbox
+from apps.core.outbox.models import WEBHOOK_ID, Notification
+from apps.core.runtime.adminkit import list_url, page_url
+from apps.core.sbi.admin import last_uuid
+from apps.core.sbi.models import Resource
+from apps.msgin5g.delivery.models import Message
+
+NEWEST = 10  # Of each kind.
+
+
+def search(term: str) -> list[Story]:
+    """The thing itself first, and then its messages, the newest first."""
+    own = [*_named(term), *_device(term)]
+    traffic = sorted(_traffic(term), key=lambda story: story.events[0].at or 0, reverse=True)
+    return list({story.url: story for story in own + traffic}.values())
+
+
+def _newest(rows: QuerySet[Any, Any]) -> list[Any]:
+    return list(rows.order_by("-pk")[:NEWEST])
+
+
+def _named(term: str) -> Iterator[Story]:
+    uid = last_uuid(term)
+    deliveries = (
+        Q(pk=inbox.read_frame_id(term)[0]) | Q(uid=uid) if uid else Q(pk=inbox.read_frame_id(term)[0])
+    )
+    if match := WEBHOOK_ID.fullmatch(term):
+        for notification in Notification.objects.filter(pk=int(match[1]), nonce=match[2]):
+            yield stories.of_notification(notification)
+            deliveries |= Q(pk=notification.delivery_id or 0)
+            if notification.related:
+                deliveries |= Q(uid=last_uuid(notification.related))
+    yield from map(stories.of_delivery, Delivery.objects.filter(deliveries))
+    messages = _newest(Message.objects.filter(msg_id=term, report=""))
+    yield from map(stories.of_message, messages or _newest(Message.objects.filter(msg_id=term)))
+    if uid and (resource := Resource.objects.filter(pk=uid).first()):
+        yield stories.of_resource(resource)
+    elif uid and (audit := list(stories.audit_events(None, uid))):
+        yield Story("A resource that has been purged", list_url(LogEntry, q=uid), audit)
+
+
+def _device(ue_id: str) -> Iterator[Story]:
+    for device in Device.objects.filter(ue_id=ue_id):
+        presence = Event(device.seen_at, "Connected" if device.link or device.route else "Left")
+        events = [presence if device.seen_at else Event(None, "It has never connected")]
+        services = ", ".join(device.service_ids) or "none"
+        events.append(Event(None, f"Registered for the V2X services: {services}"))
+        yield Story(f"Device {ue_id}", page_url(Device, device.pk), events)
+
+
+def _traffic(term: str) -> Iterator[Story]:
+    own = Q(delivery_id=None) & ~Q(kind="report")  # The others are in their delivery's story.
+    if uid := last_uuid(term):
+        yield from map(stories.of_delivery, _newest(Delivery.objects.filter(resource=UUID(uid))))
+        yield from map(stories.of_notification, _newest(Notification.objects.filter(own, resource=UUID(uid))))
+    ids = {
+        pk
+        for rows, column in (
+            (Delivery.objects.filter(address=address(term)), "pk"),
+            (Receipt.objects.filter(ue_id=term), "delivery_id"),
+            (Unanswered.objects.filter(ue_id=term), "delivery_id"),
+        )
+        for pk in _newest(rows.values_list(column, flat=True))
+    }
+    yield from (stories.of_delivery(each, term) for each in _newest(Delivery.objects.filter(pk__in=ids)))
+    yield from map(stories.of_notification, _newest(Notification.objects.filter(own, subject=term)))
+    sent, refused = Q(origin=term, report=""), Q(destination=term, delivery=None)
+    for condition in (sent, refused):
+        yield from map(stories.of_message, _newest(Message.objects.filter(condition)))

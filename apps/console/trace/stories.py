@@ -1,0 +1,195 @@
+"""The timeline of one delivery, notification, message or resource."""
+
+import base64
+import contextlib
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from typing import Any, NamedTuple
+
+from django.apps import apps
+from django.contrib.admin.models import LogEntry
+from django.contrib.contenttypes.models import ContentType
+
+from apps.core.devices.models import Delivery, Receipt, Result, Unanswered
+from apps.core.outbox.models import REMOTE, SOCKET, Attempt, Notification, Remote, State
+from apps.core.runtime.adminkit import counted, list_url, page_url, without_password
+from apps.core.sbi.models import BaseResource, Resource
+from apps.msgin5g.delivery.answers import FAILED
+from apps.msgin5g.delivery.models import Message
+
+LISTED = 20  # Recipients, requests or attempts in one story.
+SHOWN_BYTES = 1024
+
+
+class Event(NamedTuple):
+    at: datetime | None  # None: it is still so.
+    text: str
+    tone: str = ""
+    url: str = ""
+
+
+@dataclass
+class Story:
+    title: str
+    url: str
+    events: list[Event]
+    payload: bytes | None = None
+    notes: list[Event] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.notes = [event for event in self.events if not event.at]
+        self.events = sorted((event for event in self.events if event.at), key=lambda event: event.at or 0)
+
+    @property
+    def text(self) -> str:
+        text = (self.payload or b"")[:SHOWN_BYTES].decode(errors="replace")
+        return "".join(each if each.isprintable() or each == "\n" else "·" for each in text)
+
+    @property
+    def hex(self) -> str:
+        shown = (self.payload or b"")[:SHOWN_BYTES]
+        return "\n".join(shown[start : start + 16].hex(" ") for start in range(0, len(shown), 16))
+
+    @property
+    def size(self) -> str:
+        count = len(self.payload or b"")
+        return f"{count:,} bytes" + (f", of which the first {SHOWN_BYTES:,}" if count > SHOWN_BYTES else "")
+
+
+def _payload(document: Any) -> bytes | None:
+    """MSGin5G payloads are text, and V2X payloads base64."""
+    if not isinstance(document, dict) or "payload" not in document:
+        return None
+    return document["payload"].encode() if "msgId" in document else base64.b64decode(document["payload"])
+
+
+def _destination(url: str) -> str:
+    if url.startswith(REMOTE):
+        remote = Remote.objects.filter(pk=int(url.removeprefix(REMOTE).partition("/")[0])).first()
+        return str(remote or "a remote system that was removed")
+    return "its client's WebSocket" if url.startswith(SOCKET) else without_password(url)
+
+
+def _requests(notification: Notification, what: str) -> Iterator[Event]:
+    url = page_url(Notification, notification.pk)
+    yield Event(notification.created_at, f"{what} queued for {_destination(notification.url)}", url=url)
+    attempts = Attempt.objects.filter(notification=notification)
+    shown = list(attempts.order_by("-pk")[:LISTED])
+    if len(shown) == LISTED and (earlier := attempts.count() - LISTED):
+        listing = list_url(Attempt, notification=notification.pk)
+        yield Event(notification.created_at, f"{earlier} earlier attempts failed", "warning", listing)
+    yield from (Event(each.at, f"Attempt failed: {each.result}", "warning") for each in reversed(shown))
+    if notification.state == State.SENT:
+        yield Event(notification.ended_at, f"{what} delivered: {notification.result}", "good")
+    elif notification.ended_at:
+        reason = {State.EXPIRED.value: "its time ran out"}.get(notification.state, notification.result)
+        yield Event(notification.ended_at, f"{what} {notification.state}: {reason}", "bad")
+    else:
+        retry = f", for a retry at {notification.retry_at:%T}" if notification.retry_at else ""
+        yield Event(None, f"{what} waits in the outbox{retry}", "warning", url)
+
+
+def of_notification(notification: Notification) -> Story:
+    payload = notification.body.encode()
+    with contextlib.suppress(ValueError):
+        payload = _payload(json.loads(notification.body)) or payload
+    uplink = notification.kind == "uplink"
+    title = f"Uplink from {notification.subject}" if uplink else f"Notification ({notification.kind})"
+    events = list(_requests(notification, "Uplink" if uplink else "Notification"))
+    return Story(f"{title}, {notification}", page_url(Notification, notification.pk), events, payload)
+
+
+def audit_events(model: Any, pk: object) -> Iterator[Event]:
+    entries = LogEntry.objects.filter(object_id=str(pk)).select_related("user")
+    if model:  # Integer keys are unique only within a table.
+        family = [each for each in apps.get_models() if issubclass(each, model)]
+        types = ContentType.objects.get_for_models(*family, for_concrete_models=False)
+        entries = entries.filter(content_type__in=types.values())
+    for entry in entries[:LISTED]:
+        text = f"{entry.user}: {entry.get_change_message()}"
+        yield Event(entry.action_time, text, url=page_url(LogEntry, entry.pk))
+
+
+def _ending(resource: BaseResource) -> Iterator[Event]:
+    if resource.ended_at:
+        yield Event(resource.ended_at, resource.end_reason.capitalize(), "warning")
+    yield from audit_events(Delivery if isinstance(resource, Delivery) else None, resource.pk)
+
+
+def _recipients(delivery: Delivery, ue_id: str) -> Iterator[Event]:
+    whose = {"delivery": delivery} | ({"ue_id": ue_id} if ue_id else {})
+    receipts = list(Receipt.objects.filter(**whose).order_by("-refusal", "pk")[:LISTED])
+    silent = list(Unanswered.objects.filter(**whose).order_by("pk")[:LISTED])
+    for frame in silent:
+        yield Event(frame.sent_at, f"Sent to {frame.ue_id}, which did not answer at once", "warning")
+    for receipt in receipts:
+        if receipt.took is not None:
+            sent_at = max(receipt.at - timedelta(seconds=receipt.took), delivery.created_at)
+            yield Event(sent_at, f"Sent to {receipt.ue_id}")
+        if receipt.refusal:
+            yield Event(receipt.at, f"Refused by {receipt.ue_id}: {receipt.refusal}", "bad")
+        else:
+            yield Event(receipt.at, f"Acknowledged by {receipt.ue_id}", "good")
+    for model, shown, what in ((Receipt, receipts, "answers"), (Unanswered, silent, "unanswered frames")):
+        if len(shown) == LISTED and (count := counted(model.objects.filter(**whose), 100_000)) > LISTED:
+            yield Event(None, f"All {count!s} {what}", url=list_url(model, delivery=delivery.pk))
+
+    handed = Notification.objects.filter(delivery_id=delivery.pk, **({"subject": ue_id} if ue_id else {}))
+    for notification in handed.order_by("pk")[:LISTED]:
+        yield from _requests(notification, f"Request for {notification.subject}")
+
+
+def _course(delivery: Delivery, ue_id: str = "") -> Iterator[Event]:
+    yield from _recipients(delivery, ue_id)
+    if delivery.result:
+        verdict = ": ".join(filter(None, [f"Result {delivery.result}", delivery.reason]))
+        yield Event(delivery.settled_at, verdict, "good" if delivery.result == Result.SUCCESS else "bad")
+    if delivery.held:
+        until = f"until {delivery.hold_until:%F %T}" if delivery.hold_until.year < 9999 else "without an end"
+        yield Event(None, f"Held {until}, for devices that have not answered")
+    for report in Notification.objects.filter(subject=str(delivery.uid))[:LISTED]:
+        yield from _requests(report, f"Report {report.body}")
+    yield from _ending(delivery)
+
+
+def of_delivery(delivery: Delivery, ue_id: str = "") -> Story:
+    """With `ue_id`, that device is the only recipient shown."""
+    if message := Message.objects.filter(delivery=delivery.pk).first():
+        return of_message(message, ue_id)
+    frame = delivery.content
+    title = f"{frame['type'].capitalize()} to {delivery.address.replace(':', ' ', 1)}, d-{delivery.pk}"
+    limits = [
+        f", for {name} {value}"
+        for name, value in (("service", delivery.service_id), ("area", frame.get("geoId")))
+        if value
+    ]
+    accepted = Event(delivery.created_at, f"Accepted from {delivery.client}{''.join(limits)}")
+    url = page_url(apps.get_model(delivery.kind), delivery.pk)
+    return Story(title, url, [accepted, *_course(delivery, ue_id)], _payload(frame))
+
+
+def of_message(message: Message, ue_id: str = "") -> Story:
+    answer = ": ".join(filter(None, [message.status or "on its way", message.cause]))
+    verb, tone = ("Not accepted", "bad") if message.status == FAILED else ("Accepted", "")
+    events = [Event(message.created_at, f"{verb} from {message.client} ({answer})", tone)]
+    delivery = Delivery.objects.filter(pk=message.delivery_id or 0).first()
+    events += _course(delivery, ue_id) if delivery else ()
+    reports = Message.objects.filter(msg_id=message.msg_id, destination=message.origin).exclude(report="")
+    for report in () if message.report else reports.order_by("pk")[:LISTED]:
+        tone = "good" if report.report.endswith("SUCCESS") else "bad"
+        url = page_url(Message, report.pk)
+        events.append(Event(report.created_at, f"Report {report.report} from {report.origin}", tone, url))
+        for notification in Notification.objects.filter(delivery_id=report.delivery_id or 0):
+            events += _requests(notification, "Report")
+    ends = f"from {' '.join(message.sender)} to {' '.join(message.recipient)}"
+    title = f"MSGin5G {'report on' if message.report else 'message'} {message.msg_id}, {ends}"
+    return Story(title, page_url(Message, message.pk), events, _payload(delivery and delivery.content))
+
+
+def of_resource(resource: Resource) -> Story:
+    own = resource.specific()
+    name = str(own._meta.verbose_name)
+    events = [Event(resource.created_at, f"Created by {resource.client}"), *_ending(resource)]
+    return Story(f"{name[0].upper()}{name[1:]} {own}", page_url(type(own), own.pk), events)

@@ -1,0 +1,74 @@
+"""The console's own pages. Each needs the right to see the rows that it is made from."""
+
+from collections.abc import Callable
+from typing import Any
+
+from django.conf import settings
+from django.contrib import admin
+from django.contrib.auth.decorators import permission_required
+from django.http import HttpRequest, HttpResponse, HttpResponseBadRequest
+from django.template.loader import render_to_string
+from django.template.response import TemplateResponse
+
+from apps.console import dashboard, maps
+from apps.console.trace.search import NEWEST, search
+from apps.core.devices.models import Device
+from apps.core.runtime.adminkit import list_url
+from apps.core.sbi.responses import json_response
+
+DASHBOARD = ("console.view_sample", "outbox.view_receiver", "outbox.view_remote")
+MAP = ("devices.view_device", "geo.view_area", "file_distribution.view_filedistribution")
+TRACE = ("devices.view_delivery", "outbox.view_notification", "delivery.view_message", "admin.view_logentry")
+
+
+def needs(permissions: tuple[str, ...]) -> Callable[[Any], Any]:
+    return lambda view: admin.site.admin_view(permission_required(permissions, raise_exception=True)(view))
+
+
+def _page(request: HttpRequest, template: str, **context: Any) -> HttpResponse:
+    return TemplateResponse(request, template, admin.site.each_context(request) | context)
+
+
+def index_context(request: HttpRequest, context: dict[str, Any]) -> dict[str, Any]:
+    if not request.user.has_perms(DASHBOARD):
+        return context
+    own = {"title": "Dashboard", "charts": dashboard.charts(), "windows": dashboard.WINDOWS}
+    return context | own | dashboard.panels()
+
+
+@needs(DASHBOARD)
+def figures(request: HttpRequest) -> HttpResponse:
+    panels = dashboard.panels()
+    window = dashboard.WINDOWS.get(request.GET.get("window", ""), min(dashboard.WINDOWS.values()))
+    parts = {name: render_to_string(f"console/{name}.html", panels) for name in panels}
+    return json_response({"parts": parts, "series": dashboard.series(window)})
+
+
+@needs(MAP)
+def live_map(request: HttpRequest) -> HttpResponse:
+    pk = request.GET.get("device", "")
+    focus = Device.objects.filter(pk=int(pk[:18]) if pk.isdecimal() else 0, lat__isnull=False)
+    options = {
+        "tiles": settings.VAE_MAP_TILES,
+        "view": list(maps.first_view() or ()),
+        "focus": focus.values_list("pk", "ue_id", "lat", "lon").first(),
+        "devices": list_url(Device),
+    }
+    return _page(request, "console/map.html", title="Map", options=options, credit=settings.VAE_MAP_CREDIT)
+
+
+@needs(MAP)
+def map_layer(request: HttpRequest, layer: Callable[[maps.View], dict[str, Any]]) -> HttpResponse:
+    try:
+        view = maps.View.read(request.GET.get("bbox", ""))
+    except ValueError:
+        return HttpResponseBadRequest("bbox must be west,south,east,north.")
+    return json_response(layer(view))
+
+
+@needs(TRACE)
+def trace(request: HttpRequest) -> HttpResponse:
+    term = request.GET.get("q", "").replace("\0", "").strip()
+    stories = search(term) if term else []
+    title = "Where did my message go?"
+    return _page(request, "console/trace.html", title=title, term=term, stories=stories, newest=NEWEST)

@@ -1,0 +1,186 @@
+"""The base of every admin page: cheap lists, export, upload, and actions that ask first and are audited."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from django import forms
+from django.contrib import admin
+from django.contrib.admin.helpers import ACTION_CHECKBOX_NAME
+from django.contrib.admin.models import CHANGE, LogEntry
+from django.contrib.admin.options import IncorrectLookupParameters, get_content_type_for_model
+from django.core.exceptions import BadRequest, PermissionDenied
+from django.db import transaction
+from django.db.models import Q, QuerySet
+from django.http import HttpRequest, HttpResponse, HttpResponseBase
+from django.shortcuts import redirect
+from django.template.response import TemplateResponse
+from django.urls import path
+from unfold.admin import ModelAdmin, TabularInline
+
+from apps.core.runtime.adminkit import export
+from apps.core.runtime.adminkit.display import list_url
+from apps.core.runtime.adminkit.forms import ReasonForm, UploadForm
+from apps.core.runtime.adminkit.lists import NearPaginator, counted
+
+SHOWN = 20
+MAX_CHOSEN = 1000  # For an action that is one transaction for each row.
+
+
+class ReadOnly:
+    def has_add_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return False
+
+    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return False
+
+    def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return False
+
+
+class Page(ModelAdmin):
+    empty_hint = ""  # What to do next, while the list has no rows.
+    upload_form: type[UploadForm] | None = None
+    change_list_template: Any = "admin/list.html"
+    list_per_page = 50
+    ordering: Any = ["-pk"]
+    # Each of these would read the whole table.
+    show_full_result_count = False
+    show_facets = admin.ShowFacets.NEVER
+    sortable_by: Any = ()
+
+    def get_urls(self) -> list[Any]:
+        views = {"export": self.export_view, "upload": self.upload_view}
+        own = [path(f"{name}/", self.admin_site.admin_view(view)) for name, view in views.items()]
+        return own + super().get_urls()
+
+    def get_paginator(self, request: HttpRequest, queryset: Any, per_page: int, *_: Any, **__: Any) -> Any:
+        page = request.GET.get("p", "")
+        return NearPaginator(queryset, per_page, int(page[:9]) if page.isdecimal() else 1)
+
+    def get_search_results(
+        self, request: HttpRequest, queryset: QuerySet[Any], search_term: str
+    ) -> tuple[QuerySet[Any], bool]:
+        term = search_term.strip()
+        if term and (condition := self.found_by(term)):
+            return queryset.filter(condition), False
+        return super().get_search_results(request, queryset, search_term)
+
+    def found_by(self, term: str) -> Q | None:
+        """Large tables are searched for whole values, which their indexes find. None: as Django does."""
+        whole = all(name.endswith("__exact") for name in self.search_fields)
+        return Q(*((name, term) for name in self.search_fields), _connector=Q.OR) if whole else None
+
+    def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
+        may_upload = self.upload_form and self.has_operate_permission(request)
+        return super().changelist_view(request, {"may_upload": may_upload, **(extra_context or {})})
+
+    def export_view(self, request: HttpRequest) -> HttpResponseBase:
+        if not self.has_view_permission(request):
+            raise PermissionDenied
+        try:
+            rows = self.get_changelist_instance(request).queryset
+        except IncorrectLookupParameters:
+            raise BadRequest from None
+        return export.as_csv(self, rows, self.get_list_display(request))
+
+    def upload_view(self, request: HttpRequest) -> HttpResponse:
+        if not self.upload_form or not self.has_operate_permission(request):
+            raise PermissionDenied
+        form = self.upload_form(*((request.POST, request.FILES) if request.method == "POST" else ()))
+        if form.is_valid():
+            try:
+                with transaction.atomic():
+                    summary = form.load()
+                    self.audit(request, form.cleaned_data["file"].name, f"Upload: {summary}")
+                self.message_user(request, summary)
+                return redirect(list_url(self.model))
+            except forms.ValidationError as error:
+                form.add_error("file", f"{error.message} Nothing was loaded.")
+        title = f"Upload {self.opts.verbose_name_plural}"
+        return self.render(
+            request, "admin/form.html", title=title, verb="Upload", consequence=form.__doc__, form=form
+        )
+
+    def render(self, request: HttpRequest, template: str, **context: Any) -> HttpResponse:
+        frame = self.admin_site.each_context(request) | {"opts": self.opts, "back": list_url(self.model)}
+        return TemplateResponse(request, template, frame | context)
+
+    def has_operate_permission(self, request: HttpRequest, object_id: str | None = None) -> bool:
+        """Actions need the model's change permission, even where no form can change it."""
+        return request.user.has_perm(f"{self.opts.app_label}.change_{self.opts.model_name}")
+
+    def audit(self, request: HttpRequest, what: str, note: str) -> None:
+        """An entry for an action on no single row."""
+        LogEntry.objects.create(
+            user_id=request.user.pk or 0,
+            content_type=get_content_type_for_model(self.model),
+            object_repr=what[:200],
+            action_flag=CHANGE,
+            change_message=note,
+        )
+
+    def confirmed(
+        self,
+        request: HttpRequest,
+        rows: QuerySet[Any],
+        action: str,
+        consequence: str,
+        act: Callable[..., object],
+        form_class: type[ReasonForm] = ReasonForm,
+        show: Callable[[list[Any]], HttpResponse] | None = None,
+    ) -> HttpResponse | None:
+        """Asks first. Then it calls `act` for each row, with the form's other fields and an audit entry."""
+        verb = action.replace("_", " ").capitalize()
+        count = counted(rows, MAX_CHOSEN + 1)
+        if count > MAX_CHOSEN:
+            self.message_user(request, f"{verb} takes {MAX_CHOSEN} rows at a time. Narrow the list.", "error")
+            return None
+        form = form_class(request.POST if request.POST.get("post") else None)
+        if form.is_valid():
+            note = ": ".join(filter(None, [verb, form.cleaned_data.pop("reason")]))
+            results = []
+            for row in rows:
+                with transaction.atomic():
+                    results.append(act(row, **form.cleaned_data))
+                    LogEntry.objects.log_actions(request.user.pk, [row], CHANGE, note)  # type: ignore[arg-type]
+            if show:
+                return show(results)
+            told = "".join(f" {result}" for result in results[:SHOWN] if isinstance(result, str))
+            self.message_user(request, f"{verb}: done for {self._counted(len(results))}.{told}")
+            return None
+        target = request.get_full_path() if request.POST else list_url(self.model)
+        return self.render(
+            request,
+            "admin/confirm.html",
+            title=f"{verb}: {self._counted(count)}?",
+            target=target,
+            back=target,
+            action=action,
+            verb=verb,
+            consequence=consequence,
+            selected=request.POST.getlist(ACTION_CHECKBOX_NAME) or [row.pk for row in rows],
+            select_across=request.POST.get("select_across", "0"),
+            shown=[str(row) for row in rows[:SHOWN]],
+            more=max(count - SHOWN, 0),
+            form=form,
+        )
+
+    def for_one(
+        self, request: HttpRequest, object_id: str, act: Callable[[HttpRequest, Any], HttpResponse | None]
+    ) -> HttpResponse:
+        """A list's action, from the button on a row's own page."""
+        row = self.get_object(request, object_id)
+        answer = row and act(request, self.get_queryset(request).filter(pk=row.pk))
+        return answer or redirect(list_url(self.model))
+
+    def _counted(self, count: int) -> str:
+        return f"{count} {self.opts.verbose_name if count == 1 else self.opts.verbose_name_plural}"
+
+
+class ReadOnlyPage(ReadOnly, Page):
+    """Rows change only through actions, which call the same services as the APIs."""
+
+
+class ReadOnlyInline(ReadOnly, TabularInline):
+    per_page = 20
+    hide_title = True

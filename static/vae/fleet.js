@@ -1,0 +1,74 @@
+const GLIDE = 2000; // Milliseconds from one known position to the next.
+const REACH = 8; // Pixels around a vehicle that count as pointing at it.
+const MANY = 2000;
+
+/** Vehicles on one canvas. A Leaflet marker for each would be too slow for thousands. */
+export class Fleet {
+  constructor(map, focus) {
+    this.map = map;
+    this.focus = focus;
+    this.vehicles = new Map();
+    this.canvas = L.DomUtil.create("canvas", "", map.getContainer());
+    this.canvas.style.zIndex = 450;
+    this.since = 0;
+    map.on("move resize", () => this.draw());
+    this.glide();
+  }
+
+  /** Takes rows of key, ueId, latitude and longitude. */
+  update(rows) {
+    const before = this.vehicles;
+    this.vehicles = new Map(
+      rows.map(([key, ueId, lat, lon]) => {
+        const to = this.map.project([lat, lon], 0);
+        return [key, { key, ueId, to, from: before.get(key)?.now ?? to, now: to }];
+      }),
+    );
+    this.since = performance.now();
+    this.draw();
+  }
+
+  glide() {
+    if (!document.hidden) this.draw();
+    setTimeout(() => requestAnimationFrame(() => this.glide()), this.vehicles.size > MANY ? 500 : 40);
+  }
+
+  draw() {
+    const size = this.map.getSize();
+    const ratio = devicePixelRatio;
+    Object.assign(this.canvas, { width: size.x * ratio, height: size.y * ratio }); // This also clears it.
+    Object.assign(this.canvas.style, { width: `${size.x}px`, height: `${size.y}px` });
+    const pen = this.canvas.getContext("2d");
+    pen.scale(ratio, ratio);
+    pen.fillStyle = pen.strokeStyle = getComputedStyle(this.canvas).getPropertyValue("--vae-vehicle");
+
+    const share = Math.min((performance.now() - this.since) / GLIDE, 1);
+    const scale = 2 ** this.map.getZoom();
+    const corner = this.map.getPixelBounds().min;
+    for (const vehicle of this.vehicles.values()) {
+      const { from, to } = vehicle;
+      vehicle.now = { x: from.x + (to.x - from.x) * share, y: from.y + (to.y - from.y) * share };
+      const x = (vehicle.x = vehicle.now.x * scale - corner.x);
+      const y = (vehicle.y = vehicle.now.y * scale - corner.y);
+      if (this.vehicles.size > MANY) pen.fillRect(x - 1.5, y - 1.5, 3, 3);
+      else circle(pen, x, y, 3.5).fill();
+      if (vehicle.key === this.focus) circle(pen, x, y, 10).stroke();
+    }
+  }
+
+  at(point) {
+    let nearest;
+    let least = REACH;
+    for (const vehicle of this.vehicles.values()) {
+      const distance = Math.hypot(vehicle.x - point.x, vehicle.y - point.y);
+      if (distance < least) [nearest, least] = [vehicle, distance];
+    }
+    return nearest;
+  }
+}
+
+function circle(pen, x, y, radius) {
+  pen.beginPath();
+  pen.arc(x, y, radius, 0, 2 * Math.PI);
+  return pen;
+}

@@ -1,0 +1,69 @@
+import { Fleet } from "./fleet.js";
+import { poll } from "./poll.js";
+
+const MAX_LABELS = 30;
+const options = JSON.parse(document.getElementById("map-options").textContent);
+const map = L.map("map", { attributionControl: false, zoomAnimation: false, zoomSnap: 0.5, minZoom: 1, maxZoom: 19 });
+
+if (options.focus) map.setView(options.focus.slice(2), 14);
+else if (options.view.length) {
+  const [west, south, east, north] = options.view;
+  map.fitBounds([[south, west], [north, east]], { maxZoom: 14, padding: [40, 40] });
+} else map.fitWorld();
+
+L.control.scale({ imperial: false }).addTo(map);
+if (options.tiles) L.tileLayer(options.tiles, { maxZoom: 19, noWrap: true, referrerPolicy: "origin" }).addTo(map);
+
+// Leaflet takes a string as HTML, and names come from clients.
+const text = (name) => Object.assign(document.createElement("span"), { textContent: name });
+const say = (id, count, noun, more) => {
+  const rest = more ? ". Zoom in for the rest" : "";
+  document.getElementById(id).textContent = `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}${rest}`;
+};
+const inView = (layer) => () => `${layer}.json?bbox=${map.getBounds().toBBoxString()}`;
+
+const fleet = new Fleet(map, options.focus?.[0]);
+const shapes = L.geoJSON(null, {
+  style: ({ properties }) => ({ className: properties.file ? "vae-file" : "vae-area", weight: 1, fillOpacity: 0.08 }),
+}).addTo(map);
+let drawn;
+
+const refreshers = [
+  poll(inView("vehicles"), 2, ({ vehicles, more }) => {
+    fleet.update(vehicles);
+    say("vehicles", vehicles.length, "vehicle", more);
+    if (!vehicles.length) document.getElementById("vehicles").append(" here. They appear once they send a position");
+  }),
+  poll(inView("shapes"), 10, ({ features, more }) => {
+    const files = features.filter(({ properties }) => properties.file).length;
+    say("areas", features.length - files, "area", more);
+    say("files", files, "file distribution");
+    if (drawn === (drawn = JSON.stringify(features))) return;
+    shapes.clearLayers().addData(features);
+    if (features.length > MAX_LABELS) return;
+    shapes.eachLayer((shape) =>
+      shape.bindTooltip(text(shape.feature.properties.name), { permanent: true, direction: "center", className: "vae-label" }),
+    );
+  }),
+];
+map.on("moveend", () => refreshers.forEach((refresh) => refresh()));
+
+// A vehicle comes before the shape that it stands on.
+function target({ containerPoint, originalEvent }) {
+  const vehicle = fleet.at(containerPoint);
+  if (vehicle) return { name: vehicle.ueId, url: `${options.devices}${vehicle.key}/change/` };
+  return shapes.getLayers().find((shape) => shape.getElement() === originalEvent.target)?.feature.properties;
+}
+
+const tip = L.tooltip({ direction: "top", offset: [0, -8] });
+map.on("mousemove", (event) => {
+  const found = target(event);
+  map.getContainer().classList.toggle("vae-pointing", Boolean(found));
+  if (found) tip.setLatLng(event.latlng).setContent(text(found.name)).openOn(map);
+  else tip.close();
+});
+map.on("mouseout", () => tip.close());
+map.on("click", (event) => {
+  const found = target(event);
+  if (found) location.href = found.url;
+});
