@@ -11,7 +11,7 @@ from django.contrib.auth import admin as auth
 from django.contrib.auth.models import Group, User
 from django.http import HttpRequest
 from unfold.forms import AdminPasswordChangeForm, UserChangeForm, UserCreationForm
-from unfold.widgets import UnfoldAdminCheckboxSelectMultiple
+from unfold.widgets import UnfoldAdminCheckboxSelectMultipleWidget
 
 from apps.console.models import Sample
 from apps.core.runtime.adminkit import Page, ReadOnlyPage
@@ -46,7 +46,7 @@ class UserAdmin(auth.UserAdmin, Page):
             Group.objects.all(),
             label="Role",
             required=False,
-            widget=UnfoldAdminCheckboxSelectMultiple,
+            widget=UnfoldAdminCheckboxSelectMultipleWidget,
             help_text="A viewer sees everything but secrets. An operator can also change and revoke.",
         )
 

@@ -39,6 +39,7 @@ SECTIONS = {
         ("Clients", "clients.Client", "key"),
         ("Tokens", "clients.Token", "confirmation_number"),
         ("Console users", "auth.User", "person"),
+        ("Roles", "auth.Group", "badge"),
         ("Audit log", "admin.LogEntry", "history"),
     ],
 }

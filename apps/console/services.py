@@ -37,7 +37,7 @@ def take_sample() -> None:
         if before:
             setattr(sample, name, model.objects.filter(pk__gt=first, pk__lte=last, **condition).count())
     if before:
-        sample.seconds = (now - before.at).total_seconds()
+        sample.seconds = round((now - before.at).total_seconds(), 2)
         _add_outcomes(sample, before.at)
     sample.save()
 

@@ -16,7 +16,7 @@ def browser():
 
 @pytest.fixture
 def page(browser, server):
-    """Fails its test on a script error, a missing file, or a request to any other host."""
+    """Fails on a script error, a missing file, a breach of the policy, or a request to any other host."""
     faults = []
 
     def route(route):
@@ -30,16 +30,32 @@ def page(browser, server):
         context.route("**", route)
         page = context.new_page()
         page.on("pageerror", lambda error: faults.append(str(error)))
+        page.on("console", lambda message: "Security Policy" in message.text and faults.append(message.text))
+        page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
         page.on("response", lambda response: response.status >= 400 and faults.append(response.url))
         yield page
     assert faults == []
 
 
 @pytest.fixture
-def console(page, server):
-    page.goto("/")
-    page.fill("[name=username]", "operator")
-    page.fill("[name=password]", server.printed("Password"))
-    page.get_by_role("button", name="Log in").click()
-    page.wait_for_url("/admin/")
+def log_in(page):
+    def log_in(username, password):
+        page.goto("/")
+        page.fill("[name=username]", username)
+        page.fill("[name=password]", password)
+        page.get_by_role("button", name="Log in").click()
+        page.wait_for_url("/admin/")
+        return page
+
+    return log_in
+
+
+@pytest.fixture
+def console(page, operator):
+    """With the login of `operator`, since each takes a second."""
+    cookies = operator.http.cookies
+    page.context.add_cookies(
+        [{"name": k, "value": v, "url": operator.server.api} for k, v in cookies.items()]
+    )
+    page.goto("/admin/")
     return page

@@ -4,8 +4,9 @@ import re
 import pytest
 from django.apps import apps
 from django.contrib import admin
-from django.contrib.auth.models import Permission
+from django.contrib.auth.models import Group
 
+from apps.console.roles import create_roles
 from apps.core.clients.services import create_client
 from apps.core.runtime.adminkit import list_url
 from apps.vae.message_delivery.models import Subscription
@@ -15,11 +16,12 @@ OURS = [model for model in apps.get_models() if model.__module__.startswith("app
 
 
 @pytest.mark.parametrize("model", OURS, ids=lambda model: model._meta.label)
-def test_every_model_has_a_page_with_search_and_filters(model):
+def test_every_model_has_a_page_with_search_filters_and_advice_while_empty(model):
     page = admin.site.get_model_admin(model)
 
     assert page.search_fields
     assert page.list_filter
+    assert page.empty_hint
 
 
 def test_every_list_search_filter_and_detail_page_opens(app, operator, callback, subscription, vehicle):
@@ -34,23 +36,30 @@ def test_every_list_search_filter_and_detail_page_opens(app, operator, callback,
         filters = set(re.findall(r'href="(\?(?!o=|p=)[^"]*)"', listing.text))
         one_of_each = {link.partition("=")[0]: url + html.unescape(link) for link in sorted(filters)}
         details = re.findall(rf'href="({url}[^"]+/change/)"', listing.text)[:2]
-        for link in (url, f"{url}?q=a%27%25", f"{url}?q={subscription}", *one_of_each.values(), *details):
+        for link in (
+            f"{url}export/?q={vehicle.ue_id}",
+            f"{url}?q=a%27%25",
+            f"{url}?q={subscription}",
+            *one_of_each.values(),
+            *details,
+        ):
             response = operator.http.get(link)
             assert (response.status_code, "e=1" in str(response.url.query)) == (200, False), link
 
 
 def test_password_in_a_notif_uri_is_not_listed(app, operator, service, callback):
-    app.subscribe(service, callback.uri.replace("//", "//user:hunter2@"))
+    uri = app.subscribe(service, callback.uri.replace("//", "//user:hunter2@"))
 
     listing = operator.http.get(list_url(Subscription), params={"q": service}).text
 
     assert "***@127.0.0.1" in listing
-    assert "hunter2" not in listing
+    assert "hunter2" not in listing + operator.read(f"message_delivery/subscription/{uri[-36:]}/change/")
 
 
 def test_viewer_can_neither_revoke_nor_read_a_signing_secret(client, django_user_model):
     viewer = django_user_model.objects.create(username="viewer", is_staff=True)
-    viewer.user_permissions.set(Permission.objects.filter(codename__startswith="view_"))
+    create_roles()
+    viewer.groups.add(Group.objects.get(name="Viewer"))
     owner, _ = create_client("app", "app")
     subscription = Subscription.objects.create(client=owner, data={"notifUri": "http://127.0.0.1/"})
     client.force_login(viewer)

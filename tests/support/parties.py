@@ -1,6 +1,7 @@
 """An application server, a vehicle and an operator, each using only the public interfaces."""
 
 import base64
+import html
 import json
 import re
 import secrets
@@ -149,25 +150,39 @@ class Vehicle:
 class Operator:
     """Uses the admin's forms. The tests in tests/console use a browser."""
 
-    def __init__(self, server):
+    def __init__(self, server, username="operator", password=None):
         self.server = server
         self.http = server.http(follow_redirects=True)
         self.http.get("/admin/login/")
-        assert (
-            "login"
-            not in self.post("login/", username="operator", password=server.printed("Password")).url.path
-        )
+        page = self.post("login/", username=username, password=password or server.printed("Password"))
+        assert "login" not in page.url.path
 
-    def post(self, path, **form):
+    def add_user(self, role):
+        """Returns the new user's name and password."""
+        name, password = unique(role), secrets.token_hex(12)
+        [group] = self.server.rows("auth.Group", "pk", name=role)
+        self.post("auth/user/add/", username=name, password1=password, password2=password, groups=group["pk"])
+        return name, password
+
+    def read(self, path, **query):
+        """The text of a page's content."""
+        response = self.http.get(f"/admin/{path}", params=query)
+        assert response.status_code == 200, path
+        content = response.text.partition('id="content"')[2]
+        return " ".join(html.unescape(re.sub("<[^>]*>", " ", content)).split())
+
+    def post(self, path, files=None, **form):
         response = self.http.post(
-            f"/admin/{path}", data={"csrfmiddlewaretoken": self.http.cookies["csrftoken"], **form}
+            f"/admin/{path}",
+            data={"csrfmiddlewaretoken": self.http.cookies["csrftoken"], **form},
+            files=files,
         )
         assert response.status_code == 200, response.text
         return response
 
-    def act(self, model, action, *pks):
+    def act(self, model, action, *pks, **form):
         return self.post(
-            f"{model.lower().replace('.', '/')}/", action=action, _selected_action=pks, post="yes"
+            f"{model.lower().replace('.', '/')}/", action=action, _selected_action=pks, post="yes", **form
         )
 
     def revoke(self, model, uri):

@@ -37,7 +37,7 @@ class Fleet:
         roads, chance = city.roads(), random.Random(29486)
         lorries = [Vehicle(self, f"lorry-{n + 1}", roads[0], -120 * n, 22) for n in range(min(LORRIES, size))]
         cars = [
-            Vehicle(self, f"car-{n + 1}", road, chance.uniform(0, road.length), chance.uniform(14, 36))
+            Vehicle(self, f"car-{n + 1}", road, chance.uniform(0, road.length), chance.randint(14, 36))
             for n, road in enumerate(chance.choices(roads, [r.length for r in roads], k=size - len(lorries)))
         ]
         await asyncio.gather(*(vehicle.run() for vehicle in lorries + cars))

@@ -159,7 +159,7 @@ def of_delivery(delivery: Delivery, ue_id: str = "") -> Story:
     if message := Message.objects.filter(delivery=delivery.pk).first():
         return of_message(message, ue_id)
     frame = delivery.content
-    title = f"{frame['type'].capitalize()} to {delivery.address.replace(':', ' ', 1)}, d-{delivery.pk}"
+    title = f"{frame['type'].capitalize()} to {delivery.address.replace('geo:', 'area:', 1).replace(':', ' ', 1)}, d-{delivery.pk}"
     limits = [
         f", for {name} {value}"
         for name, value in (("service", delivery.service_id), ("area", frame.get("geoId")))

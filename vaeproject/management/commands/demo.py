@@ -69,7 +69,9 @@ class Command(BaseCommand):
         output, _ = await process.communicate()
         if process.returncode:
             raise CommandError("The demo could not be set up.")
-        return {name: json.loads(line) for name, line in zip(traffic.CLIENTS, output.splitlines(), strict=False)}
+        return {
+            name: json.loads(line) for name, line in zip(traffic.CLIENTS, output.splitlines(), strict=False)
+        }
 
     async def run(self, folder: Path, api: str, link_port: int, vehicles: int) -> None:
         task: Any = asyncio.current_task()

@@ -1,6 +1,6 @@
 """The base of every admin page: cheap lists, export, upload, and actions that ask first and are audited."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from django import forms
