@@ -42,8 +42,7 @@ def shared_server(tmp_path_factory, template):
     yield from running(tmp_path_factory.mktemp("shared"), template=template)
 
 
-@pytest.fixture(scope="class")
-def own_server(request, tmp_path_factory, template):
+def _own_server(request, tmp_path_factory, template):
     mark = request.node.get_closest_marker("own_server")
     computed = {
         name: value for fixture in mark.args for name, value in request.getfixturevalue(fixture).items()
@@ -51,11 +50,15 @@ def own_server(request, tmp_path_factory, template):
     yield from running(tmp_path_factory.mktemp("own"), template=template, **computed | mark.kwargs)
 
 
+class_server = pytest.fixture(_own_server, scope="class", name="class_server")
+module_server = pytest.fixture(_own_server, scope="module", name="module_server")
+
+
 @pytest.fixture
 def server(request):
-    return request.getfixturevalue(
-        "own_server" if request.node.get_closest_marker("own_server") else "shared_server"
-    )
+    for node, _ in request.node.iter_markers_with_node("own_server"):
+        return request.getfixturevalue("module_server" if isinstance(node, pytest.Module) else "class_server")
+    return request.getfixturevalue("shared_server")
 
 
 @pytest.fixture

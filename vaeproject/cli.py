@@ -17,6 +17,8 @@ vae serve          run the server
 vae demo           run it with simulated traffic, on a scratch folder
 vae addclient      create an OAuth2 client
 vae addremote      enter another system that the server calls
+vae addgateway     run an SMS, MQTT or broadcast gateway beside the server
+vae capif          register and publish at a CAPIF core
 vae importareas    load areas from GeoJSON
 vae importdevices  load devices from CSV
 vae token          print an access token

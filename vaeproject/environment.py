@@ -57,11 +57,11 @@ def seconds(name: str, default: float) -> float:
     return value
 
 
-def table(name: str, default: dict[str, str]) -> dict[str, str]:
+def table(name: str, default: dict[str, str], example: str = "") -> dict[str, str]:
     """KEY=VALUE pairs between commas, over the defaults."""
     pairs = [entry.partition("=") for entry in text(name).split(",") if entry.strip()]
     if not all(key.strip() and value.strip() for key, _, value in pairs):
-        example = ",".join(f"{key}={value}" for key, value in default.items())
+        example = example or ",".join(f"{key}={value}" for key, value in default.items())
         raise SettingError(f"{name} must have the form {example}, not {text(name)!r}.")
     return default | {key.strip().upper(): value.strip() for key, _, value in pairs}
 
@@ -109,6 +109,13 @@ def url(name: str, *schemes: str) -> str:
         valid = False
     if value and not valid:
         raise SettingError(f"{name} must be a URL of the form {schemes[0]}://host:port/...")
+    return value
+
+
+def service_url(name: str, *schemes: str) -> str:
+    value = url(name, *schemes)
+    if value and not (urlsplit(value).hostname and value.isascii()):
+        raise SettingError(f"{name} must be an ASCII URL of the form {schemes[0]}://user:password@host:port")
     return value
 
 

@@ -56,7 +56,7 @@ def worker() -> None:
     warnings.filterwarnings("ignore", "You're running the worker with superuser privileges")
     # Threads, because the tasks wait on sockets and on the database. There are more than all sweeps have
     # slots, so that none can keep another waiting.
-    options = "--pool=threads --concurrency=32 --without-gossip --without-mingle --without-heartbeat"
+    options = "--pool=threads --concurrency=40 --without-gossip --without-mingle --without-heartbeat"
     app.start(["--quiet", "worker", *options.split()])
 
 

@@ -81,6 +81,25 @@ VAE_STORE_LIFETIME = env.seconds("VAE_STORE_LIFETIME", 24 * 3600)
 VAE_STORE_CAP = env.count("VAE_STORE_CAP", 10_000)
 VAE_PEER_LEASE = env.seconds("VAE_PEER_LEASE", 3600)
 
+VAE_MQTT_URL = env.service_url("VAE_MQTT_URL", "mqtts", "mqtt")
+VAE_MQTT_CLIENT = env.text("VAE_MQTT_CLIENT", "mqtt-vehicles")
+VAE_N3G_MQTT_URL = env.service_url("VAE_N3G_MQTT_URL", "mqtts", "mqtt") or VAE_MQTT_URL
+VAE_SMPP_URL = env.service_url("VAE_SMPP_URL", "smpp", "smpps")
+VAE_SMPP_KEEP_ALIVE = env.seconds("VAE_SMPP_KEEP_ALIVE", 30)
+VAE_SMPP_TIMEOUT = env.seconds("VAE_SMPP_TIMEOUT", 10)
+VAE_SMS_SOURCE = env.text("VAE_SMS_SOURCE")
+VAE_SMS_ROUTES = {
+    number.removeprefix("+"): name
+    for number, name in env.table("VAE_SMS_ROUTES", {}, "12345=billing").items()
+}
+if not (VAE_SMS_SOURCE + "".join(VAE_SMS_ROUTES)).isascii():
+    raise env.SettingError("VAE_SMS_SOURCE and the numbers in VAE_SMS_ROUTES must be ASCII.")
+VAE_SMS_MAX_PARTS = env.count("VAE_SMS_MAX_PARTS", 16)
+VAE_GATEWAY_LIFETIME = env.seconds("VAE_GATEWAY_LIFETIME", 24 * 3600)
+VAE_GATEWAY_DEFAULT_AS = env.text("VAE_GATEWAY_DEFAULT_AS")
+VAE_NEF_AF_ID = env.text("VAE_NEF_AF_ID", "vae-server")
+VAE_TRIGGER_INTERVAL = env.seconds("VAE_TRIGGER_INTERVAL", 3600)
+
 VAE_MAP_TILES = env.url("VAE_MAP_TILES", "https", "http")
 VAE_MAP_CREDIT = env.text("VAE_MAP_CREDIT")
 if VAE_MAP_TILES and not all(f"{{{axis}}}" in VAE_MAP_TILES.replace("{-y}", "{y}") for axis in "zxy"):
@@ -169,6 +188,8 @@ INSTALLED_APPS = [
     "vaeproject",
     "apps.console",
     "apps.access.v1ae",
+    "apps.msgin5g.gateways",
+    "apps.msgin5g.triggering",
     "apps.msgin5g.delivery",
     "apps.msgin5g.topics",
     "apps.msgin5g.registration",
@@ -177,6 +198,7 @@ INSTALLED_APPS = [
     "apps.vae.file_distribution",
     "apps.vae.message_delivery",
     "apps.vae.service_continuity",
+    "apps.core.capif",
     "apps.core.devices",
     "apps.core.outbox",
     "apps.core.sbi",
@@ -197,6 +219,7 @@ INSTALLED_APPS = [
 ]
 
 MIDDLEWARE = [
+    "apps.core.capif.invocations.LoggingMiddleware",
     "apps.core.sbi.middleware.ApiMiddleware",  # Answers API paths itself; the rest serve browsers.
     "django.middleware.security.SecurityMiddleware",
     "whitenoise.middleware.WhiteNoiseMiddleware",

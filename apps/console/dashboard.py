@@ -1,6 +1,6 @@
 """The dashboard's figures. Each names the list of the rows behind it."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -101,15 +101,18 @@ def headline() -> list[Figure]:
 
 
 def processes() -> list[Figure]:
-    up = Counter(heartbeats.alive().values_list("role", flat=True))
+    problems: dict[str, list[str]] = {name: [] for name in ("link", "worker", "beat")}
+    for role, problem in heartbeats.alive().order_by("role").values_list("role", "problem"):
+        problems.setdefault(role, []).append(problem)
     figures = [
         Figure(
             role,
-            f"{up[role]} running" if up[role] else "not running",
+            "failing" if any(own) else f"{len(own)} running" if own else "not running",
             list_url(Heartbeat, role=role),
-            tone="good" if up[role] else "bad",
+            max(own, default=""),
+            "good" if own and not any(own) else "bad",
         )
-        for role in dict.fromkeys(["link", "worker", "beat", *sorted(up)])
+        for role, own in problems.items()
     ]
     if not (last := Purge.objects.order_by("-pk").first()):
         return [*figures, Figure("last purge", "not yet", list_url(Purge))]
@@ -147,7 +150,7 @@ def remotes() -> list[Figure]:
 
 def panels() -> dict[str, Any]:
     lists = [
-        ("Processes", processes(), ""),
+        ("Processes and connections", processes(), ""),
         ("Failing receivers", failing_receivers(), "Every receiver answers."),
         ("Remote systems", remotes(), "None is configured. Peers and gateways show their health here."),
     ]

@@ -24,6 +24,7 @@ SECTIONS = {
         ("Registrations", "registration.ASRegistration", "app_registration"),
         ("Messages", "delivery.Message", "chat"),
         ("Topics", "topics.Topic", "tag"),
+        ("Gateway messages", "gateways.Parcel", "sms"),
     ],
     "Fleet": [
         ("Devices", "devices.Device", "directions_car"),

@@ -50,6 +50,6 @@ def client_address(request: HttpRequest) -> str | None:
     """For throttling logins. Only the last X-Forwarded-For is our own proxy's word."""
     forwarded = request.headers.get("X-Forwarded-For", "") if settings.VAE_TLS_PROXY else ""
     try:
-        return str(ip_address(forwarded.rpartition(",")[2].strip() or request.META["REMOTE_ADDR"]))
+        return str(ip_address(forwarded.rpartition(",")[2].strip() or request.META.get("REMOTE_ADDR", "")))
     except ValueError:
         return None

@@ -20,12 +20,13 @@ JSON = {"Content-Type": "application/json"}
 class Mock:
     """Issues OAuth2 tokens and demands them. A request that breaks the rules fails the test at its end."""
 
-    definition = None  # Its official OpenAPI file, if there is one.
+    definitions = ()  # Its official OpenAPI files, if there are any.
+    oauth = True
 
     def __init__(self, **options):
-        self.official = self.definition and official.Definition(
-            shared_file(f"openapi/rel-19/{self.definition}.json")
-        )
+        self.official = [
+            official.Definition(shared_file(f"openapi/rel-19/{name}.json")) for name in self.definitions
+        ]
         self.credentials = {"client_id": "vae", "client_secret": secrets.token_hex(8)}
         self.tokens, self.faults = [], []
         self.interfere = lambda request: None  # May return an answer in place of the proper one.
@@ -51,14 +52,15 @@ class Mock:
         return 200, JSON, json.dumps({"access_token": self.tokens[-1], "expires_in": 600}).encode()
 
     def _api(self, request):
-        if request.headers.get("Authorization", "").removeprefix("Bearer ") not in self.tokens:
+        if self.oauth and request.headers.get("Authorization", "").removeprefix("Bearer ") not in self.tokens:
             return 401
         if self.official:
-            operation = self.official.operation(request.method, request.path)
+            [definition] = [each for each in self.official if request.path.startswith(each.root)]
+            operation = definition.operation(request.method, request.path.partition("?")[0])
             assert operation, f"no operation {request.method} {request.path}"
             if "requestBody" in operation:
                 schema = operation["requestBody"]["content"][request.headers["Content-Type"]]["schema"]
-                assert self.official.errors(schema, request.body) == []
+                assert definition.errors(schema, request.body) == []
         return self.interfere(request) or self.serve(request)
 
     def close(self):
@@ -69,7 +71,7 @@ class Mock:
 class Nrm(Mock):
     """A SEAL network resource management server's unicast subscriptions (TS 29.549)."""
 
-    definition = "TS29549_SS_NetworkResourceAdaptation"
+    definitions = ["TS29549_SS_NetworkResourceAdaptation"]
 
     def __init__(self):
         super().__init__()
@@ -91,7 +93,7 @@ class Gateway(Mock):
     """A message gateway's API (TS 29.538 clause 9)."""
 
     def __init__(self, kind):
-        self.definition = f"TS29538_MSGG_{kind.upper()}Delivery"
+        self.definitions = [f"TS29538_MSGG_{kind.upper()}Delivery"]
         super().__init__()
         self.taken = []
 

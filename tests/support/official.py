@@ -47,7 +47,10 @@ class Definition:
 
 @cache
 def definitions():
-    return [Definition(path) for path in sorted(SHARED.glob("openapi/rel-*/TS29[45][83][68]_*.json"))]
+    patterns = ("TS29486", "TS29538", "TS29222_AEF")
+    return [
+        Definition(path) for name in patterns for path in sorted(SHARED.glob(f"openapi/rel-*/{name}_*.json"))
+    ]
 
 
 def check_response(response):

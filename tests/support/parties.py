@@ -34,10 +34,10 @@ def from_now(seconds):
 
 
 class OAuthClient:
-    def __init__(self, server, role, *flags):
+    def __init__(self, server, role, *flags, credentials=None):
         self.server = server
         self.name = unique(role)
-        printed = dict(
+        printed = credentials or dict(
             re.findall(r"  (\w+): +(\S+)", server.vae("addclient", self.name, "--role", role, *flags))
         )
         self.signing_secret = printed.pop("signing_secret", None)

@@ -25,6 +25,7 @@ class Request:
     peer: tuple
     at: float
     status: object = None
+    certificate: dict | None = None
 
     @property
     def body(self):
@@ -98,6 +99,7 @@ class _Handler(BaseHTTPRequestHandler):
         receiver = self.server.receiver
         raw = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         request = Request(self.command, self.path, self.headers, raw, self.client_address, time.time())
+        request.certificate = getattr(self.connection, "getpeercert", dict)()
         answer = receiver.answer(request)
         request.status, headers, body = (*answer, b"")[:3] if isinstance(answer, tuple) else (answer, {}, b"")
         receiver.requests.append(request)

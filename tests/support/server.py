@@ -178,3 +178,6 @@ class Server:
 
     def rows(self, model, *fields, **filters):
         return self._ask("rows", model, fields, filters)
+
+    def wait_for(self, model, **filters):
+        eventually(lambda: self.rows(model, "pk", **filters))

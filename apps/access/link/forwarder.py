@@ -50,13 +50,7 @@ class Forwarder:
         feed, self.feed = self.feed, None
         if feed is None or time.monotonic() > self.checked_at + heartbeats.INTERVAL:
             self.checked_at = time.monotonic()
-            first_link = (
-                heartbeats.alive().filter(role="link").order_by("process").values_list("process", flat=True)
-            )
-            if (
-                not Device.objects.exclude(route="").exists()
-                or first_link.first() != heartbeats.process_name()
-            ):
+            if not Device.objects.exclude(route="").exists() or not heartbeats.is_first("link"):
                 return False
         if feed is None:
             feed, self.directory = Feed(), Directory()

@@ -71,7 +71,7 @@ class Hub:
         session.wire.close(code, reason)
         self.detach(session)
 
-    def detach(self, session: Session) -> None:
+    def detach(self, session: Session, departs: bool = True) -> None:
         if session.closed:
             return
         session.closed = True
@@ -81,7 +81,8 @@ class Hub:
         if session.ue_id:
             self._save_position(session)
             self._note_unanswered(session, session.outgoing.flights.values())
-            self.insist(registry.depart, registry.Departure(session.ue_id, session.connection))
+            if departs:
+                self.insist(registry.depart, registry.Departure(session.ue_id, session.connection))
 
     def move(self, session: Session, position: registry.Position) -> None:
         session.lat, session.lon, session.unsaved = position.lat, position.lon, position

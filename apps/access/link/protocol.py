@@ -13,13 +13,16 @@ from apps.access.link import frames, store
 from apps.access.link.batches import flushed
 from apps.access.link.hub import Hub
 from apps.access.link.session import Close, Session
+from apps.core.clients.principals import Principal
 from apps.core.devices.services import inbox, registry
 from apps.core.sbi import codec, problems
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.serializers import DataType
 from apps.core.sbi.services import require_one_of, require_service
 from apps.msgin5g.delivery import services as msgin5g
+from apps.msgin5g.delivery.answers import Ack
 from apps.msgin5g.delivery.serializers import DeliveryStatusReport, UEMessageDelivery
+from apps.msgin5g.gateways import broadcast
 from apps.msgin5g.topics import services as topics
 from apps.vae.dynamic_group import services as dynamic_group
 from apps.vae.message_delivery import services as message_delivery
@@ -64,14 +67,21 @@ def _replier(session: Session, frame: Frame) -> Callable[[Any], None]:
 
 
 def register(hub: Hub, session: Session, frame: Frame) -> None:
-    data = frames.Register.read(frame)
-    if session.ue_id not in ("", data["ueId"]):
-        raise problems.forbidden("/ueId", "cannot change within a connection")
+    data = frames.Register.read(({"ueId": session.proven_id} if session.proven_id else {}) | frame)
+    if (session.ue_id or session.proven_id) not in ("", data["ueId"]):
+        raise problems.forbidden("/ueId", "must be this connection's own")
     service_ids = data.get("serviceIds", [])
     registration = registry.Registration(
-        data["ueId"], session.connection, 0, service_ids, data.get("maxSegmentSize")
+        data["ueId"],
+        session.connection,
+        0,
+        service_ids,
+        data.get("maxSegmentSize"),
+        over_mqtt=bool(session.proven_id),
     )
-    known = session.principal if session.ue_id else None
+    known = session.principal if session.ue_id else session.vouched
+    if session.proven_id and "token" in data:
+        known = None
 
     def done(result: Any) -> None:
         if isinstance(result, Problem):
@@ -174,7 +184,16 @@ def message(hub: Hub, session: Session, frame: Frame) -> None:
 
 
 def report(hub: Hub, session: Session, frame: Frame) -> None:
-    _send(hub, session, frame, DeliveryStatusReport, msgin5g.deliver_report)
+    in_flight = session.outgoing.flights.keys() | session.outgoing.answered
+
+    def deliver(principal: Principal, document: dict[str, Any]) -> Ack:
+        return (
+            Ack()
+            if broadcast.relay_report(document, in_flight)
+            else msgin5g.deliver_report(principal, document)
+        )
+
+    _send(hub, session, frame, DeliveryStatusReport, deliver)
 
 
 def _send(hub: Hub, session: Session, frame: Frame, data_type: type[DataType], service: Callable) -> None:

@@ -41,10 +41,12 @@ class Session(Addressee):
     principal: Principal  # From its registration on.
     timed: Callable[[int], None]  # Told when a delivery that has a deadline leaves.
 
-    def __init__(self, wire: Wire, token: str = "") -> None:
+    def __init__(self, wire: Wire, token: str = "", proven_id: str = "") -> None:
         super().__init__("", frozenset(), {})  # The ueId is empty until it has registered.
         self.wire = wire
         self.token = token
+        self.proven_id = proven_id  # The only ueId that it may have, if a broker has authenticated it.
+        self.vouched: Principal | None = None  # Its rights then, unless it shows a token.
         self.connection = secrets.token_hex(8)
         self.connected_at = timezone.now()
         self.segment_size: int = settings.VAE_SEGMENT_SIZE

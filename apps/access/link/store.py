@@ -56,7 +56,7 @@ def admit(applicants: Sequence[Applicant]) -> list[tuple[Principal, Profile | No
         except Problem as problem:
             verdicts.append(problem)
     admitted = [
-        applicant.registration._replace(client_id=verdict.client_id)
+        applicant.registration._replace(client_id=verdict.client_id, token_checksum=verdict.token_checksum)
         for applicant, verdict in zip(applicants, verdicts, strict=True)
         if isinstance(verdict, Principal)
     ]

@@ -27,7 +27,7 @@ from apps.core.runtime.models import Topic
 from apps.core.sbi import problems
 from apps.core.sbi.models import Resource
 from apps.core.sbi.problems import Problem
-from apps.core.sbi.services import find
+from apps.core.sbi.services import find, require_scope
 
 ACKNOWLEDGEMENT = re.compile(
     rb"3GPP-WS-Notif-Seq: *(\d{1,10}) *\r?\n(?:HTTP/1\.[01] )?([2-5]\d\d)(?!\d)[^\r\n]*(.*)",
@@ -68,6 +68,7 @@ def _admit(token: str, resource_id: str) -> Admission:
     if principal is None:
         raise problems.unauthenticated(token)
     resource = find(Resource.objects.all(), principal, pk=resource_id)
+    require_scope(principal, resource.specific().path)
     if not subscribers.has_socket(resource.data):
         raise Problem(404, "This resource has no websocketUri.", resource.not_found_cause)
     url, stamp = subscribers.socket_of(resource), time.time_ns()

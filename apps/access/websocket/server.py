@@ -13,6 +13,7 @@ from django.conf import settings
 from apps.access.link import store
 from apps.access.link.forwarder import Forwarder
 from apps.access.link.hub import Hub
+from apps.access.mqtt.bridge import Bridge
 from apps.access.websocket import downloads
 from apps.access.websocket.devices import DeviceSockets
 from apps.access.websocket.notifications import NotificationSockets
@@ -21,6 +22,9 @@ from apps.core.runtime import heartbeats
 from apps.core.runtime.dbthread import DatabaseThread
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
+from apps.msgin5g.gateways.mqtt import MqttBearer
+from apps.msgin5g.gateways.services import has_bearer
+from apps.msgin5g.gateways.sms.bearer import SmsBearer
 
 
 def serve() -> None:
@@ -50,7 +54,14 @@ async def _serve() -> None:
         group.create_task(hub.run())
         group.create_task(notifications.run())
         group.create_task(Forwarder().run(stop.is_set))
+        if bridge := Bridge(hub) if settings.VAE_MQTT_URL else None:
+            group.create_task(bridge.run())
+        for bearer in (SmsBearer, MqttBearer):
+            if has_bearer(bearer.gateway):
+                group.create_task(bearer().run(stop.is_set))
         await stop.wait()
+        if bridge:
+            bridge.stop()
         await site.stop()
         devices.close_all()
         notifications.close_all()

@@ -16,6 +16,7 @@ from apps.core.runtime.adminkit import list_url, page_url
 from apps.core.sbi.admin import last_uuid
 from apps.core.sbi.models import Resource
 from apps.msgin5g.delivery.models import Message
+from apps.msgin5g.gateways.models import Parcel
 
 NEWEST = 10  # Of each kind.
 
@@ -76,6 +77,7 @@ def _traffic(term: str) -> Iterator[Story]:
     }
     yield from (stories.of_delivery(each, term) for each in _newest(Delivery.objects.filter(pk__in=ids)))
     yield from map(stories.of_notification, _newest(Notification.objects.filter(own, subject=term)))
+    yield from map(stories.of_parcel, _newest(Parcel.objects.filter(Q(msg_id=term) | Q(ue_id=term))))
     sent, refused = Q(origin=term, report=""), Q(destination=term, delivery=None)
     for condition in (sent, refused):
         yield from map(stories.of_message, _newest(Message.objects.filter(condition)))

@@ -18,6 +18,7 @@ from apps.core.runtime.adminkit import counted, list_url, page_url, without_pass
 from apps.core.sbi.models import BaseResource, Resource
 from apps.msgin5g.delivery.answers import FAILED
 from apps.msgin5g.delivery.models import Message
+from apps.msgin5g.gateways.models import Parcel, Stage
 
 LISTED = 20  # Recipients, requests or attempts in one story.
 SHOWN_BYTES = 1024
@@ -159,7 +160,8 @@ def of_delivery(delivery: Delivery, ue_id: str = "") -> Story:
     if message := Message.objects.filter(delivery=delivery.pk).first():
         return of_message(message, ue_id)
     frame = delivery.content
-    title = f"{frame['type'].capitalize()} to {delivery.address.replace('geo:', 'area:', 1).replace(':', ' ', 1)}, d-{delivery.pk}"
+    kind, _, name = delivery.address.partition(":")
+    title = f"{frame['type'].capitalize()} to {kind.replace('geo', 'area')} {name}, d-{delivery.pk}"
     limits = [
         f", for {name} {value}"
         for name, value in (("service", delivery.service_id), ("area", frame.get("geoId")))
@@ -186,6 +188,18 @@ def of_message(message: Message, ue_id: str = "") -> Story:
     ends = f"from {' '.join(message.sender)} to {' '.join(message.recipient)}"
     title = f"MSGin5G {'report on' if message.report else 'message'} {message.msg_id}, {ends}"
     return Story(title, page_url(Message, message.pk), events, _payload(delivery and delivery.content))
+
+
+def of_parcel(parcel: Parcel) -> Story:
+    tone = {Stage.DONE.value: "good", Stage.FAILED.value: "bad"}.get(parcel.stage, "warning")
+    events = [
+        Event(parcel.created_at, f"Taken from the {'device' if parcel.upward else 'MSGin5G server'}"),
+        Event(None, ": ".join(filter(None, [parcel.stage.capitalize(), parcel.problem])), tone),
+    ]
+    title = (
+        f"{'Report on' if parcel.is_report else 'Message'} {parcel}, in the {parcel.get_gateway_display()}"
+    )
+    return Story(title, page_url(Parcel, parcel.pk), events, _payload(parcel.document))
 
 
 def of_resource(resource: Resource) -> Story:

@@ -1,8 +1,9 @@
 """Turns a bearer token into the rights behind it."""
 
 import hashlib
+import math
 import time
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
@@ -28,6 +29,11 @@ class Principal:
     rate_limit: int
     token_checksum: str
     token_expires: float
+    invoker: str = ""  # With a token of the CAPIF core: whose it is,
+    apis: frozenset[str] | None = None  # and the only APIs that it opens.
+
+    def may_call(self, path: str) -> bool:
+        return self.apis is None or path.split("/")[1] in self.apis
 
     def may_claim(self, identity: str) -> bool:
         return not self.ids or any(fnmatchcase(identity, pattern) for pattern in self.ids)
@@ -51,7 +57,23 @@ def checksum(token: str) -> str:
     return hashlib.sha256(token.encode(errors="replace")).hexdigest()
 
 
+def of_client(client: Client, token_checksum: str = "", expires: float = math.inf) -> Principal | None:
+    """For a caller that something other than a token of ours vouches for."""
+    rights = client.role, client.ids, client.services, client.release16
+    rate = client.rate_limit or settings.VAE_RATE_LIMIT
+    return Principal(client.pk, *rights, rate, token_checksum, expires) if client.enabled else None
+
+
+# Each turns another issuer's JWT into rights, or returns None. Our own tokens have no dots.
+ISSUERS: list[Callable[[str], Principal | None]] = []
+
+
+def _foreign(token: str) -> Principal | None:
+    return next(filter(None, (read(token) for read in ISSUERS)), None) if token.count(".") == 2 else None
+
+
 def look_up(tokens: Iterable[str]) -> list[Principal | None]:
+    tokens = list(tokens)
     checksums = [checksum(token) for token in tokens]
     rows = Client.objects.filter(
         enabled=True,
@@ -67,7 +89,7 @@ def look_up(tokens: Iterable[str]) -> list[Principal | None]:
         )
         for pk, role, ids, services, old, rate, key, expires in rows
     }
-    return [found.get(key) for key in checksums]
+    return [found.get(key) or _foreign(token) for key, token in zip(checksums, tokens, strict=True)]
 
 
 _cache: dict[str, tuple[float, Principal]] = {}

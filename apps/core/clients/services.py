@@ -16,6 +16,7 @@ from apps.core.runtime.models import Topic
 
 # Sent with `client_id` or with `checksums`, for what was set up with those rights and outlives a connection.
 revoked = Signal()
+all_tokens_revoked = Signal()  # Sent with `client`, for the tokens that others have issued.
 
 
 def create_application(name: str) -> tuple[Application, str]:
@@ -84,6 +85,7 @@ def revoke_tokens(tokens: QuerySet[AccessToken]) -> int:
 def revoke_all_tokens(client: Client) -> None:
     AccessToken.objects.filter(application=client.application_id).delete()
     rights_changed(client)
+    all_tokens_revoked.send(Client, client=client)
 
 
 @transaction.atomic

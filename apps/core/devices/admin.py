@@ -13,6 +13,7 @@ from unfold.widgets import UnfoldAdminTextInputWidget
 
 from apps.core.devices import spreadsheet
 from apps.core.devices.models import (
+    CONTACT,
     Delivery,
     Device,
     Follower,
@@ -47,7 +48,7 @@ class DeviceForm(forms.ModelForm):
 
 
 class DeviceUpload(UploadForm):
-    """A CSV file with the column ueId, and optionally gateway and groups. It loads whole or not at all."""
+    """A CSV file with the column ueId, and optionally gateway, groups, msisdn, externalId and triggerPort."""
 
     encoding = forms.CharField(
         required=False,
@@ -66,7 +67,7 @@ class DeviceUpload(UploadForm):
 
 @admin.register(Device)
 class DeviceAdmin(Page):
-    """An operator sets only the gateway. The rest is what the device has said."""
+    """An operator sets only how to reach it. The rest is what the device has said."""
 
     form = DeviceForm
     upload_form = DeviceUpload
@@ -91,12 +92,13 @@ class DeviceAdmin(Page):
         "heading",
         "subscribed_areas",
         "link",
+        "over_mqtt",
         "reception_uri",
         "messages",
     ]
 
     def get_fields(self, request: HttpRequest, obj: Device | None = None) -> list[str]:
-        return ["ue_id", "gateway", *(self.reported if obj else [])]
+        return ["ue_id", "gateway", *CONTACT, *(self.reported if obj else [])]
 
     def get_readonly_fields(self, request: HttpRequest, obj: Device | None = None) -> list[str]:
         return self.reported if obj else []
@@ -113,6 +115,7 @@ class DeviceAdmin(Page):
     def save_model(self, request: HttpRequest, obj: Device, form: Any, change: bool) -> None:
         registry.bind({obj.ue_id: obj.gateway})
         obj.pk = Device.objects.get(ue_id=obj.ue_id).pk
+        obj.save(update_fields=CONTACT)
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Device]:
         return super().get_queryset(request).annotate(online=registry.online())

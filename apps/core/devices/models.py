@@ -4,6 +4,7 @@ from typing import Any
 
 import orjson
 from django.apps import apps
+from django.core.validators import MaxValueValidator, RegexValidator
 from django.db import models
 from django.db.models import F, Q
 from django.utils import timezone
@@ -15,6 +16,8 @@ from apps.core.sbi.models import BaseResource, Resource
 FOR_EVER = datetime(9999, 1, 1, tzinfo=UTC)
 GATEWAYS = (Remote.Kind.L3G, Remote.Kind.N3G)
 VIA_GATEWAY = "gateway"  # The route of a device that is bound to one.
+MSISDN, EXTERNAL_ID = r"\A[0-9]{5,15}\Z", r"\A[^@\s\0]+@[^@\s\0]+\Z"
+CONTACT = ("msisdn", "external_id", "trigger_port")  # What the operator says of a device.
 
 
 class Device(models.Model):
@@ -44,11 +47,40 @@ class Device(models.Model):
         limit_choices_to={"kind__in": GATEWAYS},
     )
     token_checksum = models.TextField(blank=True)  # Revoking the token that set the route ends the route.
+    over_mqtt = models.BooleanField("over MQTT", default=False)
+    msisdn = models.CharField(
+        "MSISDN",
+        max_length=15,
+        blank=True,
+        validators=[RegexValidator(MSISDN, "Enter 5 to 15 digits, with the country code and no plus.")],
+        help_text="For SMS and device triggers.",
+    )
+    external_id = models.CharField(
+        "externalId",
+        max_length=255,
+        blank=True,
+        validators=[RegexValidator(EXTERNAL_ID, "Enter a name, @ and a domain.")],
+        help_text="Its name at the NEF, if not the MSISDN.",
+    )
+    trigger_port = models.PositiveIntegerField(
+        null=True,
+        blank=True,
+        validators=[MaxValueValidator(65535)],
+        help_text="The application port that device triggers go to. Empty: it is not triggered.",
+    )
 
     class Meta:
         indexes = [
             models.Index(fields=["token_checksum"], condition=~Q(route=""), name="device_routed"),
             models.Index(fields=["link"], name="device_link"),
+        ]
+        constraints = [
+            models.UniqueConstraint(
+                fields=["msisdn"],
+                condition=~Q(msisdn=""),
+                name="device_msisdn",
+                violation_error_message="Another device has this MSISDN.",
+            )
         ]
 
     def __str__(self) -> str:

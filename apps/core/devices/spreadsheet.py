@@ -6,10 +6,11 @@ import io
 import re
 import unicodedata
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from django.conf import settings
 
+from apps.core.devices.models import CONTACT, EXTERNAL_ID, MSISDN
 from apps.core.runtime.cells import from_cell
 
 MAX_FILE_SIZE = 64 * 1024 * 1024
@@ -18,6 +19,9 @@ COLUMNS = {
     **dict.fromkeys(("ueid", "ueserviceid"), "ueId"),
     **dict.fromkeys(("groups", "group", "groupid", "groupids"), "groups"),
     "gateway": "gateway",
+    **dict.fromkeys(("msisdn", "phone", "phonenumber"), "msisdn"),
+    "externalid": "external_id",
+    "triggerport": "trigger_port",
 }
 MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d\d", re.IGNORECASE)
@@ -32,6 +36,7 @@ class Row(NamedTuple):
     ue_id: str
     gateway: str | None  # None if the file has no such column.
     groups: list[str]
+    contact: dict[str, Any]  # The columns of `CONTACT` that the file has.
 
 
 def read_devices(raw: bytes, encoding: str | None = None) -> tuple[list[Row], list[str]]:
@@ -99,7 +104,7 @@ def _row(line: int, cells: dict[str, str]) -> Row:
     groups = [name.strip() for name in re.split("[,;|\n]", cells.get("groups", "")) if name.strip()]
     if not cells["ueId"]:
         raise DeviceFileError(f"Line {line} has no ueId.")
-    for name in (cells["ueId"], *groups):
+    for name in (cells["ueId"], *groups, cells.get("msisdn", "")):
         if len(name) > settings.VAE_MAX_IDENTIFIER or not name.isprintable():
             limit = settings.VAE_MAX_IDENTIFIER
             raise DeviceFileError(
@@ -109,4 +114,21 @@ def _row(line: int, cells: dict[str, str]) -> Row:
             raise DeviceFileError(
                 f"Line {line}: a spreadsheet has rounded {name}. Format the column as text."
             )
-    return Row(line, cells["ueId"], cells.get("gateway"), groups)
+    return Row(line, cells["ueId"], cells.get("gateway"), groups, _contact(line, cells))
+
+
+def _contact(line: int, cells: dict[str, str]) -> dict[str, Any]:
+    contact: dict[str, Any] = {name: cells[name] for name in CONTACT if name in cells}
+    if number := contact.get("msisdn"):
+        contact["msisdn"] = re.sub(r"^(tel:)?(\+|00)|\(0\)|[-\s()./]", "", number)
+        if not re.match(MSISDN, contact["msisdn"]) or contact["msisdn"].startswith("0"):
+            raise DeviceFileError(f"Line {line}: {number[:40]!r} is not a number with its country code.")
+    if (name := contact.get("external_id")) and (len(name) > 255 or not re.match(EXTERNAL_ID, name)):
+        raise DeviceFileError(f"Line {line}: the externalId {name[:40]!r} is not a name, @ and a domain.")
+    if port := contact.get("trigger_port"):
+        if not re.fullmatch(r"[0-9]{1,5}([.,]0+)?", port) or int(re.split("[.,]", port)[0]) > 65535:
+            raise DeviceFileError(f"Line {line}: the triggerPort {port[:40]!r} is not a number up to 65535.")
+        contact["trigger_port"] = int(re.split("[.,]", port)[0])
+    elif "trigger_port" in contact:
+        contact["trigger_port"] = None
+    return contact

@@ -255,7 +255,7 @@ class RemoteForm(forms.ModelForm):
     )
     serves = LinesField(
         required=False,
-        help_text="One glob on each line: an MSGin5G peer's domains, or a broadcast gateway's areas.",
+        help_text="One glob on each line: a peer's domains, a broadcast gateway's areas, or gateway kinds.",
     )
 
     def clean_client_secret(self) -> str:

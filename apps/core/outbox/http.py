@@ -4,11 +4,9 @@ import asyncio
 import contextlib
 import os
 import socket
-import ssl
 import time
 from collections.abc import AsyncIterator, Iterator, Mapping
 from email.utils import parsedate_to_datetime
-from functools import cache
 from http import HTTPStatus
 from typing import Any, NamedTuple
 
@@ -19,6 +17,7 @@ from django.conf import settings
 from yarl import URL
 
 from apps.core.outbox.egress import EgressPolicy, Refused
+from apps.core.runtime.tls import tls_context
 
 MAX_REDIRECTS = 3
 MAX_RESPONSE = 64 * 1024
@@ -92,22 +91,12 @@ class GuardedResolver(aiohttp.ThreadedResolver):
         raise Refused(f"leads to {host}, whose addresses {self.policy.owner} does not allow")
 
 
-@cache
-def _tls(extra_authorities: os.PathLike[str] | None, certificate: str) -> ssl.SSLContext:
-    context = ssl.create_default_context()
-    try:
-        if certificate:
-            context.load_cert_chain(certificate, password="")
-    except OSError:
-        raise Failure(f"Cannot load our certificate from {certificate}") from None
-    if extra_authorities:
-        context.load_verify_locations(extra_authorities)
-    return context
-
-
 class GuardedClient:
     def __init__(self, policy: EgressPolicy | None = None, certificate: str = "") -> None:
-        tls = _tls(settings.VAE_EGRESS_CA_FILE, certificate)
+        try:
+            tls = tls_context(certificate)
+        except OSError:
+            raise Failure(f"Cannot load our certificate from {certificate}") from None
         self.policy = policy or settings.VAE_EGRESS_ALLOW
         self._session = aiohttp.ClientSession(
             # No limit here: connections that hang would use it up. Callers limit each receiver.

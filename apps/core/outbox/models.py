@@ -56,6 +56,9 @@ class Remote(models.Model):
         L3G = "l3g", "legacy 3GPP gateway"
         N3G = "n3g", "non-3GPP gateway"
         BG = "bg", "broadcast gateway"
+        MSG_SERVER = "msg-server", "MSGin5G server of our gateways"
+        CAPIF = "capif", "CAPIF core function"
+        NEF = "nef", "NEF"
 
     name = models.CharField(max_length=255, unique=True)
     kind = models.CharField(max_length=32, choices=Kind)
@@ -83,7 +86,7 @@ class Remote(models.Model):
         null=True,
         blank=True,
         related_name="+",
-        help_text="The client that a gateway or MSGin5G peer calls us with. It then speaks only for its own.",
+        help_text="The client that it calls us with. A gateway or MSGin5G peer then speaks only for its own.",
     )
     enabled = models.BooleanField(default=True)
     updated_at = models.DateTimeField(auto_now=True)
@@ -100,6 +103,8 @@ class Remote(models.Model):
         self.api_root = self.api_root.rstrip("/")
         if self.kind == self.Kind.MSG_PEER and not self.serves:
             raise ValidationError({"serves": "A peer MSGin5G server needs the domains that it serves."})
+        if self.kind == self.Kind.MSG_SERVER and not self.caller_id:
+            raise ValidationError({"caller": "Our gateways take messages only from this client, so name it."})
 
     def url(self, path: str) -> str:
         """For the outbox, which adds the API root and a token when it sends."""

@@ -8,7 +8,7 @@ from apps.core.runtime.models import Change, Heartbeat, Purge
 @admin.register(Heartbeat)
 class HeartbeatAdmin(ReadOnlyPage):
     empty_hint = "No link, worker or beat is running. Start them with vae serve."
-    list_display = ["process", "role", "seen_at"]
+    list_display = ["process", "role", "problem", "seen_at"]
     list_filter = ["role"]
     search_fields = ["process"]
     ordering = ["-seen_at"]

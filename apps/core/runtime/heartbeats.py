@@ -30,20 +30,33 @@ def process_name() -> str:
     return f"{socket.gethostname()}:{os.getpid()}:{secrets.token_hex(3)}"
 
 
-def beat(role: str) -> None:
+def beat(role: str, process: str = "", problem: str = "") -> None:
     row = {
-        "process": process_name(),
+        "process": process or process_name(),
+        "problem": problem,
         "role": role,
         "supervisor": settings.SUPERVISOR_ID,
         "seen_at": timezone.now(),
     }
-    bulk.insert(Heartbeat, [row], "ON CONFLICT (process) DO UPDATE SET seen_at = excluded.seen_at")
+    changes = "seen_at = excluded.seen_at, problem = excluded.problem"
+    bulk.insert(Heartbeat, [row], f"ON CONFLICT (process) DO UPDATE SET {changes}")
+
+
+def report(connection_name: str, problem: str) -> None:
+    """Shows the state of one of this process's connections in the console."""
+    beat(connection_name, f"{process_name()} {connection_name}", problem)
+
+
+def is_first(role: str) -> bool:
+    """For work that one process at a time does. For a moment, two may think so."""
+    running = alive().filter(role=role).order_by("process")
+    return running.values_list("process", flat=True).first() == process_name()
 
 
 def sign_off() -> None:
     """Lets others take over at once."""
     with contextlib.suppress(Error):
-        Heartbeat.objects.filter(process=process_name()).delete()
+        Heartbeat.objects.filter(process__startswith=process_name()).delete()
 
 
 def beat_in_background(role: str) -> None:

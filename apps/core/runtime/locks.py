@@ -1,6 +1,8 @@
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from django.db import connection
+from django.db import connection, transaction
 
 
 def take_turn(name: str) -> None:
@@ -11,3 +13,10 @@ def take_turn(name: str) -> None:
     if connection.vendor == "postgresql":
         with connection.cursor() as cursor:
             cursor.execute("SELECT pg_advisory_xact_lock(29486, %s)", [zlib.crc32(name.encode()) >> 1])
+
+
+@contextmanager
+def in_turn(name: str) -> Iterator[None]:
+    with transaction.atomic():
+        take_turn(name)
+        yield

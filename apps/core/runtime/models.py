@@ -25,12 +25,13 @@ class Change(models.Model):
 
 
 class Heartbeat(models.Model):
-    """A running link, worker or beat process."""
+    """A running link, worker or beat process, or a connection that one of them keeps."""
 
     process = models.TextField(primary_key=True)
     role = models.TextField()
     supervisor = models.TextField(blank=True)
     seen_at = models.DateTimeField()
+    problem = models.TextField(blank=True)
 
     def __str__(self) -> str:
         return f"{self.role} {self.process}"

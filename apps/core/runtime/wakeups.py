@@ -25,6 +25,7 @@ logger = logging.getLogger(__name__)
 LINK = "link"
 OUTBOX = "outbox"
 SOCKETS = "sockets"
+GATEWAYS = "gateways"
 COALESCE = 0.002
 
 _pending: dict[str, Callable[[], None] | None] = {}

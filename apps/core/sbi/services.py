@@ -31,6 +31,14 @@ def require_service(principal: Principal, service_id: str, pointer: str = "/serv
         raise problems.forbidden(pointer, "is not a V2X service that this client may use")
 
 
+def require_scope(principal: Principal, path: str) -> None:
+    if not principal.may_call(path):
+        challenge = {"WWW-Authenticate": 'Bearer error="insufficient_scope"'}
+        raise problems.Problem(
+            403, "The token's scope does not name this API of this AEF.", headers=challenge
+        )
+
+
 def require_one_of(document: dict[str, Any], first: str, second: str, unless: str = "") -> None:
     """Exactly one of two attributes, or neither if `unless` is there."""
     if first in document and second in document:

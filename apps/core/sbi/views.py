@@ -17,6 +17,7 @@ from apps.core.sbi.problems import Problem
 from apps.core.sbi.serializers import DataType
 
 JSON = "application/json"
+PRINCIPAL = "vae.principal"  # In request.META, for middleware.
 MERGE_PATCH = "application/merge-patch+json"
 
 
@@ -35,6 +36,7 @@ class ApiView(APIView):
     authentication_classes = [BearerAuthentication]
     permission_classes = []
     produces: ClassVar[str | None] = JSON  # None: any Accept header will do.
+    scoped: ClassVar[bool] = True
     http_method_names = ["get", "head", "post", "put", "patch", "delete"]
     principal: principals.Principal
 
@@ -45,6 +47,9 @@ class ApiView(APIView):
             return HttpResponseNotAllowed(self.allowed_methods)
         self.principal, _ = BearerAuthentication().authenticate(request)
         throttle.admit(self.principal)
+        request.META[PRINCIPAL] = self.principal
+        if self.scoped:
+            services.require_scope(self.principal, request.path_info)
         if self.principal.role not in self.roles:
             needed = " or ".join(self.roles)
             raise Problem(403, f"This API needs a client with the role {needed}, not {self.principal.role}.")

@@ -55,6 +55,7 @@ class SegmentSet(Answered):
     client = models.ForeignKey(
         Client, models.DO_NOTHING, db_constraint=False, db_index=False, related_name="+"
     )
+    gateway = models.TextField(blank=True, help_text="Which of our gateways joins it. Empty: the server.")
     seg_id = models.TextField("segId")
     is_open = models.BooleanField("open", default=True)
     total = models.PositiveIntegerField(null=True)

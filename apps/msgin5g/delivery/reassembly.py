@@ -16,13 +16,22 @@ from apps.msgin5g.delivery.models import Segment, SegmentSet
 MAX_OPEN = 16  # For one originator,
 MAX_OPEN_FOR_CLIENT = 1000  # and for all that one client speaks for.
 
+# How each of our gateways reports a set that stayed incomplete.
+ON_INCOMPLETE: dict[str, Callable[[SegmentSet, str], None]] = {}
 
-def add(client_id: int, key: str, document: dict[str, Any], deliver: Callable[[dict[str, Any]], Ack]) -> Ack:
+
+def add(
+    client_id: int,
+    key: str,
+    document: dict[str, Any],
+    deliver: Callable[[dict[str, Any]], Ack],
+    gateway: str = "",
+) -> Ack:
     """The segment that completes the set gets the answer to the whole message. The caller holds `key`."""
     parameters = document["segParams"]
     number = parameters["segNumb"]
     collection = SegmentSet.objects.select_for_update().filter(key=key).first() or _open(
-        client_id, key, document
+        client_id, key, document, gateway
     )
     if repeated := collection.segments.filter(number=number).values_list("status", "cause").first():
         return Ack(*repeated)
@@ -45,9 +54,12 @@ def add(client_id: int, key: str, document: dict[str, Any], deliver: Callable[[d
     return answer
 
 
-def _open(client_id: int, key: str, document: dict[str, Any]) -> SegmentSet:
+def _open(client_id: int, key: str, document: dict[str, Any], gateway: str) -> SegmentSet:
     collection = SegmentSet(
-        key=key, seg_id=document["segParams"].get("segId", ""), **SegmentSet.columns(client_id, document)
+        key=key,
+        gateway=gateway,
+        seg_id=document["segParams"].get("segId", ""),
+        **SegmentSet.columns(client_id, document),
     )
     others = SegmentSet.objects.filter(is_open=True, client=client_id)
     if others.filter(origin=collection.origin).count() >= MAX_OPEN or others.count() >= MAX_OPEN_FOR_CLIENT:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from django.conf import settings
 from django.db import transaction
 from django.db.models import Q
+from django.dispatch import Signal
 from django.utils import timezone
 
 from apps.core.devices.models import VIA_GATEWAY, Delivery, Device, Group, Member
@@ -29,6 +30,8 @@ from apps.msgin5g.topics.models import PeerTopic, Topic, TopicSubscription
 PRIORITIES = {"HIGH": Priority.HIGH, "MIDDLE": Priority.NORMAL, "LOW": Priority.LOW}
 RELAY = "msgin5g.relay"
 RELAY_BATCH = 50
+
+kept_for_absent = Signal()  # Sent with `ue_id`, in the transaction that stores a message for it.
 
 
 class Undeliverable(Exception):
@@ -60,6 +63,8 @@ def send(message: Message, document: dict[str, Any]) -> None:
             notify(way.letter.notice(delivery))
         elif message.to_relay:
             tasks.start(RELAY)
+        elif way.absent and not message.report:
+            kept_for_absent.send(Message, ue_id=message.destination)
     message.save(force_insert=True)
 
 

@@ -36,32 +36,43 @@ class Addressed(DataType):
     )
 
 
-def _require_type(document: dict[str, Any], attribute: str, *allowed: str) -> None:
+def require_type(document: dict[str, Any], attribute: str, *allowed: str) -> None:
     if document[attribute]["addrType"] not in allowed:
         fields.incorrect(f"must be {' or '.join(allowed)}", f"{attribute}/addrType")
 
 
-class UEMessageDelivery(Addressed):
-    originator = UE
+def _require_flag(document: dict[str, Any], flag: str, parameters: str) -> None:
+    if parameters in document and not document.get(flag):
+        fields.incorrect(f"is allowed only if {flag} is true", parameters)
+
+
+class MessageContent(Addressed):
+    """What a message has on every interface."""
 
     appId = fields.Identifier()
     delivStReqInd = fields.Boolean()
     payload = fields.String()
     segInd = fields.Boolean()
     segParams = MessageSegmentParameters(required=False)
-    stoAndFwInd = fields.Boolean(required=True)
-    stoAndFwParams = StoreAndForwardParameters(required=False)
 
     def validate(self, message: dict[str, Any]) -> dict[str, Any]:
-        _require_type(message, "oriAddr", self.originator)
-        for flag, parameters in (("segInd", "segParams"), ("stoAndFwInd", "stoAndFwParams")):
-            if parameters in message and not message.get(flag):
-                fields.incorrect(f"is allowed only if {flag} is true", parameters)
+        _require_flag(message, "segInd", "segParams")
         if message.get("segInd"):
             fields.require(message, ["segParams"], "if segInd is true")
         if len(message.get("payload", "").encode()) > settings.VAE_MAX_MESSAGE:
             fields.incorrect(f"is over the limit of {settings.VAE_MAX_MESSAGE} bytes", "payload")
         return message
+
+
+class UEMessageDelivery(MessageContent):
+    originator = UE
+    stoAndFwInd = fields.Boolean(required=True)
+    stoAndFwParams = StoreAndForwardParameters(required=False)
+
+    def validate(self, message: dict[str, Any]) -> dict[str, Any]:
+        require_type(message, "oriAddr", self.originator)
+        _require_flag(message, "stoAndFwInd", "stoAndFwParams")
+        return super().validate(message)
 
 
 class ASMessageDelivery(UEMessageDelivery):
@@ -79,8 +90,8 @@ class DeliveryStatusReport(Addressed):
     delivSt = fields.Enumeration(SUCCESS, FAILURE, required=True)
 
     def validate(self, report: dict[str, Any]) -> dict[str, Any]:
-        _require_type(report, "oriAddr", UE, AS)
-        _require_type(report, "destAddr", UE, AS)
+        require_type(report, "oriAddr", UE, AS)
+        require_type(report, "destAddr", UE, AS)
         if "failureCause" in report and report["delivSt"] != FAILURE:
             fields.incorrect(f"is allowed only with {FAILURE}", "failureCause")
         return report

@@ -60,7 +60,6 @@ def _once(key: str, client_id: int, document: dict[str, Any], **columns: Any) ->
 def deliver_report(principal: Principal, document: dict[str, Any]) -> Ack:
     """MSGs_MSGDelivery_ASODeliveryReport and _UEODeliveryReport (clauses 5.3.2.3 and 5.3.2.5)."""
     reporter, sender = Party.of(document["oriAddr"]), Party.of(document["destAddr"])
-    addresses.require_own(principal, reporter)
     messages = Message.objects.filter(
         msg_id=document["msgId"],
         origin=sender.name,
@@ -68,6 +67,12 @@ def deliver_report(principal: Principal, document: dict[str, Any]) -> Ack:
         report="",
         delivery__isnull=False,
     )
+    if reporter == sender and principal.role == Role.GATEWAY and document["delivSt"] == FAILURE:
+        # A broadcast that reached nobody has no recipient to report in the name of.
+        addresses.require_broadcaster(principal)
+        messages = messages.filter(destination_type=BC)
+    else:
+        addresses.require_own(principal, reporter)
     if not any(_was_recipient(message, reporter, principal) for message in messages):
         raise problems.forbidden("/msgId", "names no message from destAddr that was sent to oriAddr")
     return _report(principal.client_id, document, from_peer=principal.role == Role.PEER)
@@ -150,7 +155,10 @@ def end_incomplete_sets() -> int:
             for collection in overdue.select_for_update().filter(pk=pk):
                 cause = f"Only {collection.count} of {collection.total or 'its'} segments arrived in time"
                 reassembly.close(collection, cause)
-                _report_failure(collection, collection.recipient, cause)
+                if collection.gateway:
+                    reassembly.ON_INCOMPLETE[collection.gateway](collection, cause)
+                else:
+                    _report_failure(collection, collection.recipient, cause)
     return len(ids)
 
 

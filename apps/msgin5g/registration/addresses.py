@@ -73,9 +73,19 @@ def require_own(principal: Principal, party: Party, pointer: str = "/oriAddr") -
         _require_behind(principal, party, pointer)
 
 
-def _require_behind(principal: Principal, party: Party, pointer: str) -> None:
+def _confined_to(principal: Principal) -> list[Remote]:
+    """The gateways for whose devices alone this client speaks. A broadcast may reach any device."""
     entries = list(Remote.objects.filter(caller=principal.client_id))
-    if entries and all(entry.kind in GATEWAYS for entry in entries):  # A broadcast may reach any device.
-        bound = Device.objects.filter(ue_id=party.name, gateway__in=entries)
-        if not bound.exists():
-            raise problems.forbidden(pointer, "is not bound to this gateway")
+    return entries if all(entry.kind in GATEWAYS for entry in entries) else []
+
+
+def _require_behind(principal: Principal, party: Party, pointer: str) -> None:
+    if (entries := _confined_to(principal)) and not Device.objects.filter(
+        ue_id=party.name, gateway__in=entries
+    ):
+        raise problems.forbidden(pointer, "is not bound to this gateway")
+
+
+def require_broadcaster(principal: Principal) -> None:
+    if _confined_to(principal):
+        raise problems.forbidden("/oriAddr", "is not bound to this gateway")

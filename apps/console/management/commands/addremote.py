@@ -41,11 +41,12 @@ class Command(DatabaseCommand):
         parser.add_argument(
             "--domains",
             "--areas",
+            "--gateways",
             dest="serves",
             type=comma_list,
             default=[],
             metavar="GLOB,GLOB",
-            help="an MSGin5G peer's domains, or a broadcast gateway's areas (default: all areas)",
+            help="a peer's domains, a broadcast gateway's areas, or which of our gateways a msg-server uses",
         )
         parser.add_argument(
             "--caller", metavar="CLIENT", help="the name or client_id of the client it calls us with"

@@ -1,5 +1,6 @@
 import uuid
 
+import django.core.validators
 import django.db.models.deletion
 import django.utils.timezone
 from django.db import migrations, models
@@ -142,6 +143,45 @@ class Migration(migrations.Migration):
                 ),
                 ("route_uri", models.TextField(blank=True, verbose_name="reception URI")),
                 ("token_checksum", models.TextField(blank=True)),
+                ("over_mqtt", models.BooleanField(default=False, verbose_name="over MQTT")),
+                (
+                    "msisdn",
+                    models.CharField(
+                        blank=True,
+                        help_text="For SMS and device triggers.",
+                        max_length=15,
+                        validators=[
+                            django.core.validators.RegexValidator(
+                                "\\A[0-9]{5,15}\\Z",
+                                "Enter 5 to 15 digits, with the country code and no plus.",
+                            )
+                        ],
+                        verbose_name="MSISDN",
+                    ),
+                ),
+                (
+                    "external_id",
+                    models.CharField(
+                        blank=True,
+                        help_text="Its name at the NEF, if not the MSISDN.",
+                        max_length=255,
+                        validators=[
+                            django.core.validators.RegexValidator(
+                                "\\A[^@\\s\\0]+@[^@\\s\\0]+\\Z", "Enter a name, @ and a domain."
+                            )
+                        ],
+                        verbose_name="externalId",
+                    ),
+                ),
+                (
+                    "trigger_port",
+                    models.PositiveIntegerField(
+                        blank=True,
+                        help_text="The application port that device triggers go to. Empty: it is not triggered.",
+                        null=True,
+                        validators=[django.core.validators.MaxValueValidator(65535)],
+                    ),
+                ),
                 (
                     "client",
                     models.ForeignKey(
@@ -382,6 +422,15 @@ class Migration(migrations.Migration):
         migrations.AddIndex(
             model_name="device",
             index=models.Index(fields=["link"], name="device_link"),
+        ),
+        migrations.AddConstraint(
+            model_name="device",
+            constraint=models.UniqueConstraint(
+                condition=models.Q(("msisdn", ""), _negated=True),
+                fields=("msisdn",),
+                name="device_msisdn",
+                violation_error_message="Another device has this MSISDN.",
+            ),
         ),
         migrations.AddConstraint(
             model_name="member",

@@ -1,5 +1,6 @@
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 from django.db import transaction
 
@@ -18,7 +19,7 @@ def load_devices(rows: Sequence[Row]) -> str:
     dynamic = set(Group.objects.exclude(resource=None).values_list("group_id", flat=True))
     gateways: dict[str, Remote | None] = {}
     members = defaultdict(set)
-    for line, ue_id, name, group_ids in rows:
+    for line, ue_id, name, group_ids, _ in rows:
         if name is not None:
             if name.lower() not in by_name:
                 names = ", ".join(sorted(gateway.name for gateway in known)) or "none"
@@ -34,7 +35,23 @@ def load_devices(rows: Sequence[Row]) -> str:
     ue_ids, before = sorted({row.ue_id for row in rows}), Device.objects.count()
     bulk.insert(Device, [{"ue_id": ue_id} for ue_id in ue_ids], "ON CONFLICT DO NOTHING")
     registry.bind(gateways)
+    _save_contacts(rows)
     for group_id, added in members.items():
         groups.add_members(Group.objects.get_or_create(group_id=group_id)[0], added)
     new, bound = Device.objects.count() - before, sum(map(bool, gateways.values()))
     return f"Devices loaded: {len(ue_ids)} ({new} new), {bound} behind a gateway, in {len(members)} groups."
+
+
+def _save_contacts(rows: Sequence[Row]) -> None:
+    contacts: dict[str, dict[str, Any]] = {}
+    for row in rows:
+        if row.contact and contacts.setdefault(row.ue_id, row.contact) != row.contact:
+            raise DeviceFileError(f"Line {row.line} has other numbers for {row.ue_id} than an earlier line.")
+    if "msisdn" in rows[0].contact:
+        # Cleared first, so that two devices can swap theirs.
+        bulk.update(Device, [{"ue_id": ue_id, "msisdn": ""} for ue_id in contacts], where=["ue_id"])
+        holders = dict(Device.objects.exclude(msisdn="").values_list("msisdn", "ue_id"))
+        for row in rows:
+            if (number := row.contact["msisdn"]) and holders.setdefault(number, row.ue_id) != row.ue_id:
+                raise DeviceFileError(f"Line {row.line}: {holders[number]} has the MSISDN {number} too.")
+    bulk.update(Device, [{"ue_id": ue_id, **own} for ue_id, own in contacts.items()], where=["ue_id"])

@@ -9,6 +9,7 @@ from django.db.models import Q, QuerySet
 from django.dispatch import receiver
 from django.utils import timezone
 
+from apps.core.clients.principals import Principal, of_client
 from apps.core.clients.services import revoked
 from apps.core.devices.models import VIA_GATEWAY, Delivery, Device
 from apps.core.devices.services import groups, handovers
@@ -33,6 +34,13 @@ class Registration(NamedTuple):
     route: str = ""
     route_uri: str = ""
     token_checksum: str = ""
+    over_mqtt: bool = False
+
+
+class Resumable(NamedTuple):
+    principal: Principal | None
+    service_ids: list[str]
+    max_segment_size: int | None
 
 
 class Profile(NamedTuple):
@@ -95,6 +103,21 @@ def register(registrations: Sequence[Registration], link: str) -> None:
     handovers.take_back(routed, "The device has registered again")
     presence = {"link": link, "seen_at": timezone.now()}
     bulk.update(Device, [latest[ue_id]._asdict() | presence for ue_id in ue_ids], where=["ue_id"])
+
+
+def at_broker(ue_ids: Sequence[str]) -> list[Resumable | None]:
+    """The registrations over MQTT that have not ended."""
+    devices = (
+        Device.objects.filter(ue_id__in=ue_ids, over_mqtt=True).exclude(link="").select_related("client")
+    )
+    found = {
+        each.ue_id: Resumable(
+            of_client(each.client, each.token_checksum), each.service_ids, each.max_segment_size
+        )
+        for each in devices
+        if each.client
+    }
+    return [found.get(ue_id) for ue_id in ue_ids]
 
 
 def require_unbound(ue_id: str, bound: Collection[str], pointer: str) -> None:
@@ -191,6 +214,7 @@ def end_revoked_routes(client_id: int | None = None, checksums: Sequence[str] = 
     """As a revocation closes connections."""
     whose = Q(client=client_id) if client_id else Q(token_checksum__in=checksums)
     end_routes(Device.objects.filter(whose), "The device's token was revoked")
+    Device.objects.filter(whose, over_mqtt=True).exclude(link="").update(link="")  # Or it would be resumed.
 
 
 def depart(departures: Sequence[Departure]) -> None:

@@ -190,6 +190,9 @@ class Migration(migrations.Migration):
                             ("l3g", "legacy 3GPP gateway"),
                             ("n3g", "non-3GPP gateway"),
                             ("bg", "broadcast gateway"),
+                            ("msg-server", "MSGin5G server of our gateways"),
+                            ("capif", "CAPIF core function"),
+                            ("nef", "NEF"),
                         ],
                         max_length=32,
                     ),
@@ -244,7 +247,7 @@ class Migration(migrations.Migration):
                     "caller",
                     models.ForeignKey(
                         blank=True,
-                        help_text="The client that a gateway or MSGin5G peer calls us with. It then speaks only for its own.",
+                        help_text="The client that it calls us with. A gateway or MSGin5G peer then speaks only for its own.",
                         null=True,
                         on_delete=django.db.models.deletion.PROTECT,
                         related_name="+",

@@ -43,6 +43,7 @@ class Migration(migrations.Migration):
                 ("role", models.TextField()),
                 ("supervisor", models.TextField(blank=True)),
                 ("seen_at", models.DateTimeField()),
+                ("problem", models.TextField(blank=True)),
             ],
         ),
         migrations.CreateModel(

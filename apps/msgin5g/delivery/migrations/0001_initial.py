@@ -42,6 +42,12 @@ class Migration(migrations.Migration):
                 ("cause", models.TextField(blank=True, verbose_name="failureCause")),
                 ("created_at", models.DateTimeField(default=django.utils.timezone.now)),
                 ("ends_at", models.DateTimeField(db_index=True, default=django.utils.timezone.now)),
+                (
+                    "gateway",
+                    models.TextField(
+                        blank=True, help_text="Which of our gateways joins it. Empty: the server."
+                    ),
+                ),
                 ("seg_id", models.TextField(verbose_name="segId")),
                 ("is_open", models.BooleanField(default=True, verbose_name="open")),
                 ("total", models.PositiveIntegerField(null=True)),

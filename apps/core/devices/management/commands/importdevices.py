@@ -13,7 +13,9 @@ class Command(DatabaseCommand):
     help = "Loads devices, their gateway and their groups from CSV, all or nothing."
 
     def add_arguments(self, parser: ArgumentParser) -> None:
-        parser.add_argument("file", type=Path, help="with the column ueId, and optionally gateway and groups")
+        parser.add_argument(
+            "file", type=Path, help="with the column ueId, and optionally gateway, groups and msisdn"
+        )
         parser.add_argument("--encoding", help="for a file that is not UTF-8 or UTF-16, such as cp1252")
 
     def handle(self, *, file: Path, encoding: str | None, **_: Any) -> None:

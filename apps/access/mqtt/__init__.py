@@ -1,0 +1,1 @@
+"""The device link through an MQTT broker (docs/mqtt.md)."""

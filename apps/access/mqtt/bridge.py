@@ -1,0 +1,122 @@
+"""This link process's connection to the vehicles' broker."""
+
+import asyncio
+import contextlib
+import secrets
+import time
+from urllib.parse import unquote
+
+from django.conf import settings
+
+from apps.access.link.hub import Hub
+from apps.access.link.session import Close
+from apps.access.mqtt.shares import MEMBERS, owner
+from apps.access.mqtt.vehicles import Vehicle
+from apps.core.clients import principals
+from apps.core.clients.models import Client, Role
+from apps.core.clients.principals import Principal
+from apps.core.clients.services import create_client
+from apps.core.devices.models import Device
+from apps.core.runtime import heartbeats, mqtt
+from apps.core.runtime.dbthread import OUTAGE, pause, reconnecting
+from apps.core.runtime.locks import in_turn
+
+ROUND = 1.0
+SCANS = 3  # After a change of shares, since the process before may still be storing registrations.
+
+
+class Bridge:
+    def __init__(self, hub: Hub) -> None:
+        self.hub = hub
+        self.name = heartbeats.process_name()
+        self.members: frozenset[str] = frozenset()
+        self.vehicles: dict[str, Vehicle] = {}
+        self.vouched: Principal | None = None
+        self.scans = 0
+        self.woken = asyncio.Event()
+        filters = [f"{MEMBERS}/+", "vae/v1/+/up"]
+        client_id = f"vae-{secrets.token_hex(9)}"  # Whoever knows it can end our connection.
+        self.broker = mqtt.Broker(settings.VAE_MQTT_URL, client_id, filters, self._received, self._changed)
+
+    async def run(self) -> None:
+        self.broker.client.will_set(_topic(self.name), b"", 1, retain=True)
+        started = False
+        while not self.hub.stopping:
+            with contextlib.suppress(*OUTAGE):
+                await self._round()
+                if not started:
+                    started = True
+                    self.broker.start()
+            await pause(self.woken, ROUND)
+        await self.broker.stop()
+
+    def stop(self) -> None:
+        self._share(frozenset())
+        self.woken.set()
+
+    async def _round(self) -> None:
+        members, scan = self.members, self.scans > 0
+        vouched, alive, registered = await self.hub.database.run(
+            reconnecting, _look, self.broker.problem, scan
+        )
+        self.scans -= scan
+        for member in members - alive:  # It hangs, or the broker was restarted before it sent its will.
+            self.broker.publish(_topic(member), b"", retain=True)
+        if self.name in alive and self.name not in self.members:
+            self._announce()
+        if vouched != self.vouched:
+            for vehicle in self.vehicles.values():
+                vehicle.vouched = vouched
+                if vehicle.session and vehicle.session.ue_id and not vehicle.session.principal.token_checksum:
+                    self.hub.close(
+                        vehicle.session, Close.UNAUTHENTICATED, "The client's rights have changed."
+                    )
+            self.vouched = vouched
+        self.vehicles = {ue_id: vehicle for ue_id, vehicle in self.vehicles.items() if not vehicle.idle}
+        for ue_id in registered - self.vehicles.keys():
+            self._take(ue_id, b"")
+
+    def _announce(self) -> None:
+        self.broker.publish(_topic(self.name), str(time.time()).encode(), retain=True)
+
+    def _changed(self) -> None:
+        if self.broker.problem:
+            self._share(frozenset())
+        self.woken.set()
+
+    def _received(self, message: mqtt.Incoming) -> None:
+        message.acknowledge()  # Only our own `ack` frame says that it is stored.
+        if message.topic.startswith(MEMBERS):
+            member = {unquote(message.topic.rpartition("/")[2])}
+            self._share(self.members | member if message.payload else self.members - member)
+        elif message.payload and not message.retained and (ue_id := mqtt.name_in(message.topic)):
+            self._take(ue_id, message.payload)
+
+    def _take(self, ue_id: str, frame: bytes) -> None:
+        if owner(self.members, ue_id) == self.name and not self.hub.stopping:
+            if ue_id not in self.vehicles:
+                self.vehicles[ue_id] = Vehicle(self.hub, self.broker, ue_id, self.vouched)
+            self.vehicles[ue_id].take(frame)
+
+    def _share(self, members: frozenset[str]) -> None:
+        if members != self.members:
+            self.members, self.scans = members, SCANS
+            self.woken.set()
+            for ue_id in [ue_id for ue_id in self.vehicles if owner(members, ue_id) != self.name]:
+                self.vehicles.pop(ue_id).give_up(departs=False)
+
+
+def _topic(member: str) -> str:
+    return f"{MEMBERS}/{mqtt.level(member)}"
+
+
+def _look(problem: str, scan: bool) -> tuple[Principal | None, set[str], set[str]]:
+    """The rights of vehicles without a token, the running links, and on request who is registered."""
+    heartbeats.report("MQTT vehicles", problem)
+    named = Client.objects.filter(name=settings.VAE_MQTT_CLIENT, role=Role.DEVICE).order_by("pk")
+    if not (client := named.first()):
+        with in_turn("mqtt client"):
+            client = named.first() or create_client(settings.VAE_MQTT_CLIENT, Role.DEVICE)[0]
+    alive = heartbeats.alive().filter(role="link").values_list("process", flat=True)
+    registered = Device.objects.filter(over_mqtt=True).exclude(link="").values_list("ue_id", flat=True)
+    return principals.of_client(client), set(alive), set(registered) if scan else set()

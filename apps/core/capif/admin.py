@@ -1,0 +1,44 @@
+from typing import Any
+
+from django.contrib import admin
+from django.http import HttpRequest
+
+from apps.core.capif.models import Invoker, Provider, Revocation
+from apps.core.runtime.adminkit import Page, ReadOnlyPage
+
+
+@admin.register(Provider)
+class ProviderAdmin(ReadOnlyPage):
+    empty_hint = "To expose the APIs through a CAPIF core, run vae capif register."
+    list_display = ["aef_id", "core", "health", "published"]
+    list_filter = ["core__enabled"]
+    search_fields = ["core__name"]
+    fields = [*list_display, "folder", "token_key"]
+
+    def health(self, provider: Provider) -> str:
+        return provider.core.last_error or provider.core.health
+
+    def published(self, provider: Provider) -> str:
+        return ", ".join(sorted(provider.api_ids)) or "none"
+
+
+@admin.register(Invoker)
+class InvokerAdmin(Page):
+    empty_hint = "An invoker gets a client at its first call. Add it here before that to choose the client."
+    list_display = ["invoker_id", "client", "created_at"]
+    list_filter = ["client"]
+    list_select_related = ["client"]
+    search_fields = ["invoker_id", "client__name"]
+    autocomplete_fields = ["client"]
+
+    def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return False  # It would come back with a new client and no revocations. Disable its client.
+
+
+@admin.register(Revocation)
+class RevocationAdmin(ReadOnlyPage):
+    empty_hint = "When the CAPIF core or an operator revokes an invoker's tokens, that is kept here."
+    list_display = ["invoker", "api_name", "cause", "at"]
+    list_filter = ["at"]
+    list_select_related = ["invoker"]
+    search_fields = ["invoker__invoker_id"]

@@ -1,0 +1,6 @@
+from django.apps import AppConfig
+
+
+class CapifConfig(AppConfig):
+    name = "apps.core.capif"
+    verbose_name = "CAPIF"

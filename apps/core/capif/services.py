@@ -1,0 +1,119 @@
+"""Accepts the core's tokens (TS 33.122 annex C), and serves the AEF security API (TS 29.222 clause 9.1)."""
+
+import dataclasses
+from datetime import UTC, datetime
+from typing import Any
+from urllib.parse import quote
+
+import jwt
+from django.db import transaction
+from django.dispatch import receiver
+
+from apps.core.capif.models import Invoker, Provider, Revocation
+from apps.core.clients import principals
+from apps.core.clients.models import Client, Role
+from apps.core.clients.principals import Principal
+from apps.core.clients.services import all_tokens_revoked, create_client, rights_changed
+from apps.core.outbox import remotes
+from apps.core.outbox.http import Failure
+from apps.core.runtime.housekeeping import ago
+from apps.core.runtime.locks import in_turn
+from apps.core.sbi import problems
+from apps.core.sbi.problems import Problem
+
+ALGORITHMS = [f"{family}{size}" for family in ("RS", "PS", "ES") for size in (256, 384, 512)]
+LEEWAY = 30  # TS 33.122 clause C.2.2 allows no more.
+UNDATED = 24 * 3600  # A token without iat counts as issued this long ago.
+MAX_TOKEN = 8192
+
+
+def apis_in(scope: str, aef_id: str) -> set[str]:
+    """Of `3gpp#aefA:api1,api2;aefB:api3`, the names in our own group."""
+    groups = (group.rpartition(":") for group in scope.removeprefix("3gpp#").split(";"))
+    return {name.strip() for aef, _, names in groups if aef.strip() == aef_id for name in names.split(",")}
+
+
+def read_token(token: str) -> Principal | None:
+    if len(token) > MAX_TOKEN or not (provider := Provider.in_use()):
+        return None
+    try:
+        options: Any = {"require": ["exp", "scope"], "verify_aud": False}
+        claims = jwt.decode(token, provider.token_key, ALGORITHMS, options, leeway=LEEWAY)
+    except (jwt.PyJWTError, TypeError, ValueError):  # The latter two: the key is not of the algorithm's type.
+        return None
+    name, scope = claims.get("client_id") or claims.get("sub") or claims.get("iss"), claims["scope"]
+    if not (isinstance(name, str) and name.isprintable() and 0 < len(name) <= 255 and isinstance(scope, str)):
+        return None
+    if not (apis := apis_in(scope, provider.aef_id)):
+        return None  # It is meant for another AEF, so its holder gets no client here.
+
+    invoker = _invoker(name)
+    issued = datetime.fromtimestamp(max(int(claims["iat"]), 0), UTC) if "iat" in claims else ago(UNDATED)
+    revoked = set(invoker.revocations.filter(at__gte=issued).values_list("api_name", flat=True))
+    principal = principals.of_client(invoker.client, principals.checksum(token), int(claims["exp"]) + LEEWAY)
+    if not principal or "" in revoked or principal.role == Role.DEVICE:
+        return None
+    return dataclasses.replace(principal, invoker=name, apis=frozenset(apis - revoked))
+
+
+principals.ISSUERS.append(read_token)
+
+
+def _invoker(name: str) -> Invoker:
+    """One that the operator has not mapped gets a client of its own, as an application server."""
+    known = Invoker.objects.filter(invoker_id=name).select_related("client")
+    if invoker := known.first():
+        return invoker
+    with in_turn("invokers"):
+        return known.first() or Invoker.objects.create(
+            invoker_id=name, client=create_client(name, Role.APP)[0]
+        )
+
+
+def _provider_for(principal: Principal, invoker_id: str = "") -> Provider:
+    if not (provider := Provider.in_use()):
+        raise Problem(
+            404, "This server is not registered at a CAPIF core.", "RESOURCE_URI_STRUCTURE_NOT_FOUND"
+        )
+    is_core = principal.client_id == provider.core.caller_id and not principal.invoker
+    if not is_core and not (invoker_id and principal.invoker == invoker_id):
+        raise Problem(403, f"Only the CAPIF core{' or that invoker' * bool(invoker_id)} may ask this.")
+    return provider
+
+
+def check_authentication(principal: Principal, invoker_id: str) -> None:
+    """Initiate_Authentication: we can authenticate an invoker that has a security context at the core."""
+    core = _provider_for(principal, invoker_id).core
+    path = f"/capif-security/v1/trustedInvokers/{quote(invoker_id, safe='').replace('.', '%2E')}"
+    try:
+        answer = remotes.start_call(core, "GET", f"{path}?authenticationInfo=true").result()
+    except Failure as failure:
+        raise problems.unavailable(f"The CAPIF core cannot be asked: {failure}") from None
+    if answer.status == 404:
+        raise Problem(404, "The CAPIF core has no security context for this invoker.", "USER_NOT_FOUND")
+    if not answer.ok:
+        raise problems.unavailable(f"The CAPIF core answered {answer.summary}.")
+
+
+@transaction.atomic
+def revoke_authorization(principal: Principal, notification: dict[str, Any]) -> None:
+    """Revoke_Authorization. An apiId that we do not know revokes all APIs, which errs on the safe side."""
+    provider = _provider_for(principal)
+    if notification.get("aefId", provider.aef_id) != provider.aef_id:
+        raise problems.invalid("OPTIONAL_IE_INCORRECT", {"/revokeInfo/aefId": "is not this AEF's id"})
+    names = {api_id: name for name, api_id in provider.api_ids.items()}
+    invoker = _invoker(notification["apiInvokerId"])
+    for name in {names.get(api_id, "") for api_id in notification["apiIds"]}:
+        _revoke(invoker, name, notification["cause"])
+    rights_changed(invoker.client)
+
+
+def _revoke(invoker: Invoker, api_name: str, cause: str) -> None:
+    invoker.revocations.filter(api_name=api_name).delete()
+    Revocation.objects.create(invoker=invoker, api_name=api_name, cause=cause)
+
+
+@receiver(all_tokens_revoked)
+def revoke_for_client(client: Client, **_: Any) -> None:
+    for invoker in Invoker.objects.filter(client=client):
+        _revoke(invoker, "", "An operator revoked the client's tokens")

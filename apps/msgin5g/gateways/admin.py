@@ -1,0 +1,55 @@
+from django.contrib import admin
+from unfold.decorators import display
+
+from apps.core.devices.admin import DeliveryAdmin
+from apps.core.runtime.adminkit import ReadOnlyInline, ReadOnlyPage, as_json
+from apps.msgin5g.gateways.models import BroadcastDelivery, Parcel, SmsFragment, SmsPart
+
+
+class SmsPartInline(ReadOnlyInline):
+    model = SmsPart
+    fields = ["number", "smsc_id", "delivered"]
+    ordering = ["number"]
+
+
+@admin.register(Parcel)
+class ParcelAdmin(ReadOnlyPage):
+    empty_hint = "To reach devices by SMS, MQTT or broadcast, run vae addgateway."
+    list_display = ["msg_id", "gateway", "what", "ue_id", "progress", "problem", "created_at"]
+    list_filter = ["gateway", "stage", "upward"]
+    search_fields = ["msg_id__exact", "ue_id__exact"]
+    search_help_text = "A whole msgId or ueId"
+    fields = [*list_display, "expires_at", "content"]
+    inlines = [SmsPartInline]
+
+    def what(self, parcel: Parcel) -> str:
+        return f"{'report' if parcel.is_report else 'message'} {'from' if parcel.upward else 'to'} device"
+
+    @display(
+        description="stage", label={"done": "success", "failed": "danger", "waiting": "info", "sent": "info"}
+    )
+    def progress(self, parcel: Parcel) -> str:
+        return parcel.stage
+
+    def content(self, parcel: Parcel) -> str:
+        return as_json(parcel.document)
+
+
+@admin.register(SmsPart)
+class SmsPartAdmin(ReadOnlyPage):
+    empty_hint = "Each SMS that the SMS centre has taken appears here."
+    list_display = ["smsc_id", "parcel", "number", "delivered"]
+    list_filter = ["delivered"]
+    list_select_related = ["parcel"]
+    search_fields = ["smsc_id__exact"]
+
+
+@admin.register(SmsFragment)
+class SmsFragmentAdmin(ReadOnlyPage):
+    empty_hint = "The parts of a long incoming SMS wait here for each other."
+    list_display = fields = ["msisdn", "number", "total", "at"]
+    list_filter = ["at"]
+    search_fields = ["msisdn"]
+
+
+admin.site.register(BroadcastDelivery, DeliveryAdmin)

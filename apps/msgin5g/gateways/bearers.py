@@ -1,0 +1,97 @@
+"""Keeps a gateway's connection to its bearer, in one link process at a time."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
+
+from apps.core.runtime import heartbeats, wakeups
+from apps.core.runtime.dbthread import OUTAGE, DatabaseThread, pause, reconnecting
+from apps.msgin5g.gateways import parcels
+from apps.msgin5g.gateways.models import Parcel
+
+logger = logging.getLogger(__name__)
+
+T = TypeVar("T")
+POLL = 0.5
+WINDOW = 10  # Messages that the bearer has not answered yet.
+RECONNECT = 2.0
+
+
+class Broken(Exception):
+    """The connection is of no more use. The text is for operators."""
+
+
+class Bearer:
+    gateway: ClassVar[str]
+    name: ClassVar[str]
+
+    def __init__(self) -> None:
+        self.database = DatabaseThread()
+        self.woken = asyncio.Event()
+        self.is_open = False
+        self._checked = (0.0, "", False)
+
+    async def open(self) -> None:
+        raise NotImplementedError
+
+    async def send(self, parcel: Parcel) -> None:
+        raise NotImplementedError
+
+    async def attend(self) -> None:
+        """Between two rounds. Like the two above, it may raise `Broken`."""
+
+    async def close(self) -> None:
+        raise NotImplementedError
+
+    async def store(self, work: Callable[..., T], *arguments: Any) -> T:
+        return await self.database.run(reconnecting, work, *arguments)
+
+    async def run(self, stopping: Callable[[], bool]) -> None:
+        listener = asyncio.create_task(wakeups.listen(wakeups.GATEWAYS, self.woken.set))
+        problem = "Not connected yet"
+        while not stopping():
+            try:
+                if not await self.store(self._is_ours, problem):
+                    await self._close()
+                    await asyncio.sleep(POLL)
+                    continue
+                if not self.is_open:
+                    self.is_open = True
+                    await self.open()
+                    problem = ""
+                await self._round()
+            except (Broken, *OUTAGE) as error:
+                reason = str(error) if isinstance(error, Broken) else "The database is unavailable"
+                if reason != problem:
+                    logger.warning("%s: %s", self.name, reason)
+                problem = reason
+                await self._close()
+                await asyncio.sleep(RECONNECT)
+        listener.cancel()
+        await self._close()
+        await self.database.close()
+
+    async def _round(self) -> None:
+        await self.attend()
+        due = await self.store(parcels.due, self.gateway, WINDOW)
+        for result in await asyncio.gather(*map(self.send, due), return_exceptions=True):
+            if result:
+                raise result
+        if not due:
+            await pause(self.woken, POLL)
+
+    async def _close(self) -> None:
+        if self.is_open:
+            self.is_open = False
+            await self.close()
+
+    def _is_ours(self, problem: str) -> bool:
+        at, reported, ours = self._checked
+        if problem != reported or time.monotonic() > at + (heartbeats.INTERVAL if ours else POLL):
+            ours = heartbeats.is_first("link") and parcels.server_for(self.gateway) is not None
+            self._checked = (time.monotonic(), problem, ours)
+            if ours:
+                heartbeats.report(self.name, problem)
+        return ours

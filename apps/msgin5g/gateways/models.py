@@ -1,0 +1,114 @@
+from typing import Any
+
+from django.db import models
+from django.db.models import Q
+from django.utils import timezone
+
+from apps.core.devices.models import Delivery
+from apps.core.outbox.models import Remote
+
+L3G, N3G, BG = KINDS = (Remote.Kind.L3G.value, Remote.Kind.N3G.value, Remote.Kind.BG.value)
+
+
+def root(kind: str) -> str:
+    return f"/msgg-{kind}delivery/v1"
+
+
+class Stage(models.TextChoices):
+    WAITING = "waiting"  # For the bearer, or on its way to the server.
+    SENT = "sent"  # The bearer has it, and a confirmation is awaited.
+    DONE = "done"
+    FAILED = "failed"
+
+
+OPEN = Q(stage__in=[Stage.WAITING.value, Stage.SENT.value])
+
+
+class BroadcastDelivery(Delivery):
+    class Meta:
+        proxy = True
+        verbose_name = "area broadcast"
+
+    @property
+    def path(self) -> str:
+        return root(BG)
+
+    def representation(self) -> dict[str, Any]:
+        return self.content
+
+
+class Parcel(models.Model):
+    """A message or a report in a gateway's hands."""
+
+    key = models.TextField(unique=True)  # A repeated request has the same.
+    gateway = models.TextField(choices=[(kind, Remote.Kind(kind).label) for kind in KINDS])
+    upward = models.BooleanField("from the device", default=False)
+    ue_id = models.TextField("ueId", blank=True, db_index=True)
+    msg_id = models.TextField("msgId", db_index=True)
+    document = models.JSONField()
+    stage = models.TextField(choices=Stage, default=Stage.WAITING.value)
+    problem = models.TextField(blank=True)
+    created_at = models.DateTimeField(default=timezone.now)
+    retry_at = models.DateTimeField(default=timezone.now)
+    expires_at = models.DateTimeField(db_index=True)
+    delivery = models.ForeignKey(
+        BroadcastDelivery, models.DO_NOTHING, db_constraint=False, null=True, related_name="+"
+    )
+
+    class Meta:
+        verbose_name = "gateway message"
+        indexes = [
+            models.Index(
+                fields=["gateway", "id"], condition=Q(stage="waiting", upward=False), name="parcel_queue"
+            ),
+            models.Index(fields=["expires_at"], condition=OPEN, name="parcel_open"),
+        ]
+
+    def __str__(self) -> str:
+        return self.msg_id
+
+    @property
+    def is_report(self) -> bool:
+        return "delivSt" in self.document
+
+    @property
+    def wants_report(self) -> bool:
+        return self.document.get("delivStReqInd", False)
+
+
+class SmsPart(models.Model):
+    """One SMS of a parcel, which the SMS centre has taken."""
+
+    parcel = models.ForeignKey(Parcel, models.CASCADE, related_name="parts", db_index=False)
+    number = models.PositiveSmallIntegerField()
+    smsc_id = models.TextField("SMS centre's id", db_index=True)
+    delivered = models.BooleanField(default=False)
+
+    class Meta:
+        verbose_name = "sent SMS"
+        verbose_name_plural = "sent SMS"
+        constraints = [models.UniqueConstraint(fields=["parcel", "number"], name="part_once")]
+
+    def __str__(self) -> str:
+        return self.smsc_id
+
+
+class SmsFragment(models.Model):
+    """A part of an incoming SMS that waits for the others."""
+
+    msisdn = models.TextField("MSISDN")
+    reference = models.PositiveIntegerField()
+    total = models.PositiveSmallIntegerField()
+    number = models.PositiveSmallIntegerField()
+    octets = models.BinaryField()
+    at = models.DateTimeField(default=timezone.now, db_index=True)
+
+    class Meta:
+        verbose_name = "incomplete SMS"
+        verbose_name_plural = "incomplete SMS"
+        constraints = [
+            models.UniqueConstraint(fields=["msisdn", "reference", "total", "number"], name="fragment_once")
+        ]
+
+    def __str__(self) -> str:
+        return f"{self.number} of {self.total} from {self.msisdn}"

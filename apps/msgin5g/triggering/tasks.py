@@ -1,0 +1,5 @@
+from apps.core.runtime.errands import errand
+from apps.msgin5g.triggering import services
+from apps.msgin5g.triggering.models import Wakeup
+
+wake = errand(Wakeup, slots=4)(services.reconcile)

@@ -1,0 +1,68 @@
+import time
+
+import pytest
+
+from tests.support.exposure import Nef
+from tests.support.messaging import payloads, ue
+from tests.support.parties import from_now, unique
+from tests.support.waiting import eventually
+
+REACHABLE = {"monitoringEventReports": [{"monitoringType": "UE_REACHABILITY"}]}
+
+
+@pytest.fixture
+def nef(closing, add_remote):
+    nef = closing(Nef())
+    add_remote("nef", nef.root, nef.credentials)
+    return nef
+
+
+@pytest.fixture
+def meter(server, tmp_path):
+    ue_id = unique("meter")
+    (tmp_path / "devices.csv").write_text(
+        f"ueId;External ID;Trigger port\n{ue_id};{ue_id}@iot.example;5683\n"
+    )
+    server.vae("importdevices", tmp_path / "devices.csv")
+    return ue_id
+
+
+def test_device_is_triggered_once_and_again_when_it_comes_in_reach(server, nef, meter, billing, new_vehicle):
+    for text in "abc":
+        assert billing.send(ue(meter), text, stoAndFwInd=True)["status"] == "DELY_STORED"
+    server.wait_for("triggering.Wakeup", ue_id=meter, result="TRIGGERED")
+    time.sleep(0.5)
+    [(subscription, watched)], [(transaction, trigger)] = nef.all("subscriptions"), nef.all("transactions")
+    assert (watched["externalId"], trigger["applicationPortId"]) == (f"{meter}@iot.example", 5683)
+
+    forged = f"{server.api}/callbacks/nef/guess/reachability"
+    assert nef.notify(subscription, forged, **REACHABLE).status_code == 404
+    assert nef.notify(transaction, result="FAILURE").status_code == 204
+    time.sleep(0.5)
+    assert len(nef.all("transactions")) == 1
+    assert nef.notify(subscription, **REACHABLE).status_code == 204
+
+    _, (second, _) = eventually(lambda: len(nef.all("transactions")) == 2 and nef.all("transactions"))
+    assert payloads(new_vehicle(meter), 3) == ["a", "b", "c"]
+    nef.notify(second, result="SUCCESS")
+    server.wait_for("triggering.Wakeup", ue_id=meter, started_at=None)
+    assert (len(nef.made), nef.deleted) == (3, [])
+
+
+def test_outage_is_waited_out_and_what_is_left_is_released(server, nef, meter, billing):
+    nef.interfere = lambda request: 503
+    billing.send(ue(meter), stoAndFwInd=True, stoAndFwParams={"exprTime": from_now(7)})
+    server.wait_for("triggering.Wakeup", ue_id=meter, problem__contains="503")
+
+    nef.interfere = lambda request: None
+
+    eventually(lambda: len(nef.made) == 2)
+    eventually(lambda: sorted(nef.deleted) == sorted(nef.made))
+
+
+def test_no_trigger_without_triggering_data_or_a_stored_message(nef, meter, billing, vehicle, away):
+    assert billing.send(ue(away(vehicle)), stoAndFwInd=True)["status"] == "DELY_STORED"
+    assert billing.send(ue(meter))["status"] == "DELY_FAILED"
+
+    nef.receiver.assert_silent()
+    assert nef.made == {}
