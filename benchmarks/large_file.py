@@ -5,7 +5,6 @@ Run it on Linux, as `python -m benchmarks.large_file`.
 
 import hashlib
 import os
-import re
 import sys
 import tempfile
 import threading
@@ -17,24 +16,12 @@ from pathlib import Path
 
 import httpx
 
+from benchmarks.stage import family, megabytes
 from tests.support.parties import DISTRIBUTIONS, OAuthClient, Vehicle
 from tests.support.server import Server
 from tests.vae.file_distribution.conftest import circle, entry
 
 ALLOWED = 50  # MB
-
-
-def family(pid: int) -> list[int]:
-    children = [
-        int(child)
-        for task in Path(f"/proc/{pid}/task").iterdir()
-        for child in (task / "children").read_text().split()
-    ]
-    return [pid, *(member for child in children for member in family(child))]
-
-
-def megabytes(pid: int, measure: str) -> float:
-    return int(re.findall(rf"{measure}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) * 1024 / 1e6
 
 
 def main() -> None:

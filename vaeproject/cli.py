@@ -1,5 +1,6 @@
 """The `vae` command: Django's command line, with one-line messages for what an operator can mend."""
 
+import gc
 import io
 import os
 import sys
@@ -40,6 +41,7 @@ def main() -> None:
         print(OVERVIEW, flush=True)
     if arguments[0] in WITHOUT_STORAGE or "--help" in arguments:
         os.environ["VAE_NO_STORAGE"] = "true"
+    gc.set_threshold(20_000, 20, 20)  # The default spends a quarter of the start-up on collections.
     try:
         execute_from_command_line(["vae", *arguments])
     except SettingError as error:

@@ -1,6 +1,7 @@
 """The roles, each of which the supervisor runs in a process of its own."""
 
 import contextlib
+import gc
 import os
 import resource
 import signal
@@ -17,24 +18,25 @@ from django.conf import settings
 def web() -> None:
     from granian import Granian
     from granian.constants import Interfaces, SSLProtocols
+    from granian.http import HTTP1Settings, HTTP2Settings
     from granian.log import LogLevels
 
     Granian(
-        "vaeproject.wsgi:application",
+        "vaeproject.front:application",
         # Granian takes an address, not a name.
         address=str(socket.getaddrinfo(settings.VAE_HOST, None, type=socket.SOCK_STREAM)[0][4][0]),
         port=settings.VAE_PORT,
-        interface=Interfaces.WSGI,
+        interface=Interfaces.RSGI,
         websockets=False,
         workers=settings.VAE_WEB_WORKERS,
-        blocking_threads=settings.VAE_WEB_THREADS,
-        blocking_threads_idle_timeout=600,  # A thread that ends takes its database connection with it.
+        http1_settings=HTTP1Settings(max_buffer_size=64 * 1024),
+        http2_settings=HTTP2Settings(max_headers_size=64 * 1024),
         backpressure=4096,  # Counts open connections, idle ones too.
         ssl_cert=settings.VAE_TLS_CERT,
         ssl_key=settings.VAE_TLS_KEY,
         ssl_protocol_min=SSLProtocols.tls12,
         log_level=LogLevels.error,
-        workers_kill_timeout=3,
+        workers_kill_timeout=7,
     ).serve()
 
 
@@ -79,6 +81,7 @@ def run(name: str, supervisor: int) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     os.environ["CELERY_SKIP_CHECKS"] = "1"  # Django's checks would load every view into the worker.
     threading.Thread(target=end_with, args=[supervisor], daemon=True).start()
+    gc.freeze()  # What is loaded stays. Collections skip it, and leave its memory shared.
     ROLES[name]()
 
 

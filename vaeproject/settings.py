@@ -33,6 +33,9 @@ if VAE_LINK_ROOT.startswith("http"):
 
 VAE_WEB_WORKERS = env.count("VAE_WEB_WORKERS", 1)
 VAE_WEB_THREADS = env.count("VAE_WEB_THREADS", 8)
+VAE_WEB_QUEUE = env.count("VAE_WEB_QUEUE", 512)
+VAE_LINK_CONNECTIONS = env.count("VAE_LINK_CONNECTIONS", 50_000)
+VAE_METRICS_TOKEN = env.text("VAE_METRICS_TOKEN")
 
 # Set by the supervisor, so that /readyz knows which roles were started beside it.
 SUPERVISOR_ID = env.text("VAE_SUPERVISOR_ID")
@@ -41,6 +44,7 @@ SUPERVISED_ROLES = env.text("VAE_SUPERVISED_ROLES").split()
 # Limits and times
 
 VAE_MAX_BODY = env.count("VAE_MAX_BODY", 1024 * 1024, minimum=1024)
+VAE_BODY_TIMEOUT = env.seconds("VAE_BODY_TIMEOUT", 10)
 VAE_MAX_PAYLOAD = env.count("VAE_MAX_PAYLOAD", 64 * 1024)
 VAE_MAX_IDENTIFIER = env.count("VAE_MAX_IDENTIFIER", 256)
 if VAE_MAX_IDENTIFIER > 300:
@@ -219,6 +223,7 @@ INSTALLED_APPS = [
 ]
 
 MIDDLEWARE = [
+    "apps.core.sbi.observer.ObserverMiddleware",
     "apps.core.capif.invocations.LoggingMiddleware",
     "apps.core.sbi.middleware.ApiMiddleware",  # Answers API paths itself; the rest serve browsers.
     "django.middleware.security.SecurityMiddleware",
@@ -237,6 +242,10 @@ _root = urlsplit(VAE_API_ROOT)
 FORCE_SCRIPT_NAME = _root.path or None
 CSRF_TRUSTED_ORIGINS = [f"{_root.scheme}://{_root.netloc}"]
 CSRF_COOKIE_SECURE = SESSION_COOKIE_SECURE = _root.scheme == "https"
+SECURE_SSL_REDIRECT = SESSION_COOKIE_SECURE and bool(VAE_TLS_CERT or VAE_TLS_PROXY)
+SECURE_SSL_HOST = _root.netloc
+SECURE_HSTS_SECONDS = env.count("VAE_HSTS", 365 * 24 * 3600, minimum=0)
+SECURE_HSTS_INCLUDE_SUBDOMAINS = SECURE_HSTS_PRELOAD = True
 SECURE_PROXY_SSL_HEADER = ("HTTP_X_FORWARDED_PROTO", "https") if VAE_TLS_PROXY else None
 SESSION_COOKIE_AGE = 12 * 3600
 CSRF_COOKIE_HTTPONLY = True
@@ -274,10 +283,11 @@ AUTH_PASSWORD_VALIDATORS = [
     for name in ("UserAttributeSimilarity", "MinimumLength", "CommonPassword")
 ]
 
+_log_format = env.choice("VAE_LOG_FORMAT", *(("json", "text") if DATABASE_URL else ("text", "json")))
 LOGGING = {
     "version": 1,
     "disable_existing_loggers": False,
-    "formatters": {"line": {"format": "{asctime} {levelname} {name}: {message}", "style": "{"}},
+    "formatters": {"line": {"()": f"apps.core.runtime.logs.{_log_format.capitalize()}Formatter"}},
     "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "line"}},
     # Libraries stay at WARNING: oauthlib writes tokens and secrets at DEBUG.
     "root": {"handlers": ["stderr"], "level": "WARNING"},

@@ -3,6 +3,7 @@ from django.urls import include, path
 from django.views.generic import RedirectView
 from drf_spectacular.views import SpectacularJSONAPIView, SpectacularSwaggerSplitView
 
+from apps.console import prometheus
 from apps.core.clients.oauth import RevokeView, TokenView
 from apps.core.sbi import health
 
@@ -22,6 +23,7 @@ urlpatterns = [
     path("oauth2/token", TokenView.as_view()),
     path("oauth2/revoke", RevokeView.as_view()),
     path("healthz", health.healthz),
+    path("metrics", prometheus.scrape),
     path("readyz", health.readyz),
     path("openapi.json", SpectacularJSONAPIView.as_view(), name="schema"),
     path("docs/", SpectacularSwaggerSplitView.as_view(url_name="schema"), name="docs"),

@@ -82,7 +82,7 @@ class SampleAdmin(ReadOnlyPage):
         "A worker samples the traffic every 5 s. If this stays empty, check that worker and beat run."
     )
     list_display = fields = [
-        field.name for field in Sample._meta.fields if field.name not in ("id", "last_ids")
+        field.name for field in Sample._meta.fields if field.name not in ("id", "places")
     ]
     list_filter = ["at"]
     search_fields = ["at"]

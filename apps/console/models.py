@@ -17,7 +17,7 @@ class Sample(models.Model):
     delivery_p95 = models.FloatField(null=True)
     notification_p50 = models.FloatField(null=True)
     notification_p95 = models.FloatField(null=True)
-    last_ids = models.JSONField(default=dict)  # Of the tables that were counted.
+    places = models.JSONField(default=dict)  # How far each table was counted.
 
     def __str__(self) -> str:
         return f"sample {self.pk}"

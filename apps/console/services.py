@@ -3,18 +3,22 @@
 from datetime import datetime
 from typing import Any
 
-from django.db.models import Max, QuerySet
+from django.db.models import Q, QuerySet
 from django.utils import timezone
 
 from apps.console.models import Sample
 from apps.core.devices.models import Delivery, Receipt, Result
 from apps.core.outbox.models import UNDELIVERED, Attempt, Notification, Priority, State
+from apps.core.runtime import metrics
 from apps.core.runtime.housekeeping import ago, delete_batch, purge
+from apps.core.runtime.locks import in_turn
+from apps.core.runtime.tail import Tail
 from apps.msgin5g.delivery.models import Message
 from apps.vae.message_delivery.models import DownlinkMessageDelivery
 
 INTERVAL = 5.0
 KEPT = 24 * 3600
+AT_ONCE = 10_000
 LATENCIES = 500  # The newest in each sample.
 
 # Each count's table, and what its rows must be.
@@ -24,22 +28,43 @@ COUNTED: dict[str, tuple[Any, dict[str, str]]] = {
     "messages": (Message, {"report": ""}),
     "failed_attempts": (Attempt, {}),
 }
+# The counts that also add up for /metrics.
+TOTALS = {
+    "downlinks": ("vae_downlinks", "Downlink deliveries accepted."),
+    "uplinks": ("vae_uplinks", "Uplink messages accepted, once for each subscription."),
+    "messages": ("vae_msgin5g_messages", "MSGin5G messages answered."),
+    "failed_attempts": ("vae_failed_attempts", "HTTP requests of the outbox that failed."),
+    "undelivered": ("vae_undelivered_notifications", "Notifications that failed or expired."),
+    "failed_deliveries": ("vae_failed_deliveries", "Deliveries with the result FAIL."),
+}
 
 
 def take_sample() -> None:
     before, now = Sample.objects.order_by("-at").first(), timezone.now()
     if before and (now - before.at).total_seconds() < INTERVAL / 2:
         return  # A second beat has asked too.
-    sample = Sample(at=now)
+    sample = Sample(at=now, seconds=round((now - before.at).total_seconds(), 2) if before else 0)
     for name, (model, condition) in COUNTED.items():
-        first = before.last_ids[name] if before else 0
-        last = sample.last_ids[name] = model.objects.aggregate(last=Max("pk"))["last"] or first
-        if before:
-            setattr(sample, name, model.objects.filter(pk__gt=first, pk__lte=last, **condition).count())
-    if before:
-        sample.seconds = round((now - before.at).total_seconds(), 2)
-        _add_outcomes(sample, before.at)
-    sample.save()
+        tail = Tail.thawed(before.places[name]) if before else Tail()
+        count, tail = _count_new(model.objects.all(), tail, Q(**condition))
+        setattr(sample, name, count)
+        sample.places[name] = tail.frozen()
+    _add_outcomes(sample, before.at if before else ago(KEPT))
+    with in_turn("sample"):
+        if Sample.objects.order_by("-at").first() == before:  # Otherwise another worker has counted these.
+            sample.save()
+            metrics.add({(name, ""): getattr(sample, name) for name in TOTALS})
+
+
+def _count_new(rows: QuerySet[Any], tail: Tail, condition: Q) -> tuple[int, Tail]:
+    """Each row counts once, even if it was committed after a later one."""
+    count, wanted = 0, condition or Q(pk__isnull=False)
+    while True:
+        new = rows.filter(tail.unread()).annotate(wanted=wanted).order_by("pk")
+        found = list(new.values_list("pk", "wanted")[:AT_ONCE])
+        count, tail = count + sum(row[1] for row in found), tail.after([row[0] for row in found])
+        if len(found) < AT_ONCE:
+            return count, tail
 
 
 def _add_outcomes(sample: Sample, since: datetime) -> None:
@@ -64,4 +89,5 @@ def _latencies(rows: QuerySet[Any], end: str) -> tuple[float | None, float | Non
 
 @purge.step
 def purge_samples() -> int:
-    return delete_batch(Sample.objects.filter(at__lt=ago(KEPT)))
+    newest = Sample.objects.order_by("-at").values("pk")[:1]  # The next one counts on from it.
+    return delete_batch(Sample.objects.filter(at__lt=ago(KEPT)).exclude(pk__in=newest))

@@ -70,7 +70,7 @@ def test_map_follows_a_vehicle_and_a_click_opens_it(server, console, new_vehicle
     def label_at(x):
         console.mouse.move(x, y + 1)
         console.mouse.move(x, y)
-        return console.locator(".leaflet-tooltip").all_inner_texts()
+        return console.locator(".vae-pointing .leaflet-tooltip").all_inner_texts()
 
     eventually(lambda: label_at(x) == [vehicle.ue_id])
     vehicle.move(-43.5, 172.6 + 200 * 360 / 2**22)  # 200 pixels at zoom 14.
@@ -88,7 +88,7 @@ def test_uploaded_area_is_on_the_map_under_its_name(server, console, vehicle):
     file = {"name": "a.geojson", "mimeType": "text/plain"}
     console.set_input_files("[type=file]", file | {"buffer": b'{"type":"Polygon","coordinates":[%s]}' % ring})
     console.get_by_label("Single id").fill(name)
-    console.get_by_role("button", name="Upload").click()
+    console.get_by_role("button", name="Upload", exact=True).click()
     expect(console.get_by_text(f"1 new, 0 updated): {name}")).to_be_visible()
 
     [device] = server.rows("devices.Device", "pk", ue_id=vehicle.move(-50.005, -70).ue_id)

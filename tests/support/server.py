@@ -73,9 +73,10 @@ class Process:
 
 
 class Server:
-    def __init__(self, folder, trust=None, template=None, **settings):
+    def __init__(self, folder, trust=None, template=None, services=os.environ, **settings):
         """`template` is a server whose database is copied, which is quicker than migrating."""
         self.folder = Path(folder)
+        self.services = {name: services[name] for name in ("DATABASE_URL", "REDIS_URL") if name in services}
         self.port, self.link_port = free_port(), free_port()
         self.tls = ssl.create_default_context(cafile=trust) if trust else None
         s = "s" if trust else ""
@@ -89,21 +90,20 @@ class Server:
             "VAE_PORT": self.port,
             "VAE_LINK_PORT": self.link_port,
         }
-        if template and not PRODUCTION:
+        if template and not self.services:
             shutil.copytree(template.folder / "data", self.folder / "data")
-        if PRODUCTION:
+        if self.services:
             self._sql(
                 f"CREATE DATABASE {self.database} TEMPLATE {template.database if template else 'DEFAULT'}"
             )
-            url = urlsplit(os.environ["DATABASE_URL"])._replace(path=f"/{self.database}").geturl()
-            storage |= {"DATABASE_URL": url, "REDIS_URL": os.environ["REDIS_URL"]}
+            url = urlsplit(self.services["DATABASE_URL"])._replace(path=f"/{self.database}").geturl()
+            storage |= {"DATABASE_URL": url, "REDIS_URL": self.services["REDIS_URL"]}
         self.environment = clean_environment(**storage | settings)
         self.main = self.agent = None
         self.others = []
 
-    @staticmethod
-    def _sql(statement):
-        with psycopg.connect(os.environ["DATABASE_URL"], autocommit=True) as connection:
+    def _sql(self, statement):
+        with psycopg.connect(self.services["DATABASE_URL"], autocommit=True) as connection:
             connection.execute(statement)
 
     def start(self):
@@ -133,9 +133,9 @@ class Server:
             self.agent.communicate()
         for process in filter(None, [*self.others, self.main]):
             process.stop()
-        if PRODUCTION:
+        if self.services:
             self._sql(f"DROP DATABASE {self.database} WITH (FORCE)")
-            with redis.Redis.from_url(os.environ["REDIS_URL"]) as store:
+            with redis.Redis.from_url(self.services["REDIS_URL"]) as store:
                 for key in store.scan_iter(f"vae:{self.database}:*"):
                     store.delete(key)
 

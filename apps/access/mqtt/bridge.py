@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import secrets
 import time
 from urllib.parse import unquote
@@ -21,6 +22,8 @@ from apps.core.runtime import heartbeats, mqtt
 from apps.core.runtime.dbthread import OUTAGE, pause, reconnecting
 from apps.core.runtime.locks import in_turn
 
+logger = logging.getLogger(__name__)
+
 ROUND = 1.0
 SCANS = 3  # After a change of shares, since the process before may still be storing registrations.
 
@@ -33,6 +36,7 @@ class Bridge:
         self.vehicles: dict[str, Vehicle] = {}
         self.vouched: Principal | None = None
         self.scans = 0
+        self.logged = ""
         self.woken = asyncio.Event()
         filters = [f"{MEMBERS}/+", "vae/v1/+/up"]
         client_id = f"vae-{secrets.token_hex(9)}"  # Whoever knows it can end our connection.
@@ -82,6 +86,13 @@ class Bridge:
     def _changed(self) -> None:
         if self.broker.problem:
             self._share(frozenset())
+        if self.broker.problem != self.logged and not self.hub.stopping:
+            self.logged = self.broker.problem
+            logger.log(
+                logging.WARNING if self.logged else logging.INFO,
+                "MQTT vehicles: %s",
+                self.logged or "connected",
+            )
         self.woken.set()
 
     def _received(self, message: mqtt.Incoming) -> None:

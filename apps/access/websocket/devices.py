@@ -8,24 +8,29 @@ from django.conf import settings
 from apps.access.link import protocol
 from apps.access.link.hub import Hub
 from apps.access.link.session import Close, Session
-from apps.access.websocket.wire import SocketWire, new_socket
+from apps.access.websocket.wire import Gate, SocketWire, new_socket
 from apps.core.clients import principals
 from apps.core.sbi import problems
 
 REGISTER_WITHIN = 10.0
+MAX_UNREGISTERED = 2000
 
 
 class DeviceSockets:
     def __init__(self, hub: Hub) -> None:
         self.hub = hub
         self.sessions: set[Session] = set()
+        self.gates: dict[Session, Gate] = {}
 
     async def handle(self, request: web.Request) -> web.StreamResponse:
+        if len(self.sessions) >= settings.VAE_LINK_CONNECTIONS or len(self.gates) >= MAX_UNREGISTERED:
+            raise problems.unavailable("This link process has all the connections that it can take.")
         socket, transport = new_socket(request, settings.VAE_MAX_BODY)
         await socket.prepare(request)
         wire = SocketWire(socket, transport)
         session = Session(wire, principals.bearer_token(request.headers.get("Authorization", "")))
         self.sessions.add(session)
+        self.gates[session] = Gate(transport)
         deadline = asyncio.get_running_loop().call_later(REGISTER_WITHIN, self._close_unregistered, session)
         if "Authorization" in request.headers:
             self.hub.batches.add(
@@ -35,11 +40,14 @@ class DeviceSockets:
             async for message in socket:
                 if message.type == WSMsgType.TEXT and not session.closed:
                     await protocol.receive(self.hub, session, message.data)
+                    if session.ue_id and session in self.gates:
+                        self.gates.pop(session).open()
                 elif message.type == WSMsgType.BINARY:
                     session.reply(None, problems.malformed("Send JSON in text frames, not binary ones."))
         finally:
             deadline.cancel()
             self.sessions.discard(session)
+            self.gates.pop(session, None)
             self.hub.detach(session)
         if wire.closing:
             await wire.closing

@@ -23,7 +23,6 @@ from apps.core.runtime.dbthread import DatabaseThread
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
 from apps.msgin5g.gateways.mqtt import MqttBearer
-from apps.msgin5g.gateways.services import has_bearer
 from apps.msgin5g.gateways.sms.bearer import SmsBearer
 
 
@@ -41,7 +40,9 @@ async def _serve() -> None:
     app.router.add_get(SOCKETS_PATH + "/{resource}", notifications.handle)
     app.router.add_get(downloads.ROUTE, files.handle)
     app.router.add_get("/healthz", _healthz)
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=3)
+    runner = web.AppRunner(
+        app, access_log=None, shutdown_timeout=3, keepalive_timeout=settings.VAE_BODY_TIMEOUT
+    )
     await runner.setup()
     site = web.TCPSite(runner, settings.VAE_HOST, settings.VAE_LINK_PORT, ssl_context=_tls(), backlog=4096)
     await site.start()
@@ -57,8 +58,7 @@ async def _serve() -> None:
         if bridge := Bridge(hub) if settings.VAE_MQTT_URL else None:
             group.create_task(bridge.run())
         for bearer in (SmsBearer, MqttBearer):
-            if has_bearer(bearer.gateway):
-                group.create_task(bearer().run(stop.is_set))
+            group.create_task(bearer().run(stop.is_set))
         await stop.wait()
         if bridge:
             bridge.stop()

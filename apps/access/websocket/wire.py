@@ -10,6 +10,7 @@ from django.conf import settings
 from apps.core.sbi.problems import Problem
 
 MAX_UNREAD = 2 * 1024 * 1024  # Bytes that the peer has left in our buffer, beyond the kernel's.
+BEFORE_LOGIN = 128 * 1024  # Any register frame in ASCII fits.
 CLOSE_TIMEOUT = 5.0
 TEXT, BINARY = 0x81, 0x82  # The first byte of a whole frame.
 
@@ -31,6 +32,29 @@ def framed(kind: int, payload: bytes) -> bytes:
     if len(payload) < 65536:
         return struct.pack("!BBH", kind, 126, len(payload)) + payload
     return struct.pack("!BBQ", kind, 127, len(payload)) + payload
+
+
+class Gate(asyncio.Protocol):
+    """Stops reading from a peer that has sent `BEFORE_LOGIN` bytes, until it is opened."""
+
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self.transport, self.room = transport, BEFORE_LOGIN
+        self.inner: Any = transport.get_protocol()
+        for event in ("connection_lost", "eof_received", "pause_writing", "resume_writing"):
+            setattr(self, event, getattr(self.inner, event))
+        transport.set_protocol(self)
+
+    def data_received(self, data: bytes) -> None:
+        self.inner.data_received(data)
+        self.room -= len(data)
+        if self.room <= 0 and not self.transport.is_closing():
+            self.transport.pause_reading()
+
+    def open(self) -> None:
+        if not self.transport.is_closing():
+            self.transport.set_protocol(self.inner)
+            if self.room <= 0:
+                self.transport.resume_reading()
 
 
 class SocketWire:

@@ -37,7 +37,7 @@ class Migration(migrations.Migration):
                 ("delivery_p95", models.FloatField(null=True)),
                 ("notification_p50", models.FloatField(null=True)),
                 ("notification_p95", models.FloatField(null=True)),
-                ("last_ids", models.JSONField(default=dict)),
+                ("places", models.JSONField(default=dict)),
             ],
         ),
     ]

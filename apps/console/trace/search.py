@@ -76,8 +76,10 @@ def _traffic(term: str) -> Iterator[Story]:
         for pk in _newest(rows.values_list(column, flat=True))
     }
     yield from (stories.of_delivery(each, term) for each in _newest(Delivery.objects.filter(pk__in=ids)))
-    yield from map(stories.of_notification, _newest(Notification.objects.filter(own, subject=term)))
+    sent = Notification.objects.filter(own, subject=term)
+    # However old, the first that waits is what holds up the others.
+    stuck = sent.filter(ended_at=None, attempts__gt=0)[:NEWEST]
+    yield from map(stories.of_notification, [*_newest(sent), *stuck])
     yield from map(stories.of_parcel, _newest(Parcel.objects.filter(Q(msg_id=term) | Q(ue_id=term))))
-    sent, refused = Q(origin=term, report=""), Q(destination=term, delivery=None)
-    for condition in (sent, refused):
+    for condition in (Q(origin=term, report=""), Q(destination=term, delivery=None)):
         yield from map(stories.of_message, _newest(Message.objects.filter(condition)))

@@ -13,7 +13,7 @@ from django.contrib.admin.models import LogEntry
 from django.contrib.contenttypes.models import ContentType
 
 from apps.core.devices.models import Delivery, Receipt, Result, Unanswered
-from apps.core.outbox.models import REMOTE, SOCKET, Attempt, Notification, Remote, State
+from apps.core.outbox.models import REMOTE, SOCKET, Attempt, Notification, Receiver, Remote, State
 from apps.core.runtime.adminkit import counted, list_url, page_url, without_password
 from apps.core.sbi.models import BaseResource, Resource
 from apps.msgin5g.delivery.answers import FAILED
@@ -90,6 +90,13 @@ def _requests(notification: Notification, what: str) -> Iterator[Event]:
     else:
         retry = f", for a retry at {notification.retry_at:%T}" if notification.retry_at else ""
         yield Event(None, f"{what} waits in the outbox{retry}", "warning", url)
+        for receiver in Receiver.objects.filter(pk=notification.receiver_id, failures__gt=0):
+            yield Event(
+                None,
+                f"Its receiver is failing: {receiver.last_error}",
+                "bad",
+                page_url(Receiver, receiver.pk),
+            )
 
 
 def of_notification(notification: Notification) -> Story:

@@ -36,6 +36,12 @@ class ClientForm(forms.ModelForm):
     )
     services = LinesField(required=False, help_text="One V2X service id on each line. None allows any.")
 
+    def clean_name(self) -> str:
+        name = self.cleaned_data["name"]
+        if "name" in self.changed_data and Client.objects.filter(name=name).exists():
+            raise forms.ValidationError("A client has this name already. If its secret is lost, rotate that.")
+        return name
+
 
 @admin.register(Client)
 class ClientAdmin(Page):

@@ -45,6 +45,15 @@ class DeviceForm(forms.ModelForm):
     ue_id = forms.CharField(
         label="UeId", max_length=settings.VAE_MAX_IDENTIFIER, widget=UnfoldAdminTextInputWidget
     )
+    msisdn = forms.CharField(
+        label="MSISDN",
+        required=False,
+        widget=UnfoldAdminTextInputWidget,
+        help_text="For SMS and device triggers.",
+    )
+
+    def clean_msisdn(self) -> str:
+        return spreadsheet.digits_of(self.cleaned_data["msisdn"])
 
 
 class DeviceUpload(UploadForm):
@@ -71,6 +80,7 @@ class DeviceAdmin(Page):
 
     form = DeviceForm
     upload_form = DeviceUpload
+    export_also = ["gateway", *CONTACT]
     empty_hint = "Devices appear when they first connect. Try vae vehicle, or upload a CSV file."
     list_display = ["ue_id", "presence", "client", "services", "position", "seen_at"]
     list_filter = [
@@ -83,7 +93,7 @@ class DeviceAdmin(Page):
         "client",
         "gateway",
     ]
-    list_select_related = ["client"]
+    list_select_related = ["client", "gateway"]
     search_fields = ["ue_id"]
     reported = [
         *list_display[1:],

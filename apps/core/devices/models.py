@@ -16,7 +16,7 @@ from apps.core.sbi.models import BaseResource, Resource
 FOR_EVER = datetime(9999, 1, 1, tzinfo=UTC)
 GATEWAYS = (Remote.Kind.L3G, Remote.Kind.N3G)
 VIA_GATEWAY = "gateway"  # The route of a device that is bound to one.
-MSISDN, EXTERNAL_ID = r"\A[0-9]{5,15}\Z", r"\A[^@\s\0]+@[^@\s\0]+\Z"
+MSISDN, EXTERNAL_ID = r"\A[1-9][0-9]{4,14}\Z", r"\A[^@\s\0]+@[^@\s\0]+\Z"
 CONTACT = ("msisdn", "external_id", "trigger_port")  # What the operator says of a device.
 
 
@@ -52,7 +52,7 @@ class Device(models.Model):
         "MSISDN",
         max_length=15,
         blank=True,
-        validators=[RegexValidator(MSISDN, "Enter 5 to 15 digits, with the country code and no plus.")],
+        validators=[RegexValidator(MSISDN, "Enter 5 to 15 digits, starting with the country code.")],
         help_text="For SMS and device triggers.",
     )
     external_id = models.CharField(

@@ -117,11 +117,16 @@ def _row(line: int, cells: dict[str, str]) -> Row:
     return Row(line, cells["ueId"], cells.get("gateway"), groups, _contact(line, cells))
 
 
+def digits_of(number: str) -> str:
+    """An international number, without what people write around it."""
+    return re.sub(r"^(tel:)?(\+|00)|\(0\)|[-\s()./]", "", number)
+
+
 def _contact(line: int, cells: dict[str, str]) -> dict[str, Any]:
     contact: dict[str, Any] = {name: cells[name] for name in CONTACT if name in cells}
     if number := contact.get("msisdn"):
-        contact["msisdn"] = re.sub(r"^(tel:)?(\+|00)|\(0\)|[-\s()./]", "", number)
-        if not re.match(MSISDN, contact["msisdn"]) or contact["msisdn"].startswith("0"):
+        contact["msisdn"] = digits_of(number)
+        if not re.match(MSISDN, contact["msisdn"]):
             raise DeviceFileError(f"Line {line}: {number[:40]!r} is not a number with its country code.")
     if (name := contact.get("external_id")) and (len(name) > 255 or not re.match(EXTERNAL_ID, name)):
         raise DeviceFileError(f"Line {line}: the externalId {name[:40]!r} is not a name, @ and a domain.")

@@ -93,9 +93,6 @@ class NotificationAdmin(ReadOnlyPage):
             return Q(resource=resource_id) | Q(subject__in=[resource_id, term])
         return Q(subject=term)
 
-    def lookup_allowed(self, lookup: str, *args: Any) -> bool:
-        return lookup == "receiver" or super().lookup_allowed(lookup, *args)
-
     @admin.display(description="webhook-id")
     def webhook_id(self, notification: Notification) -> str:
         return str(notification)
@@ -216,9 +213,9 @@ class ReceiverAdmin(ReadOnlyPage):
     @admin.action(description="Replay failures", permissions=["operate"])
     def replay_failures(self, request: HttpRequest, receivers: QuerySet[Receiver]) -> HttpResponse | None:
         def act(receiver: Receiver) -> str:
-            services.resume(receiver.client_id, receiver.url)
+            services.resume(receiver.client_id, receiver.url, is_back=False)
             failures = Notification.objects.filter(_ended(*UNDELIVERED), receiver=receiver)
-            return f"Queued {services.replay(failures)} again."
+            return f"Queued {services.replay(failures)} again. What waited is tried now."
 
         consequence = "All that failed or expired goes out again, and what waits for a retry is tried now."
         return self.confirmed(request, receivers, "replay_failures", consequence, act)

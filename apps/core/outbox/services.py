@@ -116,11 +116,13 @@ def redirect(resource: Resource, old_url: str, new_url: str) -> None:
 
 
 @transaction.atomic
-def resume(client_id: int, url: str) -> None:
-    """The receiver has shown that it is back, so nothing waits for a retry any longer."""
+def resume(client_id: int, url: str, is_back: bool = True) -> None:
+    """Nothing waits for a retry any longer. Unless it has shown that it `is_back`, it is still probed."""
     _mark_due([(client_id, url)])
     pk = receiver_id(client_id, url)
-    Receiver.objects.filter(pk=pk).update(failures=0, failing_since=None, paused_until=None)
+    Receiver.objects.filter(pk=pk).update(
+        paused_until=None, **({"failures": 0, "failing_since": None} if is_back else {})
+    )
     Notification.objects.filter(receiver=pk, retry_at__isnull=False).update(retry_at=None)
 
 

@@ -99,7 +99,7 @@ def send_test(resource: Resource, request: dict[str, Any]) -> None:
 def send_operators_test(resource: Resource) -> str:
     """Whatever features were agreed: it shows an operator whether the receiver answers."""
     test = notice(resource, "test", {"subscription": resource.uri})
-    services.resume(resource.client_id, test.url)
+    services.resume(resource.client_id, test.url, is_back=False)
     services.notify(test)
     return "Follow it under Trace."
 

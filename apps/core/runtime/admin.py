@@ -2,7 +2,7 @@ from django.contrib import admin
 from django.contrib.admin.models import LogEntry
 
 from apps.core.runtime.adminkit import ReadOnlyPage
-from apps.core.runtime.models import Change, Heartbeat, Purge
+from apps.core.runtime.models import Change, Heartbeat, Purge, Tally
 
 
 @admin.register(Heartbeat)
@@ -28,6 +28,14 @@ class PurgeAdmin(ReadOnlyPage):
     list_display = ["at", "removed", "seconds"]
     list_filter = ["at"]
     search_fields = ["removed"]
+
+
+@admin.register(Tally)
+class TallyAdmin(ReadOnlyPage):
+    empty_hint = "The counters behind /metrics appear here after the first request."
+    list_display = ["name", "labels", "value"]
+    list_filter = ["name"]
+    search_fields = ["labels"]
 
 
 @admin.register(LogEntry)

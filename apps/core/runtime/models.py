@@ -46,3 +46,18 @@ class Purge(models.Model):
 
     def __str__(self) -> str:
         return f"purge {self.pk}"
+
+
+class Tally(models.Model):
+    """A counter behind /metrics."""
+
+    name = models.TextField()
+    labels = models.TextField(blank=True)
+    value = models.FloatField()
+
+    class Meta:
+        verbose_name = "counter"
+        constraints = [models.UniqueConstraint(fields=["name", "labels"], name="tally_once")]
+
+    def __str__(self) -> str:
+        return f"{self.name} {self.labels}"

@@ -31,13 +31,20 @@ class Tail(NamedTuple):
         recent = sorted(rows.order_by("-pk").values_list("pk", flat=True)[:LOOK_BACK])
         return cls(recent[0] if len(recent) == LOOK_BACK else 0).after(recent)
 
+    def frozen(self) -> list[Any]:
+        return [self.cursor, *self.gaps]
+
+    @classmethod
+    def thawed(cls, stored: list[Any]) -> "Tail":
+        return cls(stored[0], tuple(Gap(*gap) for gap in stored[1:]))
+
     def unread(self) -> Q:
         gaps = (Q(pk__range=(gap.first, gap.last)) for gap in self.gaps)
         return Q(Q(pk__gt=self.cursor), *gaps, _connector=Q.OR)
 
     def after(self, ids: list[int]) -> "Tail":
         """The place once these ids, in rising order, have been read."""
-        now = time.monotonic()
+        now = time.time()
         cursor = self.cursor
         gaps = [gap for gap in self.gaps if gap.until > now]
         for row_id in ids:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-from django.conf import settings
 from django.http import HttpRequest, HttpResponse, HttpResponseBase, HttpResponseNotAllowed
 from rest_framework.authentication import BaseAuthentication
 from rest_framework.serializers import Field, ValidationError
@@ -89,8 +88,6 @@ def read_body(request: HttpRequest, *media_types: str) -> bytes:
         raise Problem(415, f"Send the body with 'Content-Type: {media_types[0]}'.", headers=headers)
     if request.META.get("HTTP_CONTENT_ENCODING", "identity").lower() != "identity":
         raise Problem(415, "Send the body uncompressed.", headers={"Accept-Encoding": "identity"})
-    if int(request.META.get("CONTENT_LENGTH") or 0) > settings.VAE_MAX_BODY:
-        raise problems.too_large(settings.VAE_MAX_BODY)
     return request.body
 
 

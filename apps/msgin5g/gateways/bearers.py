@@ -9,7 +9,7 @@ from typing import Any, ClassVar, TypeVar
 from apps.core.runtime import heartbeats, wakeups
 from apps.core.runtime.dbthread import OUTAGE, DatabaseThread, pause, reconnecting
 from apps.msgin5g.gateways import parcels
-from apps.msgin5g.gateways.models import Parcel
+from apps.msgin5g.gateways.models import Parcel, missing_setting
 
 logger = logging.getLogger(__name__)
 
@@ -55,8 +55,10 @@ class Bearer:
             try:
                 if not await self.store(self._is_ours, problem):
                     await self._close()
-                    await asyncio.sleep(POLL)
+                    await asyncio.sleep(RECONNECT if missing_setting(self.gateway) else POLL)
                     continue
+                if name := missing_setting(self.gateway):
+                    raise Broken(f"Set {name}, and restart the server")
                 if not self.is_open:
                     self.is_open = True
                     await self.open()
@@ -90,7 +92,7 @@ class Bearer:
     def _is_ours(self, problem: str) -> bool:
         at, reported, ours = self._checked
         if problem != reported or time.monotonic() > at + (heartbeats.INTERVAL if ours else POLL):
-            ours = heartbeats.is_first("link") and parcels.server_for(self.gateway) is not None
+            ours = parcels.server_for(self.gateway) is not None and heartbeats.is_first("link")
             self._checked = (time.monotonic(), problem, ours)
             if ours:
                 heartbeats.report(self.name, problem)

@@ -1,5 +1,6 @@
 from typing import Any
 
+from django.conf import settings
 from django.db import models
 from django.db.models import Q
 from django.utils import timezone
@@ -8,6 +9,12 @@ from apps.core.devices.models import Delivery
 from apps.core.outbox.models import Remote
 
 L3G, N3G, BG = KINDS = (Remote.Kind.L3G.value, Remote.Kind.N3G.value, Remote.Kind.BG.value)
+
+
+def missing_setting(gateway: str) -> str:
+    """What its bearer still needs."""
+    name = {L3G: "VAE_SMPP_URL", N3G: "VAE_N3G_MQTT_URL"}.get(gateway)
+    return name if name and not getattr(settings, name) else ""
 
 
 def root(kind: str) -> str:

@@ -15,21 +15,19 @@ from apps.msgin5g.delivery.answers import Ack
 from apps.msgin5g.delivery.models import SegmentSet
 from apps.msgin5g.delivery.serializers import SUCCESS
 from apps.msgin5g.gateways import broadcast, parcels
-from apps.msgin5g.gateways.models import BG, KINDS, L3G, N3G, Parcel, Stage
+from apps.msgin5g.gateways.models import BG, KINDS, L3G, Parcel, Stage, missing_setting
 from apps.msgin5g.gateways.sms import messages
 from apps.msgin5g.registration.party import UE
 
 
-def has_bearer(gateway: str) -> bool:
-    return bool({L3G: settings.VAE_SMPP_URL, N3G: settings.VAE_N3G_MQTT_URL, BG: True}[gateway])
-
-
 def require_server(principal: Principal, gateway: str) -> None:
     server = parcels.server_for(gateway)
-    if not server or not has_bearer(gateway):
+    if not server:
         raise Problem(404, "This gateway is not configured here.", "RESOURCE_URI_STRUCTURE_NOT_FOUND")
     if server.caller_id != principal.client_id:
         raise Problem(403, "Only the MSGin5G server that this gateway works for may call it.")
+    if name := missing_setting(gateway):
+        raise problems.unavailable(f"The gateway's operator has not set {name}.")
 
 
 @transaction.atomic

@@ -43,6 +43,23 @@ def test_file_as_spreadsheets_save_it_gives_the_same_result(load, content):
     assert load(content) == LOADED
 
 
+def test_numbers_are_read_as_people_write_them_and_stay_unique(load):
+    load("ueId;Phone;Trigger port\na;+44 (0)7700 900-123;5683,0\nb;00447700900124;\n")
+    load("ueId,msisdn\na,447700900124\nb,447700900123\n")
+
+    assert set(Device.objects.values_list("ue_id", "msisdn", "trigger_port")) == {
+        ("a", "447700900124", 5683),
+        ("b", "447700900123", None),
+    }
+    for number, cause in (
+        ("447700900123", "b has"),
+        ("07700900123", "country code"),
+        ("4.47701E+11", "rounded"),
+    ):
+        with pytest.raises(CommandError, match=f"Line 2.*{cause}"):
+            load(f"ueId,msisdn\nc,{number}\n")
+
+
 def test_code_page_is_not_guessed(load):
     with pytest.raises(CommandError, match=r"Line 2 is not UTF-8.*--encoding"):
         load(CLEAN.encode("cp1252"))

@@ -152,8 +152,8 @@ class Migration(migrations.Migration):
                         max_length=15,
                         validators=[
                             django.core.validators.RegexValidator(
-                                "\\A[0-9]{5,15}\\Z",
-                                "Enter 5 to 15 digits, with the country code and no plus.",
+                                "\\A[1-9][0-9]{4,14}\\Z",
+                                "Enter 5 to 15 digits, starting with the country code.",
                             )
                         ],
                         verbose_name="MSISDN",

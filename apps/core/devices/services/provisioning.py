@@ -22,7 +22,7 @@ def load_devices(rows: Sequence[Row]) -> str:
     for line, ue_id, name, group_ids, _ in rows:
         if name is not None:
             if name.lower() not in by_name:
-                names = ", ".join(sorted(gateway.name for gateway in known)) or "none"
+                names = ", ".join(sorted(gateway.name for gateway in known)) or "none (see vae addgateway)"
                 raise DeviceFileError(f"Line {line} names the gateway {name!r}. Those entered are: {names}.")
             gateway = by_name.get(name, by_name[name.lower()])
             if gateways.setdefault(ue_id, gateway) != gateway:

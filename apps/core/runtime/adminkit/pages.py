@@ -1,6 +1,6 @@
 """The base of every admin page: cheap lists, export, upload, and actions that ask first and are audited."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from django import forms
@@ -39,6 +39,7 @@ class ReadOnly:
 
 class Page(ModelAdmin):
     empty_hint = ""  # What to do next, while the list has no rows.
+    export_also: Sequence[str] = ()  # Columns beside those of the list.
     upload_form: type[UploadForm] | None = None
     change_list_template: Any = "admin/list.html"
     list_per_page = 50
@@ -81,7 +82,7 @@ class Page(ModelAdmin):
             rows = self.get_changelist_instance(request).queryset
         except IncorrectLookupParameters:
             raise BadRequest from None
-        return export.as_csv(self, rows, self.get_list_display(request))
+        return export.as_csv(self, rows, [*self.get_list_display(request), *self.export_also])
 
     def upload_view(self, request: HttpRequest) -> HttpResponse:
         if not self.upload_form or not self.has_operate_permission(request):

@@ -60,4 +60,22 @@ class Migration(migrations.Migration):
                 ("removed", models.PositiveIntegerField(verbose_name="rows removed")),
             ],
         ),
+        migrations.CreateModel(
+            name="Tally",
+            fields=[
+                (
+                    "id",
+                    models.BigAutoField(
+                        auto_created=True, primary_key=True, serialize=False, verbose_name="ID"
+                    ),
+                ),
+                ("name", models.TextField()),
+                ("labels", models.TextField(blank=True)),
+                ("value", models.FloatField()),
+            ],
+            options={
+                "verbose_name": "counter",
+                "constraints": [models.UniqueConstraint(fields=("name", "labels"), name="tally_once")],
+            },
+        ),
     ]

@@ -45,7 +45,7 @@ class Command(DatabaseCommand):
             if step == "register":
                 self.register(ours, options["secret_file"], options["token_key"], options["folder"])
             elif ours is None and step == "publish":
-                raise CommandError("Run `vae capif register` first.")
+                raise CommandError("Enter the core with `vae addremote`, and run `vae capif register` first.")
             elif ours and step == "publish":
                 provider.publish(ours, _chosen(ours, apis))
             elif ours and step == "withdraw":

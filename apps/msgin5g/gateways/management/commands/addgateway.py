@@ -4,14 +4,14 @@ from typing import Any
 from django.conf import settings
 from django.core.management import CommandError
 from django.db import transaction
+from django.utils import timezone
 
 from apps.core.clients.models import Client, Role
 from apps.core.clients.services import create_client
 from apps.core.outbox.models import Remote
 from apps.core.runtime.commands import DatabaseCommand
 from apps.msgin5g.gateways import parcels
-from apps.msgin5g.gateways.models import KINDS, L3G
-from apps.msgin5g.gateways.services import has_bearer
+from apps.msgin5g.gateways.models import KINDS, missing_setting
 
 NAMES = dict(zip(KINDS, ("sms", "mqtt", "broadcast"), strict=True))
 
@@ -26,22 +26,23 @@ class Command(DatabaseCommand):
     @transaction.atomic
     def handle(self, *, kind: str, name: str | None, **_: Any) -> None:
         name = name or NAMES[kind]
-        if server := parcels.server_for(kind):
-            self.stdout.write(f"This gateway already works for {server}. Nothing was changed.")
-            return
-        if Remote.objects.filter(name__in=[name, f"server of {name}"]).exists():
-            raise CommandError(f"A remote system is named {name} already. Enable it, or give another --name.")
-        gateway, server_login = (
-            create_client(f"{name} gateway", Role.GATEWAY),
-            create_client(f"server of {name}", Role.PEER),
+        pair = Remote.objects.filter(name__in=[name, f"server of {name}"])
+        if {remote.kind for remote in pair} == {kind, Remote.Kind.MSG_SERVER}:
+            pair.update(api_root=settings.VAE_API_ROOT, enabled=True, updated_at=timezone.now())
+        elif server := parcels.server_for(kind):
+            raise CommandError(f"This gateway already works for the remote system {server}.")
+        elif pair:
+            raise CommandError(f"Another remote system is named {name}. Give another --name.")
+        else:
+            gateway = create_client(f"{name} gateway", Role.GATEWAY)
+            ourselves = create_client(f"server of {name}", Role.PEER)
+            _enter(name, kind, ourselves, gateway[0], [])
+            _enter(f"server of {name}", Remote.Kind.MSG_SERVER, gateway, ourselves[0], [kind])
+        self.stdout.write(
+            f"The gateway {name} is at {settings.VAE_API_ROOT}. Run this again if that changes."
         )
-        _enter(name, kind, server_login, gateway[0], [])
-        _enter(f"server of {name}", Remote.Kind.MSG_SERVER, gateway, server_login[0], [kind])
-        self.stdout.write(f"Entered the gateway {name}, at {settings.VAE_API_ROOT}.")
-        if not has_bearer(kind):
-            self.stdout.write(
-                f"The server also needs {'VAE_SMPP_URL' if kind == L3G else 'VAE_N3G_MQTT_URL'}."
-            )
+        if setting := missing_setting(kind):
+            self.stdout.write(f"The server also needs {setting}.")
 
 
 def _enter(name: str, kind: str, login: tuple[Client, str], caller: Client, serves: list[str]) -> None:

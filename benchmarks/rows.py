@@ -1,0 +1,269 @@
+"""Each function measures one row of docs/performance.md, and yields its lines."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import ExitStack, closing
+from statistics import median
+from typing import Any, NamedTuple
+
+import orjson
+
+from benchmarks import load, stage, traffic
+from benchmarks.stage import PAYLOAD, Stage, in_batches, percentile, until
+from benchmarks.traffic import City
+from tests.support.messaging import DELIVER, REGISTRATIONS, message, to
+from tests.support.parties import Operator
+from tests.support.services import Services
+
+STOCK_FORM = b"grant_type=client_credentials&client_id=id&client_secret=secret"
+
+
+class Line(NamedTuple):
+    work: str
+    figure: float
+    unit: str
+    baseline: float | None = None
+    at_least: float | None = None  # The ratio to the baseline, or without one the figure.
+    at_most: float | None = None
+
+
+class Run:
+    def __init__(
+        self, services: Services | None, receiver: load.Receiver, rounds: int, stack: ExitStack
+    ) -> None:
+        self.services, self.receiver, self.rounds, self.stack = services, receiver, rounds, stack
+        self.generator_load = 0.0
+
+    async def ours(self, **settings: Any) -> Stage:
+        return self.stack.enter_context(
+            closing(await asyncio.to_thread(Stage, self.services, self.receiver, **settings))
+        )
+
+    def stock(self) -> tuple[int, int] | None:
+        return self.services and self.stack.enter_context(stage.baseline(self.services, self.receiver))
+
+    async def alternate(self, *sides: Callable[[], Awaitable[Any]] | None, rounds: int = 0) -> list[Any]:
+        """Each side's median, of rounds taken in turns after one that warms up. A side may give a tuple."""
+        results: list[list[Any]] = [[] for _ in sides]
+        for _ in range((rounds or self.rounds) + 1):
+            for side, own in zip(sides, results, strict=True):
+                if side:
+                    started, used = time.monotonic(), time.process_time()
+                    own.append(await side())
+                    share = (time.process_time() - used) / (time.monotonic() - started)
+                    self.generator_load = max(self.generator_load, share)
+                    await asyncio.sleep(0.5)
+        return [_median(own[1:]) if own else None for own in results]
+
+
+def _median(values: list[Any]) -> Any:
+    return (
+        [median(column) for column in zip(*values, strict=True)]
+        if isinstance(values[0], tuple)
+        else median(values)
+    )
+
+
+async def accept(run: Run) -> AsyncIterator[Line]:
+    ours, stock, body = await run.ours(), run.stock(), {"ueId": "car-7", "payload": PAYLOAD}
+    request = load.post(ours.subscribe("down"), body, ours.app.token)
+    if stock:
+        client = await load.HttpClient().connect(stock[0])
+        token = orjson.loads(await client.call(load.post("/oauth2/token", STOCK_FORM)))["access_token"]
+    rate, theirs = await run.alternate(
+        lambda: traffic.request_rate(ours.port, request, 3),
+        stock and (lambda: traffic.request_rate(stock[0], load.post("/messages", body, token), 3)),
+    )
+    yield Line("Accept a 300-byte downlink", rate, "/s", theirs, at_least=3)
+
+
+async def token(run: Run) -> AsyncIterator[Line]:
+    ours, stock = await run.ours(), run.stock()
+    rate, theirs = await run.alternate(
+        lambda: traffic.request_rate(ours.port, load.post("/oauth2/token", ours.token_form), 3, 8),
+        stock and (lambda: traffic.request_rate(stock[0], load.post("/oauth2/token", STOCK_FORM), 3, 8)),
+    )
+    yield Line("Issue a token", rate, "/s", theirs, at_least=30)
+
+
+async def uplink(run: Run) -> AsyncIterator[Line]:
+    ours, stock = await run.ours(), run.stock()
+    ours.subscribe("up")
+    vehicles = await in_batches(ours.vehicle(f"car-{n}", "up") for n in range(100))
+    others = stock and await in_batches(
+        load.Vehicle(f"car-{n}").register(stock[1], "", "up") for n in range(100)
+    )
+    rate, theirs = await run.alternate(
+        lambda: traffic.uplink_rate(vehicles, run.receiver, 150),
+        others and (lambda: traffic.uplink_rate(others, run.receiver, 8)),
+    )
+    yield Line("Uplink, from socket to notifUri", rate, "/s", theirs, at_least=20)
+
+
+async def fanout(run: Run) -> AsyncIterator[Line]:
+    ours, port = await run.ours(), run.stack.enter_context(stage.mosquitto())
+    body, in_area = {"geoId": "everyone", "payload": PAYLOAD}, {"type": "subscribe", "geoId": "everyone"}
+    request = load.post(ours.subscribe("all"), body, ours.app.token)
+    vehicles = await in_batches(ours.vehicle(f"car-{n}", "all", in_area) for n in range(2000))
+    subscribers = await in_batches((load.MqttClient().join(port, f"car-{n}", "all") for n in range(2000)), 50)
+    client, publisher = await load.HttpClient().connect(ours.port), await load.MqttClient().join(port, "as")
+    frame = orjson.dumps({"id": "d-1", "type": "downlink", "serviceId": "all"} | body)
+    took, theirs = await run.alternate(
+        lambda: traffic.fan_out_ms(vehicles, lambda: client.call(request)),
+        lambda: traffic.fan_out_ms(subscribers, lambda: publisher.publish("all", frame)),
+        rounds=run.rounds * 4,
+    )
+    yield Line("One message to 2,000 vehicles", took, "ms", theirs, at_most=1.5)
+
+
+async def city(run: Run) -> AsyncIterator[Line]:
+    town = run.stack.enter_context(closing(await City.build(await run.ours(), 20)))
+    await town.populate(1000)
+
+    async def drive() -> tuple[float, ...]:
+        return tuple(percentile(each, 0.99) for each in await town.drive(1000, 20, 8))
+
+    [(up, down)] = await run.alternate(drive)
+    yield Line("1,000 vehicles: uplink, 99th percentile", up, "ms", at_most=100)
+    yield Line("1,000 vehicles: downlink, 99th percentile", down, "ms", at_most=100)
+
+
+async def hanging(run: Run) -> AsyncIterator[Line]:
+    """Two servers, since receivers that hang cannot be switched off between rounds."""
+
+    async def side(hung: int) -> Callable[[], Awaitable[float]]:
+        ours = await run.ours()
+        ours.subscribe("healthy")
+        for number in range(hung):
+            ours.subscribe("doomed", f"/hang/{number}")
+        vehicle = await ours.vehicle("car", "healthy")
+
+        def send(number: int) -> None:
+            vehicle.send({"type": "uplink", "serviceId": "healthy", "payload": traffic.stamped()})
+            if hung and number % 50 == 0:
+                vehicle.send({"type": "uplink", "serviceId": "doomed", "payload": PAYLOAD})
+
+        async def measure() -> float:
+            ages: list[float] = []
+            run.receiver.got = lambda body: ages.append(traffic.age_ms(orjson.loads(body)["payload"]))
+            await traffic.paced(50, 4, send)
+            await until(lambda: len(ages) >= 200)
+            return median(ages)
+
+        return measure
+
+    beside, alone = await run.alternate(await side(100), await side(0))
+    if run.receiver.hung < 100:
+        raise RuntimeError("The receivers that hang were not called.")
+    yield Line("A healthy receiver beside 100 that hang", beside, "ms", alone, at_most=1.5)
+
+
+async def scale(run: Run) -> AsyncIterator[Line]:
+    async def build(size: int) -> tuple[City, float]:
+        ours = await run.ours()
+        town = run.stack.enter_context(closing(await City.build(ours, size)))
+        await asyncio.to_thread(ours.run, "benchmarks.seed", "deliveries", size * 100)
+        await asyncio.sleep(15)  # The link reads past them.
+        link = ours.server.main.role_pid("link")
+        before = stage.megabytes(link, "VmRSS")
+        await town.populate(size)
+        await asyncio.sleep(3)
+        return town, (stage.megabytes(link, "VmRSS") - before) * 1000 / size
+
+    async def cost(town: City) -> float:
+        before = town.stage.cpu_seconds()
+        up, down = await town.drive(400, 50, 8)
+        return (town.stage.cpu_seconds() - before) * 1000 / (len(up) + len(down))
+
+    (large, each), (small, _) = await build(10_000), await build(1000)
+    ours, tenth = await run.alternate(lambda: cost(large), lambda: cost(small))
+    yield Line("Ten times the size: CPU per message", ours, "ms", tenth, at_most=1.5)
+    yield Line("Memory per idle connection", each, "kB", at_most=50)
+
+
+async def msgin5g(run: Run) -> AsyncIterator[Line]:
+    ours = await run.ours()
+    ours.app.create(REGISTRATIONS, {"asSvcId": "billing"})
+    devices = await in_batches(ours.vehicle(f"meter-{n}", "none") for n in range(100))
+
+    async def measure() -> tuple[float, float]:
+        ages: list[float] = []
+        poster = traffic.Poster(ours.port)
+        for device in devices:
+            device.got = lambda frame: ages.append(traffic.age_ms(frame["payload"]))
+
+        def send(number: int) -> None:
+            body = message(to("UE", f"meter-{number % 100}"), traffic.stamped(), oriAddr=to("AS", "billing"))
+            poster.post(load.post(f"{DELIVER}as-message", body, ours.app.token))
+
+        await traffic.paced(50, 4, send)
+        await poster.finish()
+        await until(lambda: len(ages) >= 200)
+        return median(ages), percentile(ages, 0.99)
+
+    [(usual, worst)] = await run.alternate(measure)
+    yield Line("MSGin5G to a device: median", usual, "ms")
+    yield Line("MSGin5G to a device: 99th percentile", worst, "ms", at_most=500)
+
+
+async def idle(run: Run) -> AsyncIterator[Line]:
+    pid = (await run.ours()).server.main.popen.pid
+    await asyncio.sleep(5)
+    before = stage.cpu_seconds(pid)
+    await asyncio.sleep(20)
+    yield Line("Idle: CPU", (stage.cpu_seconds(pid) - before) / 20 * 100, "% of a core")
+    yield Line(
+        "Idle: memory", sum(stage.megabytes(each, "Pss", "smaps_rollup") for each in stage.family(pid)), "MB"
+    )
+
+
+async def purge(run: Run) -> AsyncIterator[Line]:
+    ours = await run.ours(VAE_PURGE_INTERVAL=1)
+    town = run.stack.enter_context(closing(await City.build(ours, 20)))
+    await asyncio.to_thread(ours.server.main.stop)
+    await asyncio.to_thread(ours.run, "benchmarks.seed", "notifications", 1_000_000, 2)
+    await asyncio.to_thread(ours.server.start)
+    started, ages = time.monotonic(), []
+    await town.populate(200)
+    while sum(row["removed"] for row in ours.server.rows("runtime.Purge", "removed")) < 1_000_000:
+        up, down = await town.drive(200, 10, 4)
+        ages += up + down
+    yield Line("Purge of a million rows under load", time.monotonic() - started, "s")
+    yield Line("Messages meanwhile, 99th percentile", percentile(ages, 0.99), "ms")
+
+
+async def console(run: Run) -> AsyncIterator[Line]:
+    ours = await run.ours()
+    ours.subscribe("city")
+    await asyncio.to_thread(ours.server.main.stop)
+    for table in ("deliveries", "notifications", "receipts", "devices"):
+        await asyncio.to_thread(ours.run, "benchmarks.seed", table, 1_000_000)
+    await asyncio.to_thread(ours.server.start)
+    await asyncio.sleep(30)  # The first sample counts them all.
+    http = Operator(ours.server).http
+    lists = {
+        "message_delivery/downlinkmessagedelivery/": ["", "?q=car-7", "?state=revoked", "?service_id=none"],
+        "outbox/notification/": ["", "?q=car-7", "?state=undelivered", "?kind=none", "?p=1000"],
+        "devices/receipt/": ["", "?q=car-7", "?answer=refused"],
+        "devices/device/": ["", "?q=car-777777", "?presence=online"],
+        "": ["", "trace/?q=car-7", "map/"],
+    }
+
+    def open_ms(path: str) -> float:
+        return http.get(f"/admin/{path}").raise_for_status().elapsed.total_seconds() * 1000
+
+    times = {
+        page + query: median(open_ms(page + query) for _ in range(3))
+        for page in lists
+        for query in lists[page]
+    }
+    yield Line("Console with a million rows: median page", median(times.values()), "ms")
+    slowest = max(times, key=times.__getitem__)
+    yield Line(f"Console: slowest, {slowest[-38:]}", times[slowest], "ms", at_most=1000)
+
+
+ROWS = {
+    row.__name__: row
+    for row in (accept, uplink, fanout, token, city, hanging, scale, msgin5g, idle, purge, console)
+}
