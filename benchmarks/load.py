@@ -4,6 +4,7 @@ import asyncio
 import re
 import socket
 import struct
+import time
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)", re.IGNORECASE)
 
 class Connection(asyncio.Protocol):
     transport: Any
+    arrivals: list[float] | None = None  # While it is set, data is only timed, and is handled later.
 
     def __init__(self) -> None:
         self.buffer = b""
@@ -34,6 +36,9 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         self.buffer += data
+        if self.arrivals is not None:
+            self.arrivals.append(time.monotonic())
+            return
         while self.buffer and (used := self.parse(self.buffer)):
             self.buffer = self.buffer[used:]
 

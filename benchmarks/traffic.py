@@ -57,12 +57,20 @@ async def uplink_rate(vehicles: Sequence[load.Vehicle], receiver: load.Receiver,
 
 
 async def fan_out_ms(listeners: Sequence[Any], send: Callable[[], Awaitable[object]]) -> float:
+    """They answer once all have it. Here they share one core, and answering at once would be the limit."""
     arrivals: list[float] = []
+    frames: list[dict[str, Any]] = []
     for listener in listeners:
-        listener.got = lambda frame: arrivals.append(time.monotonic())
+        listener.arrivals, listener.got = arrivals, frames.append
     started = time.monotonic()
     await send()
     await until(lambda: len(arrivals) >= len(listeners))
+    await until(lambda: all(b"payload" in listener.buffer for listener in listeners))
+    for listener in listeners:
+        listener.arrivals = None
+        listener.data_received(b"")
+    if {frame["payload"] for frame in frames} != {PAYLOAD} or len(frames) != len(listeners):
+        raise RuntimeError("Not every listener got the message once.")
     return (arrivals[-1] - started) * 1000
 
 

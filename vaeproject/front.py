@@ -55,6 +55,9 @@ class Front:
         self.threads = ThreadPoolExecutor(settings.VAE_WEB_THREADS, thread_name_prefix="web")
         self.requests = self.queued = self.buffered = 0
 
+    def __rsgi_init__(self, loop: Any) -> None:
+        metrics.flush_in_background()
+
     def __rsgi_del__(self, loop: Any) -> None:
         self.threads.shutdown()
         metrics.flush()

@@ -6,6 +6,7 @@ import os
 import resource
 import signal
 import socket
+import sys
 import threading
 import time
 import warnings
@@ -81,6 +82,7 @@ def run(name: str, supervisor: int) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     os.environ["CELERY_SKIP_CHECKS"] = "1"  # Django's checks would load every view into the worker.
     threading.Thread(target=end_with, args=[supervisor], daemon=True).start()
+    sys.setswitchinterval(0.002)  # A database thread waits this long for the interpreter after each call.
     gc.freeze()  # What is loaded stays. Collections skip it, and leave its memory shared.
     ROLES[name]()
 

@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 from xstatic.pkg import leaflet
 
 from apps.core.outbox.egress import EgressPolicy, is_loopback
+from apps.core.runtime.logs import has_exception
 from vaeproject import environment as env
 
 # Where we listen. `vae serve` hands its flags to the roles in these variables.
@@ -295,7 +296,7 @@ LOGGING = {
         "apps": {"level": env.choice("VAE_LOG_LEVEL", "info", "debug", "warning", "error").upper()},
         "django": {"handlers": [], "level": "WARNING"},
         "axes": {"level": "ERROR"},  # It logs the user name, where people also type their password.
-        "django.request": {"level": "ERROR"},
+        "django.request": {"level": "ERROR", "filters": [has_exception]},
     },
 }
 

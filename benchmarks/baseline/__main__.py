@@ -25,6 +25,7 @@ THREADS = 8
 celery = Celery(broker=os.environ["REDIS_URL"])
 # With the default limit, the thread pool waits on its own acknowledgements, and would be far slower.
 celery.conf.update(task_ignore_result=True, worker_prefetch_multiplier=0)
+celery.conf.CELERY_DB_REUSE_MAX = 10**9  # Otherwise each task opens a database connection.
 
 
 @celery.task(name="notify")

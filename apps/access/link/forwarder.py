@@ -9,10 +9,10 @@ import time
 from collections.abc import Callable, Collection
 
 from apps.access.link.directory import Addressee, Directory
-from apps.access.link.store import READ_LIMIT, Feed
+from apps.access.link.store import Feed
 from apps.core.devices.models import Device
 from apps.core.devices.services import groups, handovers, inbox
-from apps.core.devices.services.inbox import Held, Recipient
+from apps.core.devices.services.inbox import READ_LIMIT, Held, Recipient
 from apps.core.runtime import heartbeats, wakeups
 from apps.core.runtime.dbthread import OUTAGE, DatabaseThread, pause, reconnecting
 from apps.core.runtime.housekeeping import BATCH

@@ -17,7 +17,7 @@ from apps.core.devices.services import deliveries, registry
 from apps.core.devices.services.inbox import Held, Recipient
 from apps.core.devices.services.registry import Profile
 from apps.core.runtime import wakeups
-from apps.core.runtime.dbthread import OUTAGE, DatabaseThread, pause, reconnecting
+from apps.core.runtime.dbthread import OUTAGE, DatabaseThread, Pace, pause, reconnecting
 from apps.core.runtime.models import Topic
 from apps.core.sbi.problems import Problem
 from apps.vae.file_distribution.downloads import record_late_answers
@@ -25,7 +25,8 @@ from apps.vae.file_distribution.downloads import record_late_answers
 logger = logging.getLogger(__name__)
 
 POLL = 0.5
-SAVE_POSITIONS = 2.0
+SPACING = 0.012
+TIDY = 2.0
 BACKLOGS_PER_ROUND = 100
 
 
@@ -42,9 +43,9 @@ class Hub:
         self.behind: dict[Session, None] = {}  # Those whose backlog is to be read, in turn.
         self.refreshing: dict[Session, int] = {}  # Those whose groups are being read again.
         self.sending: set[Session] = set()
-        self.moved: set[Session] = set()
+        self.moved: dict[Session, None] = {}  # Those with an unsaved position, in turn.
         self.stopping = False
-        self._read_at = self._tick_at = self._save_at = 0.0
+        self._read_at = self._tick_at = self._tidy_at = 0.0
 
     # Sessions
 
@@ -86,18 +87,17 @@ class Hub:
 
     def move(self, session: Session, position: registry.Position) -> None:
         session.lat, session.lon, session.unsaved = position.lat, position.lon, position
-        self.moved.add(session)
-        self.locate(session)
+        self.moved[session] = None
+        self.locate(session, moved_only=True)
 
-    def locate(self, session: Session) -> None:
+    def locate(self, session: Session, moved_only: bool = False) -> None:
         before = session.whereabouts
         session.whereabouts = self.areas.locate(session.lat, session.lon, session.subscribed)
-        self.directory.file(session)
-        if self.awaited and session.whereabouts != before:
-            inside = self.awaited.keys() & session.whereabouts.geo_ids()
-            if entered := {geo_id for geo_id in inside if not before.is_in(geo_id)}:
-                session.passed |= entered
-                self.catch_up(session)
+        if not (moved_only and session.whereabouts.is_filed_like(before)):
+            self.directory.file(session)
+        if entered := self.awaited.keys() & session.whereabouts.entered_since(before):
+            session.passed |= entered
+            self.catch_up(session)
 
     def catch_up(self, session: Session) -> None:
         """Has its backlog read from the database. New deliveries wait for that, to stay in order."""
@@ -154,7 +154,7 @@ class Hub:
         if session.unsaved:
             self.batches.add(registry.save_positions, session.unsaved, lambda _: None)
         session.unsaved = None
-        self.moved.discard(session)
+        self.moved.pop(session, None)
 
     def _save_positions(self) -> None:
         for session in list(self.moved):
@@ -165,9 +165,11 @@ class Hub:
     async def run(self) -> None:
         """Returns after `stop`, once everything that was accepted is stored."""
         listener = asyncio.create_task(wakeups.listen(wakeups.LINK, self._news_waiting))
+        pace = Pace(SPACING)
         try:
             while not self.stopping or self.batches:
                 await pause(self.woken, POLL)
+                await pace.keep()
                 self._tick()
                 await self._round()
         finally:
@@ -192,9 +194,11 @@ class Hub:
             self._feed(session)
             if not session.outgoing.flights:
                 self.sending.remove(session)
-        if clock >= self._save_at:
-            self._save_at = clock + SAVE_POSITIONS
-            self._save_positions()
+        # The longest waiting quarter on each tick, so that no one write holds up the messages.
+        for session in list(islice(self.moved, len(self.moved) // 4 + 100)):
+            self._save_position(session)
+        if clock >= self._tidy_at:
+            self._tidy_at = clock + TIDY
             self.awaited = {geo_id: until for geo_id, until in self.awaited.items() if until > now}
 
     async def _round(self) -> None:

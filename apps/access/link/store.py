@@ -14,15 +14,13 @@ from apps.core.devices.services.inbox import Held, Recipient
 from apps.core.devices.services.registry import Profile, Registration
 from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex
-from apps.core.runtime import heartbeats
+from apps.core.runtime import heartbeats, prepared
 from apps.core.runtime.dbthread import reconnecting
 from apps.core.runtime.models import Change, Topic
-from apps.core.runtime.tail import Tail
+from apps.core.runtime.tail import Tail, unread_within
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import require_identity, require_service
-
-READ_LIMIT = 1000
 
 # Takes a batch of items, and returns a result for each, or None if there is nothing to say.
 Operation = Callable[[Any], Sequence[Any] | None]
@@ -103,6 +101,11 @@ def each(service: Callable[..., Any]) -> Callable[[Sequence[tuple]], list[Any]]:
     return operation
 
 
+@prepared.rows
+def _changes(*bounds: int) -> Any:
+    return Change.objects.filter(unread_within(*bounds)).order_by("pk").values_list("pk", "topic", "key")
+
+
 class Feed:
     """Follows the deliveries and the change feed."""
 
@@ -114,12 +117,10 @@ class Feed:
 
     def read(self) -> tuple[list[Held], Changes, bool]:
         """New deliveries, changes, and whether there may be more."""
-        deliveries, tail, more = inbox.read_new(self.deliveries, READ_LIMIT)
+        deliveries, tail, more = inbox.read_new(self.deliveries)
         # Read after the deliveries and applied before them: whoever left a group before a message was
         # accepted does not get it.
-        rows = list(
-            Change.objects.filter(self.changes.unread()).order_by("pk").values_list("pk", "topic", "key")
-        )
+        rows = _changes(*self.changes.bounds())
         changes = defaultdict(set)
         for _, topic, key in rows:
             changes[topic].add(key)

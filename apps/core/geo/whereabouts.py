@@ -1,6 +1,8 @@
 """Which areas a device is in."""
 
+import math
 from collections.abc import Callable, Collection, Iterable, Mapping
+from os.path import commonprefix
 from typing import NamedTuple
 
 import shapely
@@ -8,6 +10,9 @@ from django.db.models import QuerySet
 
 from apps.core.geo import quadkeys
 from apps.core.geo.models import Area
+
+CELLS = 1024  # To a degree: about 100 m.
+MAX_CELLS = 200_000
 
 
 class Whereabouts(NamedTuple):
@@ -19,6 +24,17 @@ class Whereabouts(NamedTuple):
 
     def geo_ids(self) -> set[str]:
         return {*self.names, *quadkeys.enclosing(self.tile)}
+
+    def entered_since(self, before: "Whereabouts") -> set[str]:
+        shared = len(commonprefix([self.tile, before.tile]))  # noqa: RUF071 (They are not paths.)
+        tiles = quadkeys.enclosing(
+            self.tile, range(max(shared - len(quadkeys.PREFIX), 0) + 1, quadkeys.DEPTH + 1)
+        )
+        return {geo_id for geo_id in (*self.names - before.names, *tiles) if not before.is_in(geo_id)}
+
+    def is_filed_like(self, other: "Whereabouts") -> bool:
+        end = len(quadkeys.PREFIX) + quadkeys.INDEX_DEPTHS[-1]
+        return self.names == other.names and self.tile[:end] == other.tile[:end]
 
     def index_keys(self) -> set[str]:
         """Includes the `quadkeys.index_key` of each of its geoIds."""
@@ -34,6 +50,7 @@ class AreaIndex:
         self.shapes = {**(kept or {}), **loaded}
         self._names, self._shapes = list(self.shapes), list(self.shapes.values())
         self._tree = shapely.STRtree(self._shapes)
+        self._cells: dict[tuple[int, int], tuple[tuple[int, bool], ...]] = {}
 
     def updated(self, geo_ids: Collection[str]) -> "AreaIndex":
         """An index with these areas read again. An empty geoId stands for all."""
@@ -65,6 +82,16 @@ class AreaIndex:
         return [
             self._names[number]
             for x in ((lon, -lon) if abs(lon) == 180 else (lon,))
-            for number in self._tree.query(shapely.points(x, lat))
-            if shapely.intersects_xy(self._shapes[number], x, lat)
+            for number, covers in self._near(math.floor(x * CELLS), math.floor(lat * CELLS))
+            if covers or shapely.intersects_xy(self._shapes[number], x, lat)
         ]
+
+    def _near(self, x: int, y: int) -> tuple[tuple[int, bool], ...]:
+        """The areas that may touch a cell, and whether each covers it. Vehicles keep to the same roads."""
+        if (known := self._cells.get((x, y))) is None:
+            if len(self._cells) >= MAX_CELLS:
+                self._cells.clear()
+            cell = shapely.box(x / CELLS, y / CELLS, (x + 1) / CELLS, (y + 1) / CELLS)
+            near = ((number, self._shapes[number]) for number in self._tree.query(cell).tolist())
+            known = self._cells[x, y] = tuple((number, shape.covers(cell)) for number, shape in near)
+        return known

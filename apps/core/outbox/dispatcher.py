@@ -13,11 +13,12 @@ from apps.core.outbox import leases
 from apps.core.outbox.leases import Holding, Lease, Round
 from apps.core.outbox.outcomes import Job, Outcome
 from apps.core.runtime import heartbeats, wakeups
-from apps.core.runtime.dbthread import OUTAGE, DatabaseThread, pause, reconnecting
+from apps.core.runtime.dbthread import OUTAGE, DatabaseThread, Pace, pause, reconnecting
 
 logger = logging.getLogger(__name__)
 
 POLL = 0.25
+SPACING = 0.012
 RENEW = 2.0
 # No row is sent later than this after it was read. That bounds how long a revocation takes, and stops a
 # worker that has lost the database well before its leases pass to another.
@@ -72,13 +73,14 @@ class Dispatcher:
         """Returns once there has been nothing to send for `linger` seconds, or `stopping` says so."""
         channel = wakeups.OUTBOX if self.sockets is None else wakeups.SOCKETS
         listener = asyncio.create_task(wakeups.listen(channel, self.woken.set))
-        active_at = time.monotonic()
+        active_at, pace = time.monotonic(), Pace(SPACING)
         try:
             while not stopping() and time.monotonic() - active_at < linger:
                 await self._round()
                 if self.lanes or self.senders:
                     active_at = time.monotonic()
                 await pause(self.woken, POLL)
+                await pace.keep()
         finally:
             listener.cancel()
             await self._leave()

@@ -7,6 +7,7 @@ import socket
 import time
 from collections.abc import AsyncIterator, Iterator, Mapping
 from email.utils import parsedate_to_datetime
+from functools import lru_cache
 from http import HTTPStatus
 from typing import Any, NamedTuple
 
@@ -98,6 +99,7 @@ class GuardedClient:
         except OSError:
             raise Failure(f"Cannot load our certificate from {certificate}") from None
         self.policy = policy or settings.VAE_EGRESS_ALLOW
+        self._checked = lru_cache(maxsize=10_000)(self.policy.check)
         self._session = aiohttp.ClientSession(
             # No limit here: connections that hang would use it up. Callers limit each receiver.
             connector=aiohttp.TCPConnector(limit=0, resolver=GuardedResolver(self.policy), ssl=tls),
@@ -151,7 +153,7 @@ class GuardedClient:
         self, method: str, uri: str, headers: Mapping[str, str], **options: Any
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         """Follows 307 and 308 (TS 29.122 clause 5.2.10), or any redirect of a GET, and checks each hop."""
-        url = self.policy.check(uri)
+        url = self._checked(uri)
         redirects = (301, 302, 303, 307, 308) if method == "GET" else (307, 308)
         for _ in range(MAX_REDIRECTS + 1):
             request = self._session.request(method, url, headers=headers, allow_redirects=False, **options)

@@ -3,16 +3,17 @@
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from datetime import UTC, datetime, timedelta
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from django.db import connection, transaction
 from django.db.models import Min, Q, QuerySet
 from django.utils import timezone
 
+from apps.core.clients.models import Client
 from apps.core.outbox.models import REMOTE, Notification, Receiver, Remote, State, webhook_id
 from apps.core.outbox.outcomes import Job, Outcome, hand_on, record
 from apps.core.outbox.services import finish
-from apps.core.runtime import bulk
+from apps.core.runtime import bulk, prepared
 
 LEASE = timedelta(seconds=10)
 FIRST_BATCH = 64
@@ -69,6 +70,26 @@ def due(holder: str, now: datetime, sockets: Collection[int] | None = None) -> Q
     )
 
 
+def _first(receivers: QuerySet[Receiver]) -> QuerySet[Receiver, Any]:
+    return receivers.order_by("due_at").values_list("pk")[:CLAIM]
+
+
+first_due = prepared.rows(lambda *arguments: _first(due(*arguments)))
+_locked = prepared.rows(lambda ids: Receiver.objects.filter(pk__in=ids).select_for_update().order_by("pk"))
+_clients = prepared.rows(lambda ids: Client.objects.filter(pk__in=ids))
+
+
+@prepared.update
+def _lease(ids: Collection[int], holder: str, until: datetime | None, due_at: datetime | None) -> Any:
+    return Receiver.objects.filter(pk__in=ids), {"leased_by": holder, "leased_until": until, "due_at": due_at}
+
+
+@prepared.rows
+def _first_retries(ids: Collection[int]) -> Any:
+    retries = Notification.objects.filter(receiver__in=ids, retry_at__isnull=False)
+    return retries.values_list("receiver").annotate(Min("retry_at"))
+
+
 def exchange(round_: Round) -> dict[int, Lease | None]:
     """The receivers that were looked at: with their next rows, or None for those no longer held."""
     hand_on(round_.outcomes)  # Outside the receivers' locks, which come after those of deliveries.
@@ -76,8 +97,7 @@ def exchange(round_: Round) -> dict[int, Lease | None]:
     if not ids:
         return {}
     with transaction.atomic():
-        locked = Receiver.objects.filter(pk__in=ids).select_related("client").select_for_update(of=["self"])
-        receivers = {receiver.pk: receiver for receiver in locked.order_by("pk")}
+        receivers = {receiver.pk: receiver for receiver in _locked(ids)}
         now = timezone.now()
         record(round_.outcomes, receivers, now)
 
@@ -95,7 +115,8 @@ def exchange(round_: Round) -> dict[int, Lease | None]:
 
         kept = [pk for pk, holding in ours.items() if (holding.busy or pk in jobs) and pk not in gone]
         # Due when the lease ends, so that another worker takes over if this one dies.
-        _set(kept, leased_by=round_.holder, leased_until=now + LEASE, due_at=now + LEASE)
+        if kept:
+            _lease(kept, round_.holder, now + LEASE, now + LEASE)
         released = ours.keys() - kept
         _release(released, paused | dict.fromkeys(gone, now))
     leases = {pk: Lease(receivers[pk].client_id, receivers[pk].failing, jobs.get(pk, [])) for pk in kept}
@@ -103,30 +124,23 @@ def exchange(round_: Round) -> dict[int, Lease | None]:
 
 
 def _claimable(round_: Round) -> set[int]:
-    if round_.leaving:
+    if round_.leaving or round_.sockets == set():
         return set()
-    receivers = due(round_.holder, timezone.now(), round_.sockets)
-    if not round_.claim:
-        receivers = receivers.filter(leased_by=round_.holder)
-    elif round_.crowded:
-        receivers = receivers.filter(Q(leased_by=round_.holder) | ~Q(client__in=round_.crowded))
-    return set(receivers.order_by("due_at").values_list("pk", flat=True)[:CLAIM])
-
-
-def _set(ids: Collection[int], **values: object) -> None:
-    if ids:
-        Receiver.objects.filter(pk__in=ids).update(**values)
+    asked = round_.holder, timezone.now(), *([] if round_.sockets is None else [round_.sockets])
+    if round_.claim and not round_.crowded:
+        return {pk for (pk,) in first_due(*asked)}
+    welcome = Q(leased_by=round_.holder) | (~Q(client__in=round_.crowded) if round_.claim else Q())
+    return {pk for (pk,) in _first(due(*asked).filter(welcome))}  # type: ignore[arg-type]
 
 
 def _release(ids: set[int], known: dict[int, datetime]) -> None:
     """Each is due again at the time given, or else at its first retry, or else when a row is added."""
-    retries = Notification.objects.filter(receiver__in=ids - known.keys(), retry_at__isnull=False)
-    times = known | dict(retries.values_list("receiver").annotate(Min("retry_at"))) if ids else {}
+    times = known | dict(_first_retries(ids - known.keys())) if ids else {}
     by_time = defaultdict(list)
     for pk in ids:
         by_time[times.get(pk)].append(pk)
     for due_at, group in by_time.items():
-        _set(group, leased_by="", leased_until=None, due_at=due_at)
+        _lease(group, "", None, due_at)
 
 
 def _next_jobs(
@@ -141,6 +155,8 @@ def _next_jobs(
 
     jobs: dict[int, list[Job]] = {row[2]: [] for row in rows}
     dead: dict[str, list[int]] = defaultdict(list)
+    owners = {receivers[pk].client_id for pk in jobs}
+    clients = {client.pk: client for client in _clients(owners)} if owners else {}
     for (
         _,
         pk,
@@ -156,7 +172,7 @@ def _next_jobs(
         *rest,
         alive,
     ) in sorted(rows):
-        client = receivers[receiver_id].client
+        client = clients[receivers[receiver_id].client_id]
         times = _unix(created), _unix(expires)
         if not client.enabled:
             dead["Its client is disabled"].append(pk)

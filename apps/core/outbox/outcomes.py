@@ -5,14 +5,14 @@ import random
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from django.db.models import F
 
 from apps.core.outbox.http import Answer
 from apps.core.outbox.models import Attempt, Notification, Receiver, Remote, State
 from apps.core.outbox.services import finish
-from apps.core.runtime import bulk
+from apps.core.runtime import bulk, prepared
 
 logger = logging.getLogger(__name__)
 
@@ -82,6 +82,15 @@ def backoff(wait: float, age: float) -> float:
     return min(max(wait, 1.0), max(15.0, age / 10), LONGEST_WAIT) * random.uniform(0.8, 1.2)
 
 
+@prepared.update
+def _mark_sent(ids: list[int], now: datetime, result: str) -> Any:
+    outcome = {"state": State.SENT.value, "ended_at": now, "result": result}
+    return Notification.objects.filter(pk__in=ids), outcome | {
+        "retry_at": None,
+        "attempts": F("attempts") + 1,
+    }
+
+
 def record(outcomes: Sequence[Outcome], receivers: dict[int, Receiver], now: datetime) -> None:
     """The caller holds the receivers' locks."""
     ended: dict[tuple[bool, str], list[int]] = defaultdict(list)
@@ -107,12 +116,10 @@ def record(outcomes: Sequence[Outcome], receivers: dict[int, Receiver], now: dat
             changed.add(receiver)
 
     for (sent, result), ids in ended.items():
-        rows = Notification.objects.filter(pk__in=ids)
         if sent:  # Also true of a row that expired or was cancelled while in flight.
-            rows.update(
-                state=State.SENT, ended_at=now, retry_at=None, attempts=F("attempts") + 1, result=result
-            )
+            _mark_sent(ids, now, result)
         else:
+            rows = Notification.objects.filter(pk__in=ids)
             finish(
                 rows.filter(receiver__in=receivers), State.FAILED, attempts=F("attempts") + 1, result=result
             )

@@ -15,9 +15,13 @@ from apps.core.runtime.tasks import stopping, sweep
 LINGER = 15.0  # Keeps connections, and the faster kind of wake-up, through a lull.
 
 
-@sweep("outbox.drain")
+def _is_due() -> bool:
+    return bool(reconnecting(leases.first_due, heartbeats.process_name(), timezone.now()))
+
+
+@sweep("outbox.drain", when=_is_due)
 def drain() -> None:
-    if reconnecting(leases.due(heartbeats.process_name(), timezone.now()).exists):
+    if _is_due():
         uvloop.run(send_all(stopping.is_set, LINGER))
 
 

@@ -1,55 +1,113 @@
-"""Batch writes for the hot paths, where building a model instance per row costs more than the SQL."""
+"""Writes for the hot paths, where building a model instance or a query costs more than the SQL.
+
+PostgreSQL gets a batch as one JSON value, since psycopg spends microseconds on each parameter.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
+from operator import itemgetter
 from typing import Any
 
+import orjson
 from django.db import connections, models
+from django.db.models.expressions import RawSQL
 
 MAX_PARAMETERS = 20_000  # SQLite takes 32,766 in one statement.
+Row = dict[str, Any]
 
 
-def insert(model: type[models.Model], rows: Sequence[dict[str, Any]], on_conflict: str = "") -> None:
-    """Inserts rows that all have the same keys. Any other column gets its default, taken once."""
+@cache
+def _fields(model: type[models.Model], keys: tuple[str, ...]) -> tuple[list[Any], list[Any]]:
+    """Those that the keys name, and the others."""
+    fields = [
+        field
+        for field in model._meta.concrete_fields
+        if not isinstance(field, models.AutoField) or "id" in keys
+    ]
+    return [f for f in fields if f.attname in keys], [f for f in fields if f.attname not in keys]
+
+
+def _names(fields: list[Any]) -> str:
+    return ", ".join(f'"{field.column}"' for field in fields)
+
+
+def _as_table(model: type[models.Model]) -> str:
+    return f"json_populate_recordset(NULL::{model._meta.db_table}, %s) AS batch"
+
+
+def insert(model: type[models.Model], rows: Sequence[Row], on_conflict: str = "") -> None:
+    """Inserts rows that all have the same keys, in order. Any other column gets its default, taken once."""
     if not rows:
         return
     connection = connections["default"]
-    fields = [field for field in model._meta.concrete_fields if field is not model._meta.auto_field]
-    given = [field for field in fields if field.attname in rows[0]]
-    others = [field for field in fields if field not in given]
+    given, others = _fields(model, tuple(rows[0]))
     defaults = [field.get_db_prep_save(field.get_default(), connection) for field in others]
-    columns = [_column(field, rows) for field in given]
-    values = [value for row in zip(*columns, strict=True) for value in (*row, *defaults)]
-
-    names = ", ".join(f'"{field.column}"' for field in given + others)
-    placeholders = f"({', '.join(['%s'] * len(fields))})"
-    step = MAX_PARAMETERS // len(fields) * len(fields)
+    into = f"INSERT INTO {model._meta.db_table} ({_names(given + others)})"
     with connection.cursor() as cursor:
+        if connection.vendor == "postgresql":
+            select = f"SELECT {_names(given)}{', %s' * len(others)} FROM {_as_table(model)}"
+            cursor.execute(f"{into} {select} {on_conflict}", [*defaults, orjson.dumps(rows).decode()])
+            return
+        values = [value for row in _prepared(given, rows) for value in (*row, *defaults)]
+        width = len(given + others)
+        step = MAX_PARAMETERS // width * width
         for start in range(0, len(values), step):
             part = values[start : start + step]
-            tuples = ", ".join([placeholders] * (len(part) // len(fields)))
-            cursor.execute(
-                f"INSERT INTO {model._meta.db_table} ({names}) VALUES {tuples} {on_conflict}", part
+            tuples = ", ".join([f"({', '.join(['%s'] * width)})"] * (len(part) // width))
+            cursor.execute(f"{into} VALUES {tuples} {on_conflict}", part)
+
+
+def insert_one(instance: models.Model) -> None:
+    """Like `save`, for a new row of one table. A value may be `RawSQL`."""
+    connection, (_, fields) = connections["default"], _fields(type(instance), ())
+    marks, values = [], []
+    for field in fields:
+        value = getattr(instance, field.attname)
+        if isinstance(value, RawSQL):
+            marks.append(f"({value.sql})")
+            values += value.params
+        elif value is None or value == "":
+            marks.append("NULL" if value is None else "''")
+        else:
+            marks.append("%s")
+            values.append(field.get_db_prep_save(value, connection))
+    with connection.cursor() as cursor:
+        table = instance._meta.db_table
+        cursor.execute(
+            f"INSERT INTO {table} ({_names(fields)}) VALUES ({', '.join(marks)}) RETURNING id", values
+        )
+        [(instance.pk,)] = cursor.fetchall()
+    instance._state.adding, instance._state.db = False, "default"
+
+
+def update(model: type[models.Model], rows: Sequence[Row], where: Sequence[str]) -> None:
+    """Sets the other keys of each row in the stored row that matches its `where` keys. The last row wins."""
+    if not rows:
+        return
+    connection, table = connections["default"], model._meta.db_table
+    rows = list({itemgetter(*where)(row): row for row in rows}.values())
+    fields, _ = _fields(model, tuple(rows[0]))
+    changed, keys = (
+        [field for field in fields if (field.attname in where) == is_key] for is_key in (False, True)
+    )
+    value = 'batch."{0}"' if connection.vendor == "postgresql" else "%s"
+    assignments = ", ".join(f'"{{0}}" = {value}'.format(field.column) for field in changed)
+    condition = " AND ".join(f'{table}."{{0}}" = {value}'.format(field.column) for field in keys)
+    with connection.cursor() as cursor:
+        if connection.vendor == "postgresql":
+            statement = f"UPDATE {table} SET {assignments} FROM {_as_table(model)} WHERE {condition}"
+            cursor.execute(statement, [orjson.dumps(rows).decode()])
+        else:
+            cursor.executemany(
+                f"UPDATE {table} SET {assignments} WHERE {condition}", _prepared(changed + keys, rows)
             )
 
 
-def update(model: type[models.Model], rows: Sequence[dict[str, Any]], where: Sequence[str]) -> None:
-    """Sets the other keys of each row in the stored row that matches its `where` keys."""
-    if not rows:
-        return
-    fields = [field for field in model._meta.concrete_fields if field.attname in rows[0]]
-    changed = [field for field in fields if field.attname not in where]
-    keys = [field for field in fields if field.attname in where]
-    assignments = ", ".join(f'"{field.column}" = %s' for field in changed)
-    condition = " AND ".join(f'"{field.column}" = %s' for field in keys)
-    with connections["default"].cursor() as cursor:
-        cursor.executemany(
-            f"UPDATE {model._meta.db_table} SET {assignments} WHERE {condition}",
-            list(zip(*(_column(field, rows) for field in changed + keys), strict=True)),
-        )
+def _prepared(fields: list[Any], rows: Sequence[Row]) -> list[tuple]:
+    return list(zip(*(_column(field, rows) for field in fields), strict=True))
 
 
-def _column(field: models.Field, rows: Sequence[dict[str, Any]]) -> list[Any]:
+def _column(field: models.Field, rows: Sequence[Row]) -> list[Any]:
     values = [row[field.attname] for row in rows]
     prepare: Callable[[Any], Any] = partial(field.get_db_prep_save, connection=connections["default"])
     if isinstance(field, models.JSONField):

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -11,6 +12,7 @@ from django.db import InterfaceError, OperationalError, connection
 T = TypeVar("T")
 
 OUTAGE = (OperationalError, InterfaceError)
+BURST = 8  # Rounds that may follow each other at once, after a quiet moment.
 
 
 def reconnecting(work: Callable[..., T], *arguments: Any) -> T:
@@ -40,3 +42,17 @@ async def pause(woken: asyncio.Event, seconds: float) -> None:
         async with asyncio.timeout(seconds):
             await woken.wait()
     woken.clear()
+
+
+class Pace:
+    """Keeps rounds apart while they follow each other without a break, so that each has a batch to serve."""
+
+    def __init__(self, spacing: float) -> None:
+        self.spacing = spacing
+        self.due = 0.0
+
+    async def keep(self) -> None:
+        now = time.monotonic()
+        self.due = max(self.due + self.spacing, now - self.spacing * BURST)
+        if self.due > now:
+            await asyncio.sleep(self.due - now)

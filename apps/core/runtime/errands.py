@@ -14,7 +14,7 @@ from django.db import models
 from django.db.models import Case, F, Q, QuerySet, Value, When
 from django.utils import timezone
 
-from apps.core.runtime import heartbeats, tasks
+from apps.core.runtime import heartbeats, prepared, tasks
 from apps.core.runtime.dbthread import OUTAGE
 
 logger = logging.getLogger(__name__)
@@ -54,6 +54,7 @@ def errand(model: type[E], slots: int) -> Callable[[Callable[[E], datetime | Non
     name = model._meta.label_lower
     ours: set[Any] = set()
     claiming = threading.Lock()
+    first_due = prepared.rows(lambda now: rows.filter(due_at__lte=now).values_list("due_at")[:1])
 
     def claim() -> E | None:
         holder = heartbeats.process_name()
@@ -84,7 +85,7 @@ def errand(model: type[E], slots: int) -> Callable[[Callable[[E], datetime | Non
         rows.filter(pk=row.pk, leased_by=heartbeats.process_name()).update(leased_by="", due_at=next_due)
 
     def register(work: Callable[[E], datetime | None]) -> Any:
-        @tasks.sweep(name, slots=slots)
+        @tasks.sweep(name, slots=slots, when=lambda: bool(first_due(timezone.now())))
         def run() -> None:
             while not tasks.stopping.is_set() and (row := claim()):
                 try:

@@ -27,3 +27,8 @@ class TextFormatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
         own = f" [{request_id.get()}]" if request_id.get() else ""
         return f"{self.formatTime(record)} {record.levelname} {record.name}{own}: {record.message}"
+
+
+def has_exception(record: logging.LogRecord) -> bool:
+    """Django's other lines about a request repeat ours, and name its path, which may hold a secret."""
+    return bool(record.exc_info)

@@ -1,13 +1,11 @@
 """Counters that all processes add to one table, so that any of them can answer a scrape for all."""
 
 import contextlib
-import os
 import threading
 import time
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Mapping
-from functools import cache
 
 from django.db import Error, connection, transaction
 
@@ -31,7 +29,6 @@ def add(amounts: Mapping[tuple[str, str], float]) -> None:
 
 
 def count_request(api: str, status: int, seconds: float | None = None) -> None:
-    _start_flushing(os.getpid())
     with _lock:
         _unsaved["requests", f"{api} {status}"] += 1
         if seconds is not None:
@@ -55,8 +52,7 @@ def flush() -> None:
                 _unsaved[key] += amount
 
 
-@cache
-def _start_flushing(pid: int) -> None:
+def flush_in_background() -> None:
     def run() -> None:
         while True:
             time.sleep(FLUSH_INTERVAL)

@@ -40,7 +40,12 @@ class Tail(NamedTuple):
 
     def unread(self) -> Q:
         gaps = (Q(pk__range=(gap.first, gap.last)) for gap in self.gaps)
-        return Q(Q(pk__gt=self.cursor), *gaps, _connector=Q.OR)
+        either = Q(Q(pk__gt=self.cursor), *gaps, _connector=Q.OR)
+        return either & Q(pk__gte=self.gaps[0].first) if self.gaps else either  # Where to enter the index.
+
+    def bounds(self) -> list[int]:
+        """As the arguments of a prepared query, which reads them with `unread_within`."""
+        return [self.cursor, *(edge for gap in self.gaps for edge in gap[:2])]
 
     def after(self, ids: list[int]) -> "Tail":
         """The place once these ids, in rising order, have been read."""
@@ -57,3 +62,7 @@ class Tail(NamedTuple):
                 halves = (gap._replace(last=row_id - 1), gap._replace(first=row_id + 1))
                 gaps.extend(half for half in halves if half.first <= half.last)
         return Tail(cursor, tuple(sorted(gaps)[-MAX_GAPS:]))
+
+
+def unread_within(cursor: Any, *edges: Any) -> Q:
+    return Tail(cursor, tuple(Gap(edges[n], edges[n + 1], 0) for n in range(0, len(edges), 2))).unread()

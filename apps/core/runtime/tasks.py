@@ -14,6 +14,7 @@ from apps.core.runtime.models import Purge
 logger = logging.getLogger(__name__)
 
 stopping = threading.Event()
+_probes: dict[str, Callable[[], bool]] = {}
 
 
 def start(name: str) -> None:
@@ -21,14 +22,23 @@ def start(name: str) -> None:
     wakeups.wake(name, unheard=lambda: current_app.send_task(name, expires=10, ignore_result=True))
 
 
-def sweep(name: str, every: float = 1.0, slots: int = 1) -> Callable[[Callable[[], object]], Any]:
-    """Makes a periodic task that looks for work in the database, in at most `slots` threads of a process."""
+def sweep(
+    name: str, every: float = 1.0, slots: int = 1, when: Callable[[], bool] | None = None
+) -> Callable[[Callable[[], object]], Any]:
+    """Makes a periodic task that looks for work in the database, in at most `slots` threads of a process.
+
+    With `when`, it is started each second that this finds work. That saves an idle server most of its tasks,
+    each of which costs a database connection.
+    """
     running = threading.Semaphore(slots)
-    settings.CELERY_BEAT_SCHEDULE[name] = {
-        "task": name,
-        "schedule": every,
-        "options": {"expires": every + 10},
-    }
+    if when:
+        _probes[name] = when
+    else:
+        settings.CELERY_BEAT_SCHEDULE[name] = {
+            "task": name,
+            "schedule": every,
+            "options": {"expires": every + 10},
+        }
 
     def register(work: Callable[[], object]) -> Any:
         def run() -> None:
@@ -45,6 +55,13 @@ def sweep(name: str, every: float = 1.0, slots: int = 1) -> Callable[[Callable[[
         return shared_task(name=name)(run)
 
     return register
+
+
+@sweep("runtime.probe")
+def probe() -> None:
+    for name, has_work in _probes.items():
+        if has_work():
+            start(name)
 
 
 @sweep("runtime.expire")

@@ -26,7 +26,7 @@ LINK = "link"
 OUTBOX = "outbox"
 SOCKETS = "sockets"
 GATEWAYS = "gateways"
-COALESCE = 0.002
+COALESCE = 0.005
 
 _pending: dict[str, Callable[[], None] | None] = {}
 _ready = threading.Event()

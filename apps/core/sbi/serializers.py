@@ -1,7 +1,8 @@
 """The base of all 3GPP data types, and the types that several APIs share."""
 
-from collections.abc import Iterator
-from functools import cache
+import contextlib
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
 from itertools import islice
 from typing import Any, Self
 
@@ -22,6 +23,27 @@ class DataType(serializers.Serializer):
     def shared(cls) -> Self:
         """Building a serializer's fields costs more than validating with them, so it is done once."""
         return cls()
+
+    def to_internal_value(self, data: Any) -> dict[str, Any]:
+        """A valid object skips DRF's general machinery. For any other, that finds every fault."""
+        if isinstance(data, dict) and self._required <= data.keys():
+            with contextlib.suppress(serializers.ValidationError):
+                return {name: check(data[name]) for name, check in self._checks if name in data}
+        return super().to_internal_value(data)
+
+    @cached_property
+    def _required(self) -> set[str]:
+        return {name for name, field in self.fields.items() if field.required}
+
+    @cached_property
+    def _checks(self) -> list[tuple[str, Callable[[Any], Any]]]:
+        def is_plain(field: serializers.Field) -> bool:
+            return isinstance(field, fields.Attribute) and not field.allow_null
+
+        return [(n, f.to_internal_value if is_plain(f) else f.run_validation) for n, f in self.fields.items()]
+
+    def run_validators(self, value: Any) -> None:
+        pass  # Conditions are in `validate`.
 
     @classmethod
     def read(cls, document: dict[str, Any]) -> dict[str, Any]:

@@ -1,8 +1,10 @@
 """The life of a resource, and the rights that every API checks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
+from functools import cache
 from typing import Any, TypeVar
+from uuid import UUID
 
 from django.conf import settings
 from django.core.exceptions import ValidationError
@@ -11,6 +13,7 @@ from django.db.models import QuerySet
 from django.utils import timezone
 
 from apps.core.clients.principals import Principal
+from apps.core.runtime import prepared
 from apps.core.runtime.housekeeping import BATCH, expiry
 from apps.core.sbi import codec, problems
 from apps.core.sbi.models import BaseResource, EndReason, Resource
@@ -68,13 +71,30 @@ def with_expiry(document: dict[str, Any], name: str = "duration") -> tuple[dict[
 
 def find(resources: QuerySet[R], principal: Principal, **lookup: Any) -> R:
     """The client's own live resource. Any other is 404, so that its existence is not revealed."""
-    model = resources.model
     try:
-        resource = resources.get(**lookup)
+        return _own(resources.model, resources.filter(**lookup), principal)
+    except ValidationError:  # It is not a UUID.
+        return _own(resources.model, (), principal)
+
+
+def find_by_id(model: type[R], principal: Principal, resource_id: str) -> R:
+    """The same, faster."""
+    try:
+        key = UUID(resource_id)
+    except ValueError:
+        return _own(model, (), principal)
+    return _own(model, _by_id(model)(key), principal)
+
+
+@cache
+def _by_id(model: type[R]) -> Callable[..., list[R]]:
+    return prepared.rows(lambda key: model._default_manager.filter(pk=key))
+
+
+def _own(model: type[R], found: Iterable[R], principal: Principal) -> R:
+    for resource in found:
         if resource.client_id == principal.client_id and resource.state == "active":
             return resource
-    except (model.DoesNotExist, ValidationError):  # The latter: not a UUID.
-        pass
     raise problems.Problem(404, f"This client has no such {model._meta.verbose_name}.", model.not_found_cause)
 
 

@@ -98,7 +98,7 @@ class ResourceView(ApiView):
 
     def resource(self) -> Any:
         [resource_id] = self.kwargs.values()
-        return services.find(self.model._default_manager.all(), self.principal, pk=resource_id)
+        return services.find_by_id(self.model, self.principal, resource_id)
 
     def get(self, request: HttpRequest, **_: str) -> HttpResponse:
         return responses.ok(self.resource())

@@ -1,10 +1,12 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 from typing import Any, NamedTuple
 
 from django.conf import settings
 from django.db import transaction
-from django.db.models import F
+from django.db.models import F, QuerySet
+from django.utils import timezone
 
 from apps.core.clients.principals import Principal
 from apps.core.devices.models import address
@@ -13,6 +15,7 @@ from apps.core.geo import quadkeys
 from apps.core.geo.whereabouts import Whereabouts
 from apps.core.outbox import subscribers
 from apps.core.outbox.services import Notice, notify
+from apps.core.runtime import prepared
 from apps.core.sbi import features
 from apps.core.sbi.models import live
 from apps.core.sbi.problems import Problem
@@ -90,13 +93,14 @@ def deliver_downlink(
     return delivery
 
 
+_reported_to = prepared.rows(lambda ids: Subscription.objects.filter(pk__in=ids, client__release16=False))
+
+
 @deliveries.reporter(DownlinkMessageDelivery)
 def reception_reports(settled: list[DownlinkMessageDelivery]) -> Iterator[Notice]:
     """TS 29.486 clause 6.1.5.7. The body names no delivery, so the Link header does."""
     wanted = [delivery for delivery in settled if delivery.data.get("receptionRepReq", True)]
-    subscriptions = Subscription.objects.filter(client__release16=False).in_bulk(
-        {d.resource_id for d in wanted}
-    )
+    subscriptions = {each.pk: each for each in _reported_to({delivery.resource_id for delivery in wanted})}
     for delivery in wanted:
         if subscription := subscriptions.get(delivery.resource_id):
             yield subscribers.notice(
@@ -110,6 +114,12 @@ def reception_reports(settled: list[DownlinkMessageDelivery]) -> Iterator[Notice
             )
 
 
+@prepared.rows
+def _routes(service_ids: set[str], keys: set[str], now: datetime) -> QuerySet[Subscription]:
+    wanted = Subscription.objects.filter(live(now=now), service_id__in=service_ids, geo_key__in=keys)
+    return wanted.filter(client__enabled=True).annotate(allowed=F("client__services"))
+
+
 def deliver_uplinks(uplinks: Sequence[Uplink]) -> list[Problem | None]:
     """Deliver_UL_Message (TS 29.486 clause 5.2.2.5) for a batch, in one commit. None means stored."""
     places = [
@@ -120,12 +130,8 @@ def deliver_uplinks(uplinks: Sequence[Uplink]) -> list[Problem | None]:
     ]
     keys = {place: {"", *place.index_keys()} for place in set(places)}
     candidates = defaultdict(list)
-    for subscription in Subscription.objects.filter(
-        live(),
-        client__enabled=True,
-        service_id__in={uplink.service_id for uplink in uplinks},
-        geo_key__in=set().union(*keys.values()),
-    ).annotate(allowed=F("client__services")):
+    service_ids = {uplink.service_id for uplink in uplinks}
+    for subscription in _routes(service_ids, set().union(*keys.values()), timezone.now()):
         if not subscription.allowed or subscription.service_id in subscription.allowed:
             candidates[subscription.service_id, subscription.geo_key].append((subscription, subscription.uri))
 

@@ -3,7 +3,7 @@ from drf_spectacular.utils import extend_schema_view
 
 from apps.core.sbi import responses
 from apps.core.sbi.openapi import EXAMPLE_NOTIF_URI, TEST_NOTIFICATION, Api, callback, example_uri
-from apps.core.sbi.services import find
+from apps.core.sbi.services import find, find_by_id
 from apps.core.sbi.views import MERGE_PATCH, ApiView, ResourceView
 from apps.vae.message_delivery import services
 from apps.vae.message_delivery.models import SUBSCRIPTIONS, DownlinkMessageDelivery, Subscription
@@ -113,7 +113,7 @@ class DeliveriesView(ApiView):
         callbacks=[REPORT],
     )
     def post(self, request: HttpRequest, subscriptionId: str) -> HttpResponse:
-        subscription = find(Subscription.objects.all(), self.principal, pk=subscriptionId)
+        subscription = find_by_id(Subscription, self.principal, subscriptionId)
         document = self.body(DownlinkMessageDeliveryData)
         return responses.created(services.deliver_downlink(self.principal, subscription, document))
 
@@ -126,6 +126,6 @@ class DeliveriesView(ApiView):
 )
 class DeliveryView(ResourceView):
     def resource(self) -> DownlinkMessageDelivery:
-        subscription = find(Subscription.objects.all(), self.principal, pk=self.kwargs["subscriptionId"])
+        subscription = find_by_id(Subscription, self.principal, self.kwargs["subscriptionId"])
         deliveries = DownlinkMessageDelivery.objects.filter(resource=subscription)
         return find(deliveries, self.principal, uid=self.kwargs["dlDeliveryId"])

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
 from datetime import UTC, datetime, timedelta
+from functools import cache
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,7 +18,7 @@ from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex
 from apps.core.outbox.models import Notification
 from apps.core.outbox.services import Notice, cancel, notify
-from apps.core.runtime import bulk, changes, wakeups
+from apps.core.runtime import bulk, changes, prepared, wakeups
 from apps.core.runtime.housekeeping import BATCH, ago, delete_batch, expiry, purge
 from apps.core.runtime.models import Topic
 from apps.core.sbi.models import Resource
@@ -64,20 +65,34 @@ def draft(model: type[D], resource: Resource | None, frame: dict[str, Any], **co
 def hold(*drafts: Delivery) -> None:
     """One insert. The link processes find the recipients."""
     if len(drafts) == 1:
-        drafts[0].save(force_insert=True)  # Without the transaction that bulk_create opens.
+        bulk.insert_one(drafts[0])
     elif drafts:
         Delivery.objects.bulk_create(drafts, batch_size=BATCH)
     wakeups.wake(wakeups.LINK)
 
 
-def _locked(deliveries: QuerySet[Delivery]) -> list[Delivery]:
+def _to_lock(deliveries: QuerySet[Delivery]) -> QuerySet[Delivery]:
     """Two links may each store a group's last answer; the lock makes the second see the first."""
-    return list(deliveries.defer("frame", "data").select_for_update().order_by("pk"))
+    return deliveries.defer("frame", "data").select_for_update().order_by("pk")
+
+
+_undecided = prepared.rows(lambda ids: _to_lock(Delivery.objects.filter(pk__in=ids, result="")))
+_release = prepared.update(lambda ids: (Delivery.objects.filter(pk__in=ids), {"held": False}))
+
+
+@prepared.update
+def _decide(ids: list[int], result: str, reason: str, now: datetime) -> Any:
+    return Delivery.objects.filter(pk__in=ids), {"result": result, "reason": reason, "settled_at": now}
+
+
+@cache
+def _as_kind(model: type[Delivery]) -> Callable[..., list[Any]]:
+    return prepared.rows(lambda ids: model.objects.filter(pk__in=ids).defer("frame").order_by("pk"))
 
 
 @transaction.atomic
 def record_answers(answers: Sequence[Answer]) -> None:
-    undecided = _locked(Delivery.objects.filter(pk__in={answer.delivery_id for answer in answers}, result=""))
+    undecided = _undecided({answer.delivery_id for answer in answers})
     bulk.insert(
         Receipt,
         [answer._asdict() for answer in sorted(answers, key=itemgetter(0, 1))],
@@ -90,7 +105,7 @@ def record_answers(answers: Sequence[Answer]) -> None:
     settled = {delivery: verdict for delivery, verdict in verdicts.items() if verdict}
     # A group or an area stays held for those who come later.
     if done := [delivery.pk for delivery in settled if not delivery.address.startswith(TO_MANY)]:
-        Delivery.objects.filter(pk__in=done).update(held=False)
+        _release(done)
     note_departures([delivery.pk for delivery in undecided if delivery.deadline and not delivery.left_at])
     _settle(settled)
 
@@ -150,16 +165,16 @@ def _settle(verdicts: dict[Delivery, Verdict]) -> None:
         by_verdict[verdict].append(delivery.pk)
         by_kind[delivery.kind].append(delivery.pk)
     for (result, reason), ids in by_verdict.items():
-        Delivery.objects.filter(pk__in=ids).update(result=result, reason=reason, settled_at=timezone.now())
+        _decide(ids, result.value, reason, timezone.now())
     notices: list[Notice] = []
     for kind in by_kind.keys() & _reporters.keys():
         model, report = _reporters[kind]
-        notices += report(list(model.objects.filter(pk__in=by_kind[kind]).defer("frame").order_by("pk")))
+        notices += report(_as_kind(model)(by_kind[kind]))
     notify(*notices)
 
 
 def _end_holds(deliveries: list[Delivery]) -> None:
-    Delivery.objects.filter(pk__in=[delivery.pk for delivery in deliveries]).update(held=False)
+    _release([delivery.pk for delivery in deliveries])
     _settle({delivery: _last_verdict(delivery) for delivery in deliveries if not delivery.result})
 
 
@@ -185,14 +200,14 @@ def end_overdue_holds() -> int:
     ids = list(overdue.order_by("hold_until").values_list("pk", flat=True)[:BATCH])
     if ids:
         with transaction.atomic():
-            _end_holds(_locked(overdue.filter(pk__in=ids)))
+            _end_holds(list(_to_lock(overdue.filter(pk__in=ids))))
     return len(ids)
 
 
 @transaction.atomic(savepoint=False)
 def stop(deliveries: QuerySet[Any]) -> None:
     """Ends their holds now, with their results."""
-    held = _locked(deliveries.filter(held=True))
+    held = list(_to_lock(deliveries.filter(held=True)))
     for start in range(0, len(held), BATCH):
         ids = [delivery.pk for delivery in held[start : start + BATCH]]
         _end_holds(held[start : start + BATCH])

@@ -11,8 +11,10 @@ from django.utils import timezone
 from django.utils.crypto import constant_time_compare, salted_hmac
 
 from apps.core.devices.models import Delivery, Follower, Receipt, address
-from apps.core.runtime.tail import Tail
+from apps.core.runtime import prepared
+from apps.core.runtime.tail import Tail, unread_within
 
+READ_LIMIT = 1000
 COLUMNS = (
     "priority",
     "pk",
@@ -100,17 +102,22 @@ class Recipient(NamedTuple):
         }
 
 
-def _on_offer() -> Q:
+def _on_offer(now: datetime | None = None) -> Q:
     wanted = Q(final=True) | Q(resource__ended_at=None)
-    return Q(wanted, held=True, hold_until__gt=timezone.now(), client__enabled=True)
+    return Q(wanted, held=True, hold_until__gt=now or timezone.now(), client__enabled=True)
 
 
-def read_new(tail: Tail, limit: int) -> tuple[list[Held], Tail, bool]:
+@prepared.rows
+def _unread(now: datetime, *bounds: int) -> Any:
+    unread = Delivery.objects.filter(unread_within(*bounds)).annotate(offered=_on_offer(now)).order_by("pk")
+    return unread.values_list(*COLUMNS, "offered")[:READ_LIMIT]
+
+
+def read_new(tail: Tail) -> tuple[list[Held], Tail, bool]:
     """The deliveries stored since `tail`, the place after them, and whether there may be more."""
-    unread = Delivery.objects.filter(tail.unread()).annotate(offered=_on_offer()).order_by("pk")
-    rows = list(unread.values_list(*COLUMNS, "offered")[:limit])
+    rows = _unread(timezone.now(), *tail.bounds())
     held = [Held.from_row(row[:-1]) for row in rows if row[-1]]
-    return held, tail.after([row[1] for row in rows]), len(rows) == limit
+    return held, tail.after([row[1] for row in rows]), len(rows) == READ_LIMIT
 
 
 def awaited_areas() -> dict[str, float]:

@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection
+from datetime import datetime
+from typing import Any
 
 from django.db import connection
 from django.db.models.expressions import RawSQL
@@ -9,6 +11,7 @@ from django.utils import timezone
 
 from apps.core.devices.models import FOR_EVER, Precedence, address
 from apps.core.outbox.models import Priority
+from apps.core.runtime import prepared
 from apps.core.sbi.models import Resource
 from apps.core.sbi.services import on_end
 
@@ -52,15 +55,16 @@ def of_delivery(to: str, service_id: str, client_id: int) -> RawSQL:
     )
 
 
+@prepared.rows
+def _granted(addresses: list[str], now: datetime) -> Any:
+    granted = Precedence.objects.filter(address__in=addresses, until__gt=now)
+    return granted.values_list("address", "service_id", "client", "priority")
+
+
 def of_senders(ue_ids: Collection[str]) -> Callable[[str, str, int], int]:
     """The same rule for what these devices send: a function of device, service and receiving client."""
     granted = defaultdict(list)
-    rows = Precedence.objects.filter(
-        address__in=[address(ue_id) for ue_id in ue_ids], until__gt=timezone.now()
-    )
-    for to, service_id, client_id, priority in rows.values_list(
-        "address", "service_id", "client", "priority"
-    ):
+    for to, service_id, client_id, priority in _granted([address(each) for each in ue_ids], timezone.now()):
         granted[to, service_id].append((client_id, priority))
 
     def priority_of(ue_id: str, service_id: str, client_id: int) -> int:
