@@ -8,6 +8,8 @@ from functools import partial
 from itertools import islice
 from typing import Any
 
+from django.conf import settings
+
 from apps.access.link import outgoing, store
 from apps.access.link.batches import Batches
 from apps.access.link.directory import Directory
@@ -249,10 +251,18 @@ class Hub:
     def _deliver(self, held: Held) -> None:
         if held.geo_id:
             self.awaited[held.geo_id] = max(held.until, self.awaited.get(held.geo_id, 0))
+        now, written = time.time(), []
+        is_plain = held.service_id and held.until > now  # A V2X message: no segments, and no grant.
         for session in self.directory.recipients(held):
-            if not held.present_at or session.connected_at <= held.present_at:
+            if is_plain and session.outgoing.write_at_once(held):
+                written.append(session)
+            elif not held.present_at or session.connected_at <= held.present_at:
                 session.outgoing.offer(held)
                 self.sending.add(session)
+        wait = settings.VAE_LINK_REPEAT
+        for session in written:  # Afterwards, so that the last vehicle does not wait for it.
+            session.outgoing.record(held, now, wait)
+        self.sending.update(written)
 
     # Changes made elsewhere
 

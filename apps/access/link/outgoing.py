@@ -20,6 +20,7 @@ LONGEST_REPEAT = 60.0
 
 COMPLETE = (float("inf"), 0)
 UNKNOWN = (float("-inf"), 0)
+NO_MORE: Iterator[tuple[int, bytes]] = iter(())
 
 
 @dataclass(slots=True)
@@ -70,6 +71,18 @@ class Outgoing:
             self.queue.sort()
             self.queue.pop()
             self.horizon = self.queue[-1][:2]
+
+    def write_at_once(self, held: Held) -> bool:
+        """For a frame that every device gets as it is. If it could leave, `record` must follow."""
+        waits = self.queue or self.leaving or self.horizon is not COMPLETE
+        if waits or len(self.flights) >= WINDOW or self.size >= WINDOW_BYTES:
+            return False
+        self.write(held.frame)
+        return True
+
+    def record(self, held: Held, now: float, wait: float) -> None:
+        self.flights[held.id] = Flight(held, now, now + wait, wait, {1: held.frame}, NO_MORE)
+        self.size += len(held.frame)
 
     def answer(self, delivery_id: int, segment: int = 0) -> Held | None:
         """Takes the answer to one segment of a flight, or to all. Returns the delivery once it has all."""

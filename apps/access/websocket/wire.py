@@ -2,6 +2,7 @@
 
 import asyncio
 import struct
+from functools import lru_cache
 from typing import Any
 
 from aiohttp import web
@@ -25,6 +26,7 @@ def new_socket(request: web.Request, limit: int) -> tuple[Any, asyncio.Transport
     return socket, request.transport
 
 
+@lru_cache(maxsize=1)  # A fan-out writes the same frame again and again.
 def framed(kind: int, payload: bytes) -> bytes:
     """RFC 6455 section 5.2. A server does not mask, and we never agree to compression."""
     if len(payload) < 126:

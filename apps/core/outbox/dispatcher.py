@@ -24,7 +24,7 @@ RENEW = 2.0
 # worker that has lost the database well before its leases pass to another.
 SHELF_LIFE = 1.0
 FIRST_WINDOW = 4
-MAX_BATCH = 512
+MAX_BATCH = 1024
 MAX_RECEIVERS = 2000
 MAX_RECEIVERS_PER_CLIENT = 1000
 GRACE = 3.0

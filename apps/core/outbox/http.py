@@ -5,7 +5,7 @@ import contextlib
 import os
 import socket
 import time
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterator, Mapping
 from email.utils import parsedate_to_datetime
 from functools import lru_cache
 from http import HTTPStatus
@@ -22,6 +22,7 @@ from apps.core.runtime.tls import tls_context
 
 MAX_REDIRECTS = 3
 MAX_RESPONSE = 64 * 1024
+FAULTS = (aiohttp.ClientError, OSError, Refused, ValueError)
 PHRASES = {status.value: f"HTTP {status.value} {status.phrase}" for status in HTTPStatus}
 
 
@@ -118,17 +119,19 @@ class GuardedClient:
         """`seconds` bounds the whole exchange, redirects included."""
         answer = None
         try:
-            with _as_failure(seconds):
-                async with asyncio.timeout(seconds), self._open(method, uri, headers, data=body) as response:
-                    answer = Answer(response.status, response.headers, b"")
-                    content = b""
-                    while len(content) < MAX_RESPONSE and not response.content.at_eof():
-                        content += await response.content.read(MAX_RESPONSE - len(content))
-                    return answer._replace(body=content)
-        except Failure:
+            async with (
+                asyncio.timeout(seconds),
+                await self._open(method, uri, headers, data=body) as response,
+            ):
+                answer = Answer(response.status, response.headers, b"")
+                content = b""
+                while len(content) < MAX_RESPONSE and not response.content.at_eof():
+                    content += await response.content.read(MAX_RESPONSE - len(content))
+                return answer._replace(body=content) if content else answer
+        except FAULTS as error:
             if answer:
                 return answer  # The status stands even if its body breaks off.
-            raise
+            raise _failure(error, seconds) from None
 
     @contextlib.asynccontextmanager
     async def stream(
@@ -136,31 +139,30 @@ class GuardedClient:
     ) -> AsyncIterator[aiohttp.ClientResponse]:
         """A GET whose body the caller reads and bounds, with at most `silence` between its pieces."""
         pauses = aiohttp.ClientTimeout(connect=silence, sock_read=silence)
-        with _as_failure(silence):
-            try:
-                async with (
-                    asyncio.timeout(seconds) as whole,
-                    self._open("GET", uri, headers, timeout=pauses) as response,
-                ):
-                    yield response
-            except TimeoutError:
-                if whole.expired():
-                    raise Failure(f"It took longer than the limit of {seconds:g} s") from None
-                raise
+        try:
+            async with (
+                asyncio.timeout(seconds) as whole,
+                await self._open("GET", uri, headers, timeout=pauses) as response,
+            ):
+                yield response
+        except FAULTS as error:
+            if whole.expired():
+                raise Failure(f"It took longer than the limit of {seconds:g} s") from None
+            raise _failure(error, silence) from None
 
-    @contextlib.asynccontextmanager
     async def _open(
         self, method: str, uri: str, headers: Mapping[str, str], **options: Any
-    ) -> AsyncIterator[aiohttp.ClientResponse]:
+    ) -> aiohttp.ClientResponse:
         """Follows 307 and 308 (TS 29.122 clause 5.2.10), or any redirect of a GET, and checks each hop."""
         url = self._checked(uri)
         redirects = (301, 302, 303, 307, 308) if method == "GET" else (307, 308)
         for _ in range(MAX_REDIRECTS + 1):
-            request = self._session.request(method, url, headers=headers, allow_redirects=False, **options)
-            async with request as response:
-                if response.status not in redirects or "Location" not in response.headers:
-                    yield response
-                    return
+            response = await self._session.request(
+                method, url, headers=headers, allow_redirects=False, **options
+            )
+            if response.status not in redirects or "Location" not in response.headers:
+                return response
+            async with response:
                 target = self.policy.check(str(url.join(URL(response.headers["Location"]))))
             if (url.scheme, target.scheme) == ("https", "http"):
                 raise Failure("Redirected from https to http", permanent=True)
@@ -168,16 +170,12 @@ class GuardedClient:
         raise Failure(f"More than {MAX_REDIRECTS} redirects", permanent=True)
 
 
-@contextlib.contextmanager
-def _as_failure(seconds: float) -> Iterator[None]:
-    try:
-        yield
-    except (aiohttp.ClientError, OSError) as error:
-        raise Failure(describe(error, seconds)) from None
-    except Refused as refusal:
-        raise Failure(f"The URI {refusal}", permanent=True) from None
-    except ValueError:
-        raise Failure("The URI cannot be requested", permanent=True) from None
+def _failure(error: Exception, seconds: float) -> Failure:
+    if isinstance(error, aiohttp.ClientError | OSError):
+        return Failure(describe(error, seconds))
+    return Failure(
+        f"The URI {error if isinstance(error, Refused) else 'cannot be requested'}", permanent=True
+    )
 
 
 def describe(error: Exception, seconds: float) -> str:

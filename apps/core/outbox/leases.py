@@ -25,7 +25,7 @@ UNION = 100  # SQLite joins at most 500 selects.
 NEXT_ROWS = """
 SELECT * FROM (
     SELECT n.priority, n.id, n.receiver_id, n.ordering_key, n.nonce, n.url, n.related, n.body, n.attempts,
-           n.created_at, n.expires_at, n.kind, n.subject, n.delivery_id, n.sequence,
+           {times}, n.kind, n.subject, n.delivery_id, n.sequence,
            n.final OR EXISTS (SELECT 1 FROM sbi_resource r WHERE r.id = n.resource_id AND r.ended_at IS NULL)
     FROM outbox_notification n
     WHERE n.receiver_id BETWEEN {receiver:d} AND {receiver:d} AND n.ended_at IS NULL
@@ -35,6 +35,12 @@ SELECT * FROM (
       )
     ORDER BY n.receiver_id, n.priority, n.id LIMIT {limit:d}
 ) part"""
+
+# As Unix seconds, since reading them as datetimes costs more than the rest of the row.
+TIMES = {
+    "postgresql": "date_part('epoch', n.created_at) AS created, date_part('epoch', n.expires_at) AS expires",
+    "sqlite": "(julianday(n.created_at) - 2440587.5) * 86400, (julianday(n.expires_at) - 2440587.5) * 86400",
+}
 
 
 class Holding(NamedTuple):
@@ -157,34 +163,18 @@ def _next_jobs(
     dead: dict[str, list[int]] = defaultdict(list)
     owners = {receivers[pk].client_id for pk in jobs}
     clients = {client.pk: client for client in _clients(owners)} if owners else {}
-    for (
-        _,
-        pk,
-        receiver_id,
-        key,
-        nonce,
-        url,
-        related,
-        body,
-        attempts,
-        created,
-        expires,
-        *rest,
-        alive,
-    ) in sorted(rows):
+    secrets, moment = {pk: client.signing_secrets(now) for pk, client in clients.items()}, now.timestamp()
+    for _, pk, receiver_id, key, nonce, url, related, body, *rest, alive in sorted(rows):
         client = clients[receivers[receiver_id].client_id]
-        times = _unix(created), _unix(expires)
+        job = Job(pk, receiver_id, key, webhook_id(pk, nonce), url, related, body, secrets[client.pk], *rest)
         if not client.enabled:
             dead["Its client is disabled"].append(pk)
         elif not alive:
             dead["Its resource has ended"].append(pk)
-        elif times[1] <= now.timestamp():
+        elif job.expires <= moment:
             dead[State.EXPIRED].append(pk)
         else:
-            name, secret = webhook_id(pk, nonce), client.signing_secrets(now)
-            jobs[receiver_id].append(
-                Job(pk, receiver_id, key, name, url, related, body, secret, attempts, *times, *rest)
-            )
+            jobs[receiver_id].append(job)
     _add_remotes(jobs, dead)
     for reason, ids in dead.items():
         if reason == State.EXPIRED:
@@ -221,7 +211,12 @@ def _number(jobs: dict[int, list[Job]], receivers: dict[int, Receiver]) -> None:
 def _read(wanted: dict[int, Holding], retrying_after: datetime) -> list[tuple]:
     """The first rows of each receiver, except those behind a row that is in flight or awaits its retry."""
     selects = [
-        NEXT_ROWS.format(receiver=pk, busy=", ".join(f"{key:d}" for key in (-1, *busy)), limit=room)
+        NEXT_ROWS.format(
+            receiver=pk,
+            times=TIMES[connection.vendor],
+            busy=", ".join(f"{key:d}" for key in (-1, *busy)),
+            limit=room,
+        )
         for pk, (busy, room) in wanted.items()
     ]
     moment = connection.ops.adapt_datetimefield_value(retrying_after)
@@ -232,7 +227,3 @@ def _read(wanted: dict[int, Holding], retrying_after: datetime) -> list[tuple]:
             cursor.execute(" UNION ALL ".join(part), [moment] * len(part))
             rows += cursor.fetchall()
     return rows
-
-
-def _unix(time: datetime) -> float:
-    return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()  # SQLite keeps no zone.

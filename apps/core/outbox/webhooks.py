@@ -4,6 +4,7 @@ import base64
 import hmac
 import time
 from collections.abc import Iterable
+from functools import lru_cache
 
 from django.conf import settings
 
@@ -15,16 +16,26 @@ from apps.core.outbox.remotes import RemoteSessions
 PLAIN = Style()
 
 
+@lru_cache(maxsize=10_000)
+def _keyed(secret: str) -> hmac.HMAC:
+    return hmac.new(base64.b64decode(secret.removeprefix("whsec_")), digestmod="sha256")
+
+
+def _signature(secret: str, signed: bytes) -> str:
+    """Not `hmac.digest`, which hands the interpreter to another thread each time."""
+    signature = _keyed(secret).copy()
+    signature.update(signed)
+    return f"v1,{base64.b64encode(signature.digest()).decode()}"
+
+
 def signed_headers(webhook_id: str, body: bytes, secrets: Iterable[str]) -> dict[str, str]:
     """The headers of the Standard Webhooks specification."""
     timestamp = str(int(time.time()))
     signed = f"{webhook_id}.{timestamp}.".encode() + body
-    keys = (base64.b64decode(secret.removeprefix("whsec_")) for secret in secrets)
-    signatures = (base64.b64encode(hmac.digest(key, signed, "sha256")).decode() for key in keys)
     return {
         "webhook-id": webhook_id,
         "webhook-timestamp": timestamp,
-        "webhook-signature": " ".join(f"v1,{signature}" for signature in signatures),
+        "webhook-signature": " ".join([_signature(secret, signed) for secret in secrets]),
     }
 
 

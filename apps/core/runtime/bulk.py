@@ -57,8 +57,8 @@ def insert(model: type[models.Model], rows: Sequence[Row], on_conflict: str = ""
             cursor.execute(f"{into} VALUES {tuples} {on_conflict}", part)
 
 
-def insert_one(instance: models.Model) -> None:
-    """Like `save`, for a new row of one table. A value may be `RawSQL`."""
+def insert_one(instance: models.Model, provided: RawSQL | None = None) -> bool:
+    """Like `save`, for a new row of one table, if the condition holds. A value may be `RawSQL`."""
     connection, (_, fields) = connections["default"], _fields(type(instance), ())
     marks, values = [], []
     for field in fields:
@@ -72,12 +72,13 @@ def insert_one(instance: models.Model) -> None:
             marks.append("%s")
             values.append(field.get_db_prep_save(value, connection))
     with connection.cursor() as cursor:
-        table = instance._meta.db_table
-        cursor.execute(
-            f"INSERT INTO {table} ({_names(fields)}) VALUES ({', '.join(marks)}) RETURNING id", values
-        )
-        [(instance.pk,)] = cursor.fetchall()
-    instance._state.adding, instance._state.db = False, "default"
+        into = f"INSERT INTO {instance._meta.db_table} ({_names(fields)})"
+        condition, more = (provided.sql, provided.params) if provided else ("TRUE", ())
+        cursor.execute(f"{into} SELECT {', '.join(marks)} WHERE {condition} RETURNING id", [*values, *more])
+        for (pk,) in cursor.fetchall():
+            instance.pk = pk
+            instance._state.adding, instance._state.db = False, "default"
+    return instance.pk is not None
 
 
 def update(model: type[models.Model], rows: Sequence[Row], where: Sequence[str]) -> None:

@@ -59,7 +59,7 @@ class Statement(NamedTuple):
             sql += [", ".join(["%s"] * len(many)) or "NULL", piece]
         with connection.cursor() as cursor:
             cursor.execute("".join(sql), values)
-            return cursor.fetchall() if cursor.description else []
+            return cursor.fetchall() if self.compiler.select else []
 
 
 def _once(build: Callable[..., Any]) -> Callable[[int], Any]:

@@ -1,8 +1,8 @@
 """Gives each request an id, and counts and logs it."""
 
 import logging
+import random
 import re
-import secrets
 import time
 from collections.abc import Callable
 
@@ -20,7 +20,7 @@ class ObserverMiddleware:
 
     def __call__(self, request: HttpRequest) -> HttpResponseBase:
         given, started = request.META.get("HTTP_X_REQUEST_ID", ""), time.monotonic()
-        own = given if GIVEN_ID.fullmatch(given) else secrets.token_hex(8)
+        own = given if GIVEN_ID.fullmatch(given) else f"{random.getrandbits(64):016x}"
         mark = logs.request_id.set(own)
         try:
             response = self.get_response(request)

@@ -1,11 +1,14 @@
+import contextlib
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from django.conf import settings
 from django.db import transaction
 from django.db.models import F, QuerySet
+from django.db.models.expressions import RawSQL
 from django.utils import timezone
 
 from apps.core.clients.principals import Principal
@@ -19,7 +22,14 @@ from apps.core.runtime import prepared
 from apps.core.sbi import features
 from apps.core.sbi.models import live
 from apps.core.sbi.problems import Problem
-from apps.core.sbi.services import find, require_identity, require_one_of, require_service, with_expiry
+from apps.core.sbi.services import (
+    find,
+    find_by_id,
+    require_identity,
+    require_one_of,
+    require_service,
+    with_expiry,
+)
 from apps.vae.message_delivery.models import DownlinkMessageDelivery, Subscription
 
 
@@ -60,10 +70,43 @@ def _save(principal: Principal, subscription: Subscription, document: dict[str, 
     subscribers.save(subscription, document)
 
 
+@lru_cache(maxsize=20_000)
+def _last_seen(client_id: int, subscription_id: str) -> list[Subscription]:
+    return []
+
+
+def _unchanged(subscription: Subscription) -> RawSQL:
+    return RawSQL(
+        "EXISTS (SELECT 1 FROM message_delivery_subscription s "
+        "JOIN sbi_resource r ON r.id = s.resource_ptr_id "
+        "WHERE s.resource_ptr_id = %s AND r.ended_at IS NULL AND s.service_id = %s AND s.geo_id = %s)",
+        [subscription.pk.hex, subscription.service_id, subscription.geo_id],
+    )
+
+
 def deliver_downlink(
+    principal: Principal, subscription_id: str, read: Callable[[], dict[str, Any]]
+) -> DownlinkMessageDelivery:
+    """Deliver_DL_Message (TS 29.486 clause 5.2.2.4); to an area alone, TS 23.286 clause 9.4.3.
+
+    The insert itself checks that the subscription is still as we last saw it, which saves reading it.
+    """
+    seen = _last_seen(principal.client_id, subscription_id[:64])
+    for subscription in seen[:1]:
+        with contextlib.suppress(Problem):  # It may be due to what has changed.
+            if deliveries.hold_if(
+                delivery := _downlink(principal, subscription, read()), _unchanged(subscription)
+            ):
+                return delivery
+    seen.clear()
+    seen.append(subscription := find_by_id(Subscription, principal, subscription_id))
+    deliveries.hold(delivery := _downlink(principal, subscription, read()))
+    return delivery
+
+
+def _downlink(
     principal: Principal, subscription: Subscription, document: dict[str, Any]
 ) -> DownlinkMessageDelivery:
-    """Deliver_DL_Message (TS 29.486 clause 5.2.2.4); to an area alone, TS 23.286 clause 9.4.3."""
     # Not the subscription's area by default: a forgotten ueId must not become a broadcast.
     require_one_of(document, "ueId", "groupId", unless="geoId")
     service_id = document.get("serviceId", subscription.service_id)
@@ -77,7 +120,7 @@ def deliver_downlink(
     frame = {"type": "downlink", "serviceId": service_id, "payload": data.pop("payload")}
     frame |= {name: value for name, value in (("groupId", group_id), ("geoId", geo_id)) if value}
     to = address(document.get("ueId", ""), group_id, geo_id)
-    delivery = deliveries.draft(
+    return deliveries.draft(
         DownlinkMessageDelivery,
         subscription,
         frame,
@@ -89,8 +132,6 @@ def deliver_downlink(
         expires_at=expires_at,
         hold_until=document.get("duration"),
     )
-    deliveries.hold(delivery)
-    return delivery
 
 
 _reported_to = prepared.rows(lambda ids: Subscription.objects.filter(pk__in=ids, client__release16=False))

@@ -1,3 +1,5 @@
+from functools import partial
+
 from django.http import HttpRequest, HttpResponse
 from drf_spectacular.utils import extend_schema_view
 
@@ -113,9 +115,8 @@ class DeliveriesView(ApiView):
         callbacks=[REPORT],
     )
     def post(self, request: HttpRequest, subscriptionId: str) -> HttpResponse:
-        subscription = find_by_id(Subscription, self.principal, subscriptionId)
-        document = self.body(DownlinkMessageDeliveryData)
-        return responses.created(services.deliver_downlink(self.principal, subscription, document))
+        read = partial(self.body, DownlinkMessageDeliveryData)
+        return responses.created(services.deliver_downlink(self.principal, subscriptionId, read))
 
 
 @extend_schema_view(

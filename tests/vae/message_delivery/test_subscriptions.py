@@ -106,3 +106,18 @@ def test_waiting_notifications_follow_a_new_notif_uri(
     app.patch(subscription, {"notifUri": moved.uri})
 
     assert moved.texts(5) == list("01234")
+
+
+def test_next_downlink_follows_a_change_or_the_end_of_its_subscription(app, subscription, vehicle):
+    app.send(subscription, "before", ueId=vehicle.ue_id)
+    app.patch(subscription, {"geoId": "tunnel"})
+    vehicle.do("subscribe", geoId="tunnel")
+    app.send(subscription, "after", ueId=vehicle.ue_id)
+    assert [vehicle.receive().get("geoId") for _ in "ab"] == [None, "tunnel"]
+
+    app.http.delete(subscription)
+
+    assert (
+        app.http.post(f"{subscription}/message-deliveries", json={"ueId": "a", "payload": ""}).status_code
+        == 404
+    )

@@ -11,6 +11,7 @@ import orjson
 from django.conf import settings
 from django.db import transaction
 from django.db.models import Exists, OuterRef, Q, QuerySet, Subquery
+from django.db.models.expressions import RawSQL
 from django.utils import timezone
 
 from apps.core.devices.models import Delivery, Device, Member, Receipt, Result, Unanswered
@@ -69,6 +70,12 @@ def hold(*drafts: Delivery) -> None:
     elif drafts:
         Delivery.objects.bulk_create(drafts, batch_size=BATCH)
     wakeups.wake(wakeups.LINK)
+
+
+def hold_if(delivery: Delivery, provided: RawSQL) -> bool:
+    if stored := bulk.insert_one(delivery, provided):
+        wakeups.wake(wakeups.LINK)
+    return stored
 
 
 def _to_lock(deliveries: QuerySet[Delivery]) -> QuerySet[Delivery]:

@@ -1,0 +1,1 @@
+"""Numbered traffic under faults, checked from outside. See docs/performance.md."""

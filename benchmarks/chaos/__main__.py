@@ -1,0 +1,119 @@
+"""Sends numbered traffic through faults, and checks that nothing acknowledged is lost. It needs Linux."""
+
+import argparse
+import asyncio
+import contextlib
+import random
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import aiohttp
+
+from benchmarks.chaos.faults import Embedded, Fault, Production
+from benchmarks.chaos.parties import World
+from benchmarks.stage import until
+from tests.support.parties import OAuthClient
+
+RECOVERY = 30.0
+VEHICLES = 6
+SHORT = ("kill -9 link", "PostgreSQL crashes")
+OWN_MOUNTS = ["unshare", "--user", "--map-root-user", "--mount"]
+
+
+async def endure(world: World, faults: list[tuple[str, Fault]], chance: random.Random) -> list[str]:
+    complaints, ledger = [], world.ledger
+    await until(lambda: len(ledger.arrived) == 4 * VEHICLES)
+    for name, fault in faults:
+        await asyncio.sleep(chance.uniform(0.5, 3))
+        await fault(world, chance)
+        ended = time.monotonic()
+        with contextlib.suppress(TimeoutError):
+            await until(lambda since=ended: ledger.recovery(since) is not None, 3 * RECOVERY)
+        took = ledger.recovery(ended)
+        print(f"{name:<24}{'did not recover' if took is None else f'recovered in {took:.1f} s'}", flush=True)
+        if took is None or took > RECOVERY:
+            complaints.append(f"No recovery within {RECOVERY:g} s after: {name}")
+    return complaints
+
+
+async def run(site: Production | Embedded, options: argparse.Namespace) -> list[str]:
+    chance = random.Random(options.seed)
+    faults = [
+        each for each in site.faults().items() if not options.short or each[0] in SHORT
+    ] * options.rounds
+    chance.shuffle(faults)
+    tokens = {role: OAuthClient(site.server, role).token for role in ("app", "device")}
+    apis, links = ([f"http://127.0.0.1:{port}" for port in ports] for ports in zip(*site.ports, strict=True))
+    async with aiohttp.ClientSession() as http, asyncio.TaskGroup() as tasks:
+        world = World(http, apis, links, tokens)
+        await world.start(VEHICLES)
+        connections = [tasks.create_task(vehicle.stay_connected()) for vehicle in world.vehicles]
+        senders = [tasks.create_task(vehicle.send()) for vehicle in world.vehicles]
+        complaints = await endure(world, [] if options.drop else faults, chance)
+        if options.drop:
+            world.drop_one = True
+            await until(lambda: not world.drop_one)
+        world.sending = False
+        await asyncio.wait(senders, timeout=RECOVERY)
+        with contextlib.suppress(TimeoutError):
+            await until(lambda: not world.ledger.missing(), RECOVERY)
+        for task in connections + senders:
+            task.cancel()
+    print(*world.ledger.summary(), sep="\n")
+    return complaints + world.ledger.missing() + world.ledger.disorder()
+
+
+def main(options: argparse.Namespace) -> bool:
+    print(f"\n{options.mode.capitalize()} mode, seed {options.seed}", flush=True)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        site = Production(folder) if options.mode == "production" else Embedded(folder, options.disk)
+        with contextlib.closing(site):
+            complaints = asyncio.run(run(site, options))
+        logs = "".join(log.read_text() for log in folder.glob("*.log"))
+    if complaints and options.logs:
+        options.logs.write_text(logs)
+    print(*(f"FAILED: {complaint}" for complaint in complaints[:20]), sep="\n", end="\n" * bool(complaints))
+    print(f"{len(complaints)} complaints." if complaints else "Nothing was lost, and all came in order.")
+    return not complaints
+
+
+def embedded_with_own_disk() -> bool | None:
+    """In a mount namespace of its own, on a tmpfs. None if this system allows none."""
+    with tempfile.TemporaryDirectory() as disk:
+        mounted = [*OWN_MOUNTS, "sh", "-c", 'mount -t tmpfs -o size=48m none "$0" && exec "$@"', disk]
+        with contextlib.suppress(FileNotFoundError):
+            if subprocess.run([*mounted, "true"], capture_output=True).returncode == 0:
+                again = [
+                    sys.executable,
+                    "-m",
+                    __package__,
+                    *sys.argv[1:],
+                    "--mode",
+                    "embedded",
+                    "--disk",
+                    disk,
+                ]
+                return subprocess.run([*mounted, *again]).returncode == 0
+    print("\nThe full disk is NOT tested: this system allows no private mounts.")
+    return None
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("make chaos ARGS=...", description=__doc__)
+    parser.add_argument("--seed", type=int, default=29486)
+    parser.add_argument("--rounds", type=int, default=1, help="how often each fault comes (%(default)s)")
+    parser.add_argument("--mode", choices=["production", "embedded"], help="default: both")
+    parser.add_argument("--short", action="store_true", help=f"only: {', '.join(SHORT)}")
+    parser.add_argument("--drop", action="store_true", help="lose one message on purpose, so the check fails")
+    parser.add_argument("--logs", type=Path, metavar="FILE", help="keep the servers' logs here if it fails")
+    parser.add_argument("--disk", type=Path, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    verdicts = []
+    for options.mode in [options.mode] if options.mode else ["production", "embedded"][: 2 - options.short]:
+        verdict = embedded_with_own_disk() if options.mode == "embedded" and not options.disk else None
+        verdicts.append(main(options) if verdict is None else verdict)
+    sys.exit(not all(verdicts))

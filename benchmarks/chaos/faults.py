@@ -1,0 +1,117 @@
+"""The installations, and what is done to them. A fault returns once its cause has ended."""
+
+import asyncio
+import contextlib
+import os
+import random
+import signal
+from collections.abc import Awaitable, Callable
+from functools import partial
+from pathlib import Path
+
+from benchmarks.chaos.parties import World
+from tests.support.server import Process, Server, free_port
+from tests.support.services import Services
+from tests.support.waiting import eventually
+
+Fault = Callable[[World, random.Random], Awaitable[None]]
+
+
+async def receiver(mood: str, world: World, chance: random.Random) -> None:
+    world.mood = mood
+    await asyncio.sleep(chance.uniform(2, 4))
+    world.mood = ""
+
+
+async def vehicles_drop(world: World, chance: random.Random) -> None:
+    for vehicle in chance.choices(world.vehicles, k=2 * len(world.vehicles)):
+        vehicle.drop()
+        await asyncio.sleep(chance.uniform(0, 0.2))
+
+
+async def outage(
+    stop: Callable[[], object], start: Callable[[], object], _: World, chance: random.Random
+) -> None:
+    await asyncio.to_thread(stop)
+    await asyncio.sleep(chance.uniform(1, 4))
+    await asyncio.to_thread(start)
+
+
+class Production:
+    """Two supervisors, each with a web, a link, a worker and a beat."""
+
+    def __init__(self, folder: Path) -> None:
+        self.services = Services()
+        self.server = Server(folder, services=self.services.urls).start()
+        self.ports = [(self.server.port, self.server.link_port), (free_port(), free_port())]
+        self.server.others.append(self._start(1))
+
+    def _start(self, number: int) -> Process:
+        port, link_port = self.ports[number]
+        own = {"VAE_PORT": str(port), "VAE_LINK_PORT": str(link_port), "VAE_API_ROOT": self.server.api}
+        process = Process([], self.server.environment | own, self.server.folder / f"{free_port()}.log")
+        process.wait_until_ready()
+        return process
+
+    async def kill(self, role: str, world: World, chance: random.Random) -> None:
+        """Both of them, so that the one at work is among them."""
+        for process in chance.sample([self.server.main, *self.server.others], 2):
+            os.killpg(await asyncio.to_thread(eventually, partial(process.role_pid, role)), signal.SIGKILL)
+            await asyncio.sleep(chance.uniform(0, 1))
+
+    def _restart_in_turn(self) -> None:
+        self.server.main.stop()
+        self.server.main = self._start(0)
+        self.server.others[0].stop()
+        self.server.others[0] = self._start(1)
+
+    def faults(self) -> dict[str, Fault]:
+        services = self.services
+        return {
+            **{f"kill -9 {role}": partial(self.kill, role) for role in ("web", "link", "worker", "beat")},
+            "Redis restarts empty": partial(outage, services.crash_redis, services.start_redis),
+            "PostgreSQL crashes": partial(outage, services.crash_postgres, services.start_postgres),
+            **{f"receiver: {mood}": partial(receiver, mood) for mood in ("hang", "reset", "5xx")},
+            "vehicles change links": vehicles_drop,
+            "rolling restart": lambda *_: asyncio.to_thread(self._restart_in_turn),
+        }
+
+    def close(self) -> None:
+        self.server.close()
+        self.services.close()
+
+
+class Embedded:
+    def __init__(self, folder: Path, disk: Path | None) -> None:
+        """`disk` is a small file system that only this run uses."""
+        self.disk = disk
+        self.server = Server(folder, services={}, VAE_DATA_DIR=(disk or folder) / "data").start()
+        self.ports = [(self.server.port, self.server.link_port)]
+
+    def faults(self) -> dict[str, Fault]:
+        faults: dict[str, Fault] = {"kill -9 everything": partial(outage, self._kill, self.server.start)}
+        if self.disk:
+            faults["full disk"] = partial(self._fill, self.disk / "ballast")
+        return faults
+
+    def _kill(self) -> None:
+        for role in ("web", "link", "worker", "beat"):
+            os.killpg(self.server.main.role_pid(role), signal.SIGKILL)
+        self.server.kill()
+
+    async def _fill(self, ballast: Path, world: World, chance: random.Random) -> None:
+        """Until the server has run out of room: its log file has space in it for some time."""
+        with contextlib.suppress(OSError), ballast.open("wb", buffering=0) as file:
+            while file.write(bytes(4096)):
+                pass
+        for _ in range(600):
+            await asyncio.sleep(0.1)
+            if "disk is full" in self.server.log.read_text():
+                break
+        else:
+            raise RuntimeError("The server never ran out of room.")
+        await asyncio.sleep(chance.uniform(3, 6))
+        ballast.unlink()
+
+    def close(self) -> None:
+        self.server.close()

@@ -1,0 +1,67 @@
+"""What was acknowledged, what arrived, and whether the two agree."""
+
+import time
+from collections import Counter, defaultdict
+from itertools import pairwise
+
+Stream = tuple[str, str]  # A kind of traffic and a vehicle. Order is promised within one.
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self.accepted: dict[Stream, dict[int, float]] = defaultdict(dict)  # When, by number.
+        self.arrived: dict[Stream, dict[int, float]] = defaultdict(dict)  # When first, in that order.
+        self.failed: set[tuple[Stream, int]] = set()
+        self.duplicates: Counter[str] = Counter()
+        self.reports: dict[str, str] = {}  # By the URI of a downlink.
+        self.downlinks: dict[str, tuple[Stream, int]] = {}
+
+    def accept(self, stream: Stream, number: int) -> None:
+        self.accepted[stream][number] = time.monotonic()
+
+    def arrive(self, stream: Stream, number: int) -> None:
+        if number in self.arrived[stream]:
+            self.duplicates[stream[0]] += 1
+        self.arrived[stream].setdefault(number, time.monotonic())
+
+    def missing(self) -> list[str]:
+        failed = self.failed | {
+            sent for uri, sent in self.downlinks.items() if self.reports.get(uri) == "FAIL"
+        }
+        lost = [
+            f"{' of '.join(stream)}: number {number} was acknowledged, and neither arrived nor failed"
+            for stream, numbers in self.accepted.items()
+            for number in numbers
+            if number not in self.arrived[stream] and (stream, number) not in failed
+        ]
+        return lost + [
+            f"No reception report for {uri}" for uri in self.downlinks.keys() - self.reports.keys()
+        ]
+
+    def disorder(self) -> list[str]:
+        return [
+            f"{' of '.join(stream)}: number {first} arrived before {second}"
+            for stream, numbers in self.arrived.items()
+            for first, second in pairwise(numbers)
+            if first > second
+        ]
+
+    def recovery(self, since: float) -> float | None:
+        """Seconds until every stream has carried a message that was accepted later. None until then."""
+        ends = []
+        for stream, numbers in self.accepted.items():
+            arrived = self.arrived[stream]
+            if not (fresh := [arrived[n] for n, at in numbers.items() if at > since and n in arrived]):
+                return None
+            ends.append(min(fresh))
+        return max(ends) - since if ends else None
+
+    def summary(self) -> list[str]:
+        counts: Counter[str] = Counter()
+        for (kind, _), numbers in self.accepted.items():
+            counts[kind] += len(numbers)
+        failures = len(self.failed) + sum(report == "FAIL" for report in self.reports.values())
+        lines = [
+            f"{kind:<10}{n:6} acknowledged{self.duplicates[kind]:5} duplicates" for kind, n in counts.items()
+        ]
+        return [*lines, f"{failures} reported as failed"]
