@@ -25,7 +25,7 @@ OWN_MOUNTS = ["unshare", "--user", "--map-root-user", "--mount"]
 
 async def endure(world: World, faults: list[tuple[str, Fault]], chance: random.Random) -> list[str]:
     complaints, ledger = [], world.ledger
-    await until(lambda: len(ledger.arrived) == 4 * VEHICLES)
+    await until(lambda: len(ledger.arrived) > 4 * VEHICLES)
     for name, fault in faults:
         await asyncio.sleep(chance.uniform(0.5, 3))
         await fault(world, chance)
@@ -52,6 +52,7 @@ async def run(site: Production | Embedded, options: argparse.Namespace) -> list[
         await world.start(VEHICLES)
         connections = [tasks.create_task(vehicle.stay_connected()) for vehicle in world.vehicles]
         senders = [tasks.create_task(vehicle.send()) for vehicle in world.vehicles]
+        senders.append(tasks.create_task(world.send_doomed()))
         complaints = await endure(world, [] if options.drop else faults, chance)
         if options.drop:
             world.drop_one = True
@@ -113,7 +114,8 @@ if __name__ == "__main__":
     parser.add_argument("--disk", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     verdicts = []
-    for options.mode in [options.mode] if options.mode else ["production", "embedded"][: 2 - options.short]:
+    for mode in [options.mode] if options.mode else ["production", "embedded"][: 2 - options.short]:
+        options.mode = mode
         verdict = embedded_with_own_disk() if options.mode == "embedded" and not options.disk else None
         verdicts.append(main(options) if verdict is None else verdict)
     sys.exit(not all(verdicts))

@@ -111,7 +111,7 @@ class Embedded:
         else:
             raise RuntimeError("The server never ran out of room.")
         await asyncio.sleep(chance.uniform(3, 6))
-        ballast.unlink()
+        await asyncio.to_thread(ballast.unlink)
 
     def close(self) -> None:
         self.server.close()

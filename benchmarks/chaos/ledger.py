@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from itertools import pairwise
 
 Stream = tuple[str, str]  # A kind of traffic and a vehicle. Order is promised within one.
+DOOMED = ("expiring", "nobody")
 
 
 class Ledger:
@@ -23,6 +24,12 @@ class Ledger:
         if number in self.arrived[stream]:
             self.duplicates[stream[0]] += 1
         self.arrived[stream].setdefault(number, time.monotonic())
+
+    def report(self, uri: str, result: str) -> None:
+        self.reports[uri] = result
+        stream, number = self.downlinks.get(uri, (None, 0))
+        if stream == DOOMED and result == "FAIL":
+            self.arrive(stream, number)
 
     def missing(self) -> list[str]:
         failed = self.failed | {
@@ -43,7 +50,7 @@ class Ledger:
             f"{' of '.join(stream)}: number {first} arrived before {second}"
             for stream, numbers in self.arrived.items()
             for first, second in pairwise(numbers)
-            if first > second
+            if first > second and stream != DOOMED
         ]
 
     def recovery(self, since: float) -> float | None:

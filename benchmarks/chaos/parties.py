@@ -13,9 +13,9 @@ from urllib.parse import urlsplit
 import aiohttp
 from aiohttp import web
 
-from benchmarks.chaos.ledger import Ledger
+from benchmarks.chaos.ledger import DOOMED, Ledger
 from tests.support.messaging import DELIVER, FAILURE, REGISTRATIONS, to
-from tests.support.parties import CONFIGURATIONS, SUBSCRIPTIONS, b64
+from tests.support.parties import CONFIGURATIONS, SUBSCRIPTIONS, b64, from_now
 
 FAULTS = (aiohttp.ClientError, OSError, TimeoutError)
 INTERVAL = 0.3  # Between two messages of one stream.
@@ -50,16 +50,31 @@ class World:
         )
         self.vehicles = [Vehicle(self, f"car-{number}") for number in range(size)]
 
-    async def post(self, path: str, body: dict[str, Any]) -> tuple[str, Any]:
+    async def send_doomed(self) -> None:
+        """To a vehicle that never comes. Only beat, the broker and a worker together report that."""
+        for number in count():
+            if not self.sending:
+                return
+            uri, _ = await self.post(
+                self.deliveries, lambda: {"ueId": "nobody", "payload": "", "duration": from_now(2)}
+            )
+            self.ledger.downlinks[uri] = DOOMED, number
+            self.ledger.accept(DOOMED, number)
+            await asyncio.sleep(1)
+
+    async def post(self, path: str, body: Any) -> tuple[str, Any]:
         headers, patience = {"Authorization": f"Bearer {self.tokens['app']}"}, aiohttp.ClientTimeout(total=15)
         while True:
             with contextlib.suppress(*FAULTS):
                 async with self.http.post(
-                    random.choice(self.apis) + path, json=body, headers=headers, timeout=patience
+                    random.choice(self.apis) + path,
+                    json=body() if callable(body) else body,
+                    headers=headers,
+                    timeout=patience,
                 ) as answer:
                     if answer.ok:
                         return answer.headers.get("Location", ""), await answer.json()
-                    if answer.status != 503:
+                    if answer.status != 503 and not (callable(body) and answer.status == 400):  # Too late.
                         raise RuntimeError(f"{answer.status}: {await answer.text()}")
             await asyncio.sleep(0.2)
 
@@ -78,7 +93,7 @@ class World:
     def _record(self, body: Any, headers: Any) -> None:
         match body:
             case "SUCCESS" | "FAIL":
-                self.ledger.reports[headers["Link"].partition(">")[0][1:]] = body
+                self.ledger.report(headers["Link"].partition(">")[0][1:], body)
             case {"ueId": ue_id, "payload": payload}:
                 if self.drop_one:
                     self.drop_one = False
