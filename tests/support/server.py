@@ -121,6 +121,7 @@ class Server:
             Process(arguments, self.environment | {"VAE_API_ROOT": self.api}, self.folder / f"{port}.log")
         )
         self.others[-1].wait_until_ready()
+        self.others[-1].port = arguments[3]
         return f"ws://127.0.0.1:{port}"
 
     def kill(self):

@@ -1,6 +1,7 @@
 """The device link over a WebSocket, at /link/v1."""
 
 import asyncio
+import contextlib
 
 from aiohttp import WSMsgType, web
 from django.conf import settings
@@ -13,6 +14,7 @@ from apps.core.clients import principals
 from apps.core.sbi import problems
 
 REGISTER_WITHIN = 10.0
+DRAIN = 3.0
 MAX_UNREGISTERED = 2000
 
 
@@ -20,6 +22,7 @@ class DeviceSockets:
     def __init__(self, hub: Hub) -> None:
         self.hub = hub
         self.sessions: set[Session] = set()
+        self.draining = False
         self.gates: dict[Session, Gate] = {}
 
     async def handle(self, request: web.Request) -> web.StreamResponse:
@@ -38,7 +41,7 @@ class DeviceSockets:
             )
         try:
             async for message in socket:
-                if message.type == WSMsgType.TEXT and not session.closed:
+                if message.type == WSMsgType.TEXT and not (session.closed or self.draining):
                     await protocol.receive(self.hub, session, message.data)
                     if session.ue_id and session in self.gates:
                         self.gates.pop(session).open()
@@ -65,6 +68,12 @@ class DeviceSockets:
         else:
             self.hub.close(session, Close.UNAUTHENTICATED, f"No register frame within {REGISTER_WITHIN:g} s.")
 
-    def close_all(self) -> None:
+    async def drain(self) -> None:
+        """Answers what it has taken before it closes, so that vehicles need not send that again."""
+        self.draining = True
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(DRAIN):
+                while any(session.unstored for session in self.sessions):  # noqa: ASYNC110
+                    await asyncio.sleep(0.02)
         for session in list(self.sessions):
             self.hub.close(session, Close.GOING_AWAY, "The server is stopping.")

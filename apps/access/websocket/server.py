@@ -63,7 +63,7 @@ async def _serve() -> None:
         if bridge:
             bridge.stop()
         await site.stop()
-        devices.close_all()
+        await devices.drain()
         notifications.close_all()
         files.close_all()
         hub.stop()

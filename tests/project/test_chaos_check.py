@@ -1,0 +1,37 @@
+"""The chaos run's check must be able to fail."""
+
+from benchmarks.chaos.ledger import Ledger
+
+STREAM = ("downlink", "car-1")
+
+
+def ledger_with(*arrivals):
+    ledger = Ledger()
+    for number in range(3):
+        ledger.accept(STREAM, number)
+    for number in arrivals:
+        ledger.arrive(STREAM, number)
+    return ledger
+
+
+def test_repeats_are_counted_and_are_no_fault():
+    ledger = ledger_with(0, 1, 0, 2)
+
+    assert (ledger.missing(), ledger.disorder(), ledger.duplicates) == ([], [], {"downlink": 1})
+
+
+def test_dropped_message_is_found_unless_it_was_reported_as_failed():
+    ledger = ledger_with(0, 2)
+    ledger.downlinks["uri"] = (STREAM, 1)
+
+    assert len(ledger.missing()) == 2
+    ledger.report("uri", "SUCCESS")
+    assert ledger.missing() == [
+        "downlink of car-1: number 1 was acknowledged, and neither arrived nor failed"
+    ]
+    ledger.report("uri", "FAIL")
+    assert ledger.missing() == []
+
+
+def test_swapped_messages_are_found():
+    assert ledger_with(0, 2, 1).disorder() == ["downlink of car-1: number 2 arrived before 1"]
