@@ -70,9 +70,9 @@ class Answer(NamedTuple):
     def retry_after(self) -> float:
         value = self.headers.get("Retry-After", "").strip()
         try:
-            return (
-                float(value) if value.isdecimal() else parsedate_to_datetime(value).timestamp() - time.time()
-            )
+            if value.isdecimal():
+                return min(float(value), 2.0**31)  # Enough digits would make it infinite.
+            return parsedate_to_datetime(value).timestamp() - time.time()
         except (ValueError, OverflowError):
             return 0.0
 

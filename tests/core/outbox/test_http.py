@@ -101,5 +101,5 @@ def test_retry_after_is_seconds_or_a_date():
     def read(value):
         return Answer(503, {"Retry-After": value}, b"").retry_after
 
-    assert [read("7"), read("soon"), read("")] == [7, 0, 0]
+    assert [read("7"), read("soon"), read(""), read("9" * 5000)] == [7, 0, 0, 2**31]
     assert read(formatdate(time.time() + 600, usegmt=True)) == pytest.approx(600, abs=60)
