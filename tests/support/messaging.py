@@ -1,6 +1,6 @@
 """The MSGin5G side of an application server, and of a device."""
 
-from tests.support.parties import unique
+from tests.support.parties import OAuthClient, unique
 
 REGISTRATIONS = "/msgs-asregistration/v1/registrations"
 DELIVER = "/msgs-msgdelivery/v1/deliver-"
@@ -50,3 +50,9 @@ class Application:
 
     def payloads(self, number=1):
         return [body.get("payload") for body in self.receiver.wait_for(number)]
+
+
+def caller(server, gateway):
+    """The client that the server calls this gateway with."""
+    [credentials] = server.rows("outbox.Remote", "client_id", "client_secret", name=gateway)
+    return OAuthClient(server, "peer", credentials=credentials)

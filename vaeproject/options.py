@@ -1,0 +1,115 @@
+"""Our own settings. Every VAE_ name is also an environment variable, listed in docs/configuration.md."""
+
+import socket
+
+from apps.core.outbox.egress import EgressPolicy, is_loopback
+from vaeproject import environment as env
+
+# Where we listen. `vae serve` hands its flags to the roles in these variables.
+
+VAE_HOST = env.text("VAE_HOST", "127.0.0.1")
+VAE_PORT = env.count("VAE_PORT", 8000)
+VAE_LINK_PORT = env.count("VAE_LINK_PORT", 8001)
+VAE_TLS_CERT = env.readable_file("VAE_TLS_CERT")
+VAE_TLS_KEY = env.readable_file("VAE_TLS_KEY")
+VAE_TLS_PROXY = env.flag("VAE_TLS_PROXY")
+if bool(VAE_TLS_CERT) != bool(VAE_TLS_KEY):
+    raise env.SettingError("Set both VAE_TLS_CERT and VAE_TLS_KEY, or neither.")
+
+_s = "s" if VAE_TLS_CERT else ""
+_host = socket.gethostname() if VAE_HOST in ("0.0.0.0", "::") else VAE_HOST
+_host = f"[{_host}]" if ":" in _host else _host
+VAE_API_ROOT = env.public_root("VAE_API_ROOT", f"http{_s}://{_host}:{VAE_PORT}", "https", "http")
+VAE_LINK_ROOT = env.public_root(
+    "VAE_LINK_ROOT", f"ws{_s}://{_host}:{VAE_LINK_PORT}", "wss", "ws", "https", "http"
+)
+if VAE_LINK_ROOT.startswith("http"):
+    VAE_LINK_ROOT = VAE_LINK_ROOT.replace("http", "ws", 1)
+
+VAE_WEB_WORKERS = env.count("VAE_WEB_WORKERS", 1)
+VAE_WEB_THREADS = env.count("VAE_WEB_THREADS", 8)
+VAE_WEB_QUEUE = env.count("VAE_WEB_QUEUE", 512)
+VAE_LINK_CONNECTIONS = env.count("VAE_LINK_CONNECTIONS", 50_000)
+VAE_METRICS_TOKEN = env.text("VAE_METRICS_TOKEN")
+
+# Set by the supervisor, so that /readyz knows which roles were started beside it.
+SUPERVISOR_ID = env.text("VAE_SUPERVISOR_ID")
+SUPERVISED_ROLES = env.text("VAE_SUPERVISED_ROLES").split()
+
+# Limits and times
+
+VAE_MAX_BODY = env.count("VAE_MAX_BODY", 1024 * 1024, minimum=1024)
+VAE_BODY_TIMEOUT = env.seconds("VAE_BODY_TIMEOUT", 10)
+VAE_MAX_PAYLOAD = env.count("VAE_MAX_PAYLOAD", 64 * 1024)
+VAE_MAX_IDENTIFIER = env.count("VAE_MAX_IDENTIFIER", 256)
+if VAE_MAX_IDENTIFIER > 300:
+    # PostgreSQL indexes at most 2,704 bytes: two identifiers of four-byte characters must fit.
+    raise env.SettingError("VAE_MAX_IDENTIFIER must be at most 300.")
+VAE_MAX_JSON_DEPTH = env.count("VAE_MAX_JSON_DEPTH", 32, minimum=4)
+VAE_RATE_LIMIT = env.count("VAE_RATE_LIMIT", 50_000)
+VAE_MAX_LIFETIME = env.seconds("VAE_MAX_LIFETIME", 0)
+VAE_TOKEN_LIFETIME = env.count("VAE_TOKEN_LIFETIME", 3600)
+VAE_HOLD = env.seconds("VAE_HOLD", 600)
+VAE_LINK_PING = env.seconds("VAE_LINK_PING", 20)
+VAE_LINK_REPEAT = env.seconds("VAE_LINK_REPEAT", 5)
+VAE_UPLINK_LIFETIME = env.seconds("VAE_UPLINK_LIFETIME", 600)
+VAE_NOTIFY_LIFETIME = env.seconds("VAE_NOTIFY_LIFETIME", 24 * 3600)
+VAE_NOTIFY_TIMEOUT = env.seconds("VAE_NOTIFY_TIMEOUT", 10)
+VAE_NOTIFY_CONCURRENCY = env.count("VAE_NOTIFY_CONCURRENCY", 32)
+VAE_RETENTION = env.seconds("VAE_RETENTION", 7 * 24 * 3600)
+VAE_RETENTION_SUCCESS = min(env.seconds("VAE_RETENTION_SUCCESS", 24 * 3600), VAE_RETENTION)
+VAE_PURGE_INTERVAL = env.seconds("VAE_PURGE_INTERVAL", 60)
+
+VAE_LAYER2_POOL = env.hex_range("VAE_LAYER2_POOL", "000001-FFFFFE")
+VAE_LEVEL_CAPACITY = env.counts("VAE_LEVEL_CAPACITY", {"HIGH": 1000, "MEDIUM": 10_000, "LOW": 100_000})
+VAE_NRM_QOS = env.table("VAE_NRM_QOS", {level: level for level in VAE_LEVEL_CAPACITY})
+VAE_NRM_PATIENCE = env.seconds("VAE_NRM_PATIENCE", 60)
+VAE_PEER_TIMEOUT = env.seconds("VAE_PEER_TIMEOUT", 2)
+VAE_PEER_CACHE = env.seconds("VAE_PEER_CACHE", 30)
+
+VAE_MAX_FILE = env.count("VAE_MAX_FILE", 4 * 1024**3)
+VAE_FETCH_SILENCE = env.seconds("VAE_FETCH_SILENCE", 30)
+VAE_FETCH_TIMEOUT = env.seconds("VAE_FETCH_TIMEOUT", 3600)
+VAE_POINT_RADIUS = env.count("VAE_POINT_RADIUS", 500)
+
+VAE_SERVER_ID = env.text("VAE_SERVER_ID", VAE_API_ROOT)
+VAE_MAX_MESSAGE = env.count("VAE_MAX_MESSAGE", 512 * 1024)
+VAE_SEGMENT_SIZE = env.count("VAE_SEGMENT_SIZE", 2048, minimum=4)
+VAE_SEGMENT_TIMEOUT = env.seconds("VAE_SEGMENT_TIMEOUT", 60)
+VAE_STORE_LIFETIME = env.seconds("VAE_STORE_LIFETIME", 24 * 3600)
+VAE_STORE_CAP = env.count("VAE_STORE_CAP", 10_000)
+VAE_PEER_LEASE = env.seconds("VAE_PEER_LEASE", 3600)
+
+VAE_MQTT_URL = env.service_url("VAE_MQTT_URL", "mqtts", "mqtt")
+VAE_MQTT_CLIENT = env.text("VAE_MQTT_CLIENT", "mqtt-vehicles")
+VAE_N3G_MQTT_URL = env.service_url("VAE_N3G_MQTT_URL", "mqtts", "mqtt") or VAE_MQTT_URL
+VAE_SMPP_URL = env.service_url("VAE_SMPP_URL", "smpp", "smpps")
+VAE_SMPP_KEEP_ALIVE = env.seconds("VAE_SMPP_KEEP_ALIVE", 30)
+VAE_SMPP_TIMEOUT = env.seconds("VAE_SMPP_TIMEOUT", 10)
+VAE_SMS_SOURCE = env.text("VAE_SMS_SOURCE")
+VAE_SMS_ROUTES = {
+    number.removeprefix("+"): name
+    for number, name in env.table("VAE_SMS_ROUTES", {}, "12345=billing").items()
+}
+if not (VAE_SMS_SOURCE + "".join(VAE_SMS_ROUTES)).isascii():
+    raise env.SettingError("VAE_SMS_SOURCE and the numbers in VAE_SMS_ROUTES must be ASCII.")
+VAE_SMS_MAX_PARTS = env.count("VAE_SMS_MAX_PARTS", 16)
+VAE_GATEWAY_LIFETIME = env.seconds("VAE_GATEWAY_LIFETIME", 24 * 3600)
+VAE_GATEWAY_DEFAULT_AS = env.text("VAE_GATEWAY_DEFAULT_AS")
+VAE_NEF_AF_ID = env.text("VAE_NEF_AF_ID", "vae-server")
+VAE_TRIGGER_INTERVAL = env.seconds("VAE_TRIGGER_INTERVAL", 3600)
+
+VAE_MAP_TILES = env.url("VAE_MAP_TILES", "https", "http")
+VAE_MAP_CREDIT = env.text("VAE_MAP_CREDIT")
+if VAE_MAP_TILES and not all(f"{{{axis}}}" in VAE_MAP_TILES.replace("{-y}", "{y}") for axis in "zxy"):
+    raise env.SettingError("VAE_MAP_TILES must hold {z}, {x} and {y}.")
+
+VAE_EGRESS_CA_FILE = env.readable_file("VAE_EGRESS_CA_FILE")
+# Behind a proxy, a server on loopback is open to the world, so its own loopback is not a safe default.
+_local = is_loopback(VAE_HOST) and not VAE_TLS_PROXY
+try:
+    VAE_EGRESS_ALLOW = EgressPolicy.parse(
+        env.text("VAE_EGRESS_ALLOW", "public,loopback" if _local else "public")
+    )
+except ValueError as error:
+    raise env.SettingError(f"VAE_EGRESS_ALLOW: {error}") from None
