@@ -1,10 +1,12 @@
 """Settings for tests in this process. With DATABASE_URL and REDIS_URL set, all tests use those services."""
 
 import atexit
+import gc
 import os
 import shutil
 import tempfile
 
+gc.set_threshold(20_000, 20, 20)  # As `vae` does.
 for name in [name for name in os.environ if name.startswith("VAE_") and name != "VAE_SHARED_DIR"]:
     del os.environ[name]
 os.environ["VAE_DATA_DIR"] = tempfile.mkdtemp(prefix="vae-test-")

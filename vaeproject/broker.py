@@ -26,3 +26,7 @@ class Channel(filesystem.Channel):
 
 class Transport(filesystem.Transport):
     Channel = Channel
+
+    def drain_events(self, connection: Any, timeout: float | None = None) -> None:
+        # Celery asks for 2 s, and waits twice more after SIGTERM before it stops.
+        super().drain_events(connection, min(timeout or 0.2, 0.2))

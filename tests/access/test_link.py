@@ -189,6 +189,7 @@ class TestQuickRepeats:
         assert list(received) == texts
 
 
+@pytest.mark.any_mode
 @pytest.mark.own_server(VAE_LINK_PING=1)
 class TestQuickPings:
     def test_pings_find_a_dead_connection_and_spare_a_quiet_one(self, server, vehicle, deaf_vehicle):

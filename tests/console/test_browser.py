@@ -1,10 +1,14 @@
 import re
 import time
 
+import pytest
 from playwright.sync_api import expect
 
 from tests.support.parties import unique
 from tests.support.waiting import eventually
+
+pytestmark = pytest.mark.any_mode
+
 
 expect.set_options(timeout=30_000)
 MARKUP = '<img src=x onerror=alert(1)>"'

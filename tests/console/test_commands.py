@@ -7,6 +7,8 @@ from tests.support.listener import WEBSOCKET
 from tests.support.parties import unique
 from tests.support.server import VAE, clean_environment, free_port
 
+pytestmark = pytest.mark.any_mode
+
 
 @pytest.fixture
 def run(server, fleet, tmp_path):

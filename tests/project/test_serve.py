@@ -9,6 +9,8 @@ import trustme
 from tests.support.parties import SUBSCRIPTIONS
 from tests.support.server import VAE, clean_environment, free_port
 
+pytestmark = pytest.mark.any_mode
+
 
 @pytest.fixture
 def refusal(tmp_path):

@@ -1,5 +1,6 @@
 """Runs beside a live server with its settings, so that a test's commands and queries start at once."""
 
+import gc
 import io
 import json
 import sys
@@ -7,6 +8,7 @@ import traceback
 
 import django
 
+gc.set_threshold(20_000, 20, 20)  # As `vae` does.
 django.setup()
 
 from django.apps import apps  # noqa: E402

@@ -28,6 +28,7 @@ class ApiContract:
     def rel19(self):
         return official.Definition(shared_file(f"openapi/rel-19/{self.definition}.json"))
 
+    @pytest.mark.any_mode
     def test_our_openapi_has_the_official_operations_and_attributes(self, server, rel19):
         ours = server.get("/openapi.json").json()
 

@@ -1,5 +1,6 @@
 """Schemathesis hooks that lead its requests to the success paths: loopback callbacks, and ids that exist."""
 
+import gc
 import json
 import os
 from collections import defaultdict
@@ -8,6 +9,7 @@ from uuid import uuid4
 
 import schemathesis
 
+gc.set_threshold(20_000, 20, 20)  # Its schemas make collections dear.
 turns = defaultdict(count)
 created = defaultdict(list)  # The path variables of each resource made, by its number of them.
 

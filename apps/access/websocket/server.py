@@ -58,7 +58,7 @@ async def _serve() -> None:
         if bridge := Bridge(hub) if settings.VAE_MQTT_URL else None:
             group.create_task(bridge.run())
         for bearer in (SmsBearer, MqttBearer):
-            group.create_task(bearer().run(stop.is_set))
+            group.create_task(bearer().run(stop))
         await stop.wait()
         if bridge:
             bridge.stop()

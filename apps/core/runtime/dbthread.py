@@ -36,11 +36,15 @@ class DatabaseThread:
         self._executor.shutdown()
 
 
-async def pause(woken: asyncio.Event, seconds: float) -> None:
-    """Waits between two rounds of database work, and takes the event back."""
+async def wait(event: asyncio.Event, seconds: float) -> None:
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(seconds):
-            await woken.wait()
+            await event.wait()
+
+
+async def pause(woken: asyncio.Event, seconds: float) -> None:
+    """Waits between two rounds of database work, and takes the event back."""
+    await wait(woken, seconds)
     woken.clear()
 
 

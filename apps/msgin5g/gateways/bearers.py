@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
 from apps.core.runtime import heartbeats, wakeups
-from apps.core.runtime.dbthread import OUTAGE, DatabaseThread, pause, reconnecting
+from apps.core.runtime.dbthread import OUTAGE, DatabaseThread, pause, reconnecting, wait
 from apps.msgin5g.gateways import parcels
 from apps.msgin5g.gateways.models import Parcel, missing_setting
 
@@ -48,14 +48,14 @@ class Bearer:
     async def store(self, work: Callable[..., T], *arguments: Any) -> T:
         return await self.database.run(reconnecting, work, *arguments)
 
-    async def run(self, stopping: Callable[[], bool]) -> None:
+    async def run(self, stop: asyncio.Event) -> None:
         listener = asyncio.create_task(wakeups.listen(wakeups.GATEWAYS, self.woken.set))
         problem = "Not connected yet"
-        while not stopping():
+        while not stop.is_set():
             try:
                 if not await self.store(self._is_ours, problem):
                     await self._close()
-                    await asyncio.sleep(RECONNECT if missing_setting(self.gateway) else POLL)
+                    await wait(stop, RECONNECT if missing_setting(self.gateway) else POLL)
                     continue
                 if name := missing_setting(self.gateway):
                     raise Broken(f"Set {name}, and restart the server")
@@ -70,7 +70,7 @@ class Bearer:
                     logger.warning("%s: %s", self.name, reason)
                 problem = reason
                 await self._close()
-                await asyncio.sleep(RECONNECT)
+                await wait(stop, RECONNECT)
         listener.cancel()
         await self._close()
         await self.database.close()

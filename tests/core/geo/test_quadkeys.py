@@ -6,6 +6,9 @@ from hypothesis import strategies as st
 from apps.core.geo import quadkeys
 from apps.core.geo.whereabouts import Whereabouts
 
+pytestmark = pytest.mark.any_mode
+
+
 latitudes, longitudes, depths = st.floats(-85, 85), st.floats(-180, 180), st.integers(1, 22)
 
 

@@ -10,6 +10,7 @@ from shapely import intersects_xy
 from apps.core.geo import shapes
 from apps.vae.file_distribution.areas import outline
 
+pytestmark = pytest.mark.any_mode
 A, F = 6378137.0, 1 / 298.257223563
 B = A * (1 - F)
 

@@ -1,7 +1,14 @@
 import json
 import re
 
+import pytest
 from django.core.management import call_command
+
+from tests.support import official
+from tests.support.shared import shared_file
+
+pytestmark = pytest.mark.any_mode
+OFF_UNTIL_CONFIGURED = ("/aef-security/", "/msgg-")
 
 
 def test_document_is_valid_openapi(tmp_path):
@@ -19,6 +26,8 @@ def test_every_example_works(server, app, fleet, callback, connect):
     for path, operations in sorted(
         document["paths"].items(), key=lambda item: ("report" in item[0], item[0])
     ):
+        if path.startswith(OFF_UNTIL_CONFIGURED):
+            continue
         collection, variable, rest = re.fullmatch(r"(.*?)(/\{\w+\})?(/[\w-]+)?", path).groups("")
         for method, operation in operations.items():
             for media_type, content in operation.get("requestBody", {}).get("content", {}).items():
@@ -35,3 +44,19 @@ def test_every_example_works(server, app, fleet, callback, connect):
 
     assert tried >= 17
     assert document["servers"] == [{"url": server.api}]
+
+
+def test_examples_of_what_is_off_fit_the_official_schemas(server):
+    shared_file("openapi")
+    paths, checked = server.get("/openapi.json").json()["paths"], set()
+    for definition in official.definitions():
+        for path in paths:
+            if path.startswith(OFF_UNTIL_CONFIGURED) and (theirs := definition.operation("post", path)):
+                schema = theirs["requestBody"]["content"]["application/json"]["schema"]
+                [example] = paths[path]["post"]["requestBody"]["content"]["application/json"][
+                    "examples"
+                ].values()
+                assert definition.errors(schema, example["value"]) == [], path
+                checked.add(path)
+
+    assert len(checked) == 7
