@@ -27,6 +27,6 @@ class Channel(filesystem.Channel):
 class Transport(filesystem.Transport):
     Channel = Channel
 
-    def drain_events(self, connection: Any, timeout: float | None = None) -> None:
+    def drain_events(self, connection: Any, **_: Any) -> None:
         # Celery asks for 2 s, and waits twice more after SIGTERM before it stops.
-        super().drain_events(connection, min(timeout or 0.2, 0.2))
+        super().drain_events(connection, timeout=0.2)
