@@ -1,8 +1,12 @@
 """Most tests talk to one live server, and keep apart by using their own clients, services and vehicles."""
 
+import fcntl
 import json
 import subprocess
+from collections import Counter
 from contextlib import ExitStack
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
@@ -20,6 +24,13 @@ settings.register_profile("seeded", derandomize=True, database=None, deadline=No
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """Files of a few long tests go first, and those that need no server last, so that workers end together."""
+    sizes = Counter(item.path for item in items)
+    live = {item.path for item in items if {"server", "template"} & set(item.fixturenames)}
+    items.sort(key=lambda item: (item.path not in live and sizes[item.path] > 2, sizes[item.path], item.path))
+
+
 def running(folder, **settings):
     server = Server(folder, **settings)
     try:
@@ -30,10 +41,19 @@ def running(folder, **settings):
 
 
 @pytest.fixture(scope="session")
-def template(tmp_path_factory):
-    server = Server(tmp_path_factory.mktemp("template"))
-    subprocess.run([*VAE, "migrate"], env=server.environment, check=True, capture_output=True)
+def template(tmp_path_factory, testrun_uid):
+    """A migrated database. One worker makes it, and those that wait for it take a copy."""
+    note = tmp_path_factory.getbasetemp().parent / f"template-{testrun_uid}"
+    with note.open("a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if first := note.read_text() and json.loads(note.read_text()):
+            first = SimpleNamespace(folder=Path(first[0]), database=first[1])
+        server = Server(tmp_path_factory.mktemp("template"), template=first)
+        if not first:
+            subprocess.run([*VAE, "migrate"], env=server.environment, check=True, capture_output=True)
+            note.write_text(json.dumps([str(server.folder), server.database]))
     yield server
+    note.unlink(missing_ok=True)
     server.close()
 
 

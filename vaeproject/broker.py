@@ -27,6 +27,6 @@ class Channel(filesystem.Channel):
 class Transport(filesystem.Transport):
     Channel = Channel
 
-    def drain_events(self, connection: Any, **_: Any) -> None:
+    def drain_events(self, connection: Any, timeout: Any = None) -> None:  # type: ignore[override]
         # Celery asks for 2 s, and waits twice more after SIGTERM before it stops.
         super().drain_events(connection, timeout=0.2)

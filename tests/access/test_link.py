@@ -166,6 +166,7 @@ def deaf_vehicle(server, fleet, service, closing):
     return ue_id
 
 
+@pytest.mark.any_mode
 @pytest.mark.own_server(VAE_LINK_REPEAT=0.01, VAE_LINK_PING=600)
 class TestQuickRepeats:
     def test_unanswered_frame_is_repeated_under_its_id(self, app, callback, subscription, vehicle):

@@ -11,7 +11,8 @@ from django.core.management import call_command
 from tests.support.server import PRODUCTION, Server
 
 
-def test_migrations_match_the_models(db):
+def test_migrations_match_the_models(db, settings):
+    settings.MIGRATION_MODULES = {}  # --nomigrations hides them, and then nothing could differ.
     output = io.StringIO()
 
     call_command("makemigrations", "--dry-run", stdout=output)

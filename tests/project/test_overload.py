@@ -12,9 +12,10 @@ from benchmarks.stage import family, megabytes
 from tests.support.parties import SUBSCRIPTIONS, b64
 from tests.support.waiting import PATIENCE
 
-pytestmark = pytest.mark.own_server(
-    VAE_BODY_TIMEOUT=2, VAE_WEB_THREADS=2, VAE_WEB_QUEUE=4, VAE_LINK_CONNECTIONS=40
-)
+pytestmark = [
+    pytest.mark.any_mode,
+    pytest.mark.own_server(VAE_BODY_TIMEOUT=2, VAE_WEB_THREADS=2, VAE_WEB_QUEUE=4, VAE_LINK_CONNECTIONS=40),
+]
 HEAD = f"POST {SUBSCRIPTIONS} HTTP/1.1\r\nHost: x\r\nContent-Type: application/json\r\n"
 UPGRADE = (
     "GET /link/v1 HTTP/1.1\r\nHost: x\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"

@@ -1,5 +1,7 @@
 import json
 
+import pytest
+
 from tests.support.bearers import Smsc
 from tests.support.messaging import SUCCESS, ue
 from tests.support.parties import OAuthClient, unique
@@ -12,6 +14,7 @@ def test_gateways_are_off_until_configured(new_client):
         assert (answer.status_code, answer.json()["detail"]) == (404, "This gateway is not configured here.")
 
 
+@pytest.mark.any_mode
 def test_separate_instance_keeps_what_it_took_through_kill_9(
     server, template, tmp_path, closing, new_client, add_remote, billing
 ):
