@@ -25,7 +25,7 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    """Files of a few long tests go first, and those that need no server last, so that workers end together."""
+    """Files of a few long tests go first and those without a server last, so that workers end together."""
     sizes = Counter(item.path for item in items)
     live = {item.path for item in items if {"server", "template"} & set(item.fixturenames)}
     items.sort(key=lambda item: (item.path not in live and sizes[item.path] > 2, sizes[item.path], item.path))
