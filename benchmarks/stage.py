@@ -25,15 +25,16 @@ from tests.support.shared import ROOT
 from tests.support.waiting import eventually
 
 T = TypeVar("T")
+GONE = (FileNotFoundError, ProcessLookupError)  # A process or thread that has just ended.
 PAYLOAD = base64.b64encode(secrets.token_bytes(300)).decode()
 
 
 def family(pid: int) -> list[int]:
-    tasks = Path(f"/proc/{pid}/task").iterdir()
     children = []
-    for task in tasks:
-        with contextlib.suppress(FileNotFoundError):
-            children += map(int, (task / "children").read_text().split())
+    with contextlib.suppress(*GONE):
+        for task in Path(f"/proc/{pid}/task").iterdir():
+            with contextlib.suppress(*GONE):
+                children += map(int, (task / "children").read_text().split())
     return [pid, *(member for child in children for member in family(child))]
 
 
@@ -41,7 +42,7 @@ def cpu_seconds(pid: int) -> float:
     """Of a process and all under it, those that have ended too."""
     ticks = 0
     for member in family(pid):
-        with contextlib.suppress(FileNotFoundError):
+        with contextlib.suppress(*GONE):
             ticks += sum(map(int, Path(f"/proc/{member}/stat").read_text().rpartition(")")[2].split()[11:15]))
     return ticks / os.sysconf("SC_CLK_TCK")
 

@@ -53,7 +53,6 @@ def receiver_id(client_id: int, url: str) -> int:
 def notify(*notices: Notice) -> None:
     """Call it in the transaction that causes the notifications, and once, so that locks stay in order."""
     nonce = secrets.token_hex(6)
-    _mark_due((notice.client_id, notice.url) for notice in notices)
     rows = [
         notice._asdict()
         | {
@@ -63,6 +62,7 @@ def notify(*notices: Notice) -> None:
         }
         for notice in notices
     ]
+    _mark_due((notice.client_id, notice.url) for notice in notices)
     bulk.insert(Notification, rows)
 
 

@@ -3,17 +3,23 @@
 PostgreSQL gets a batch as one JSON value, since psycopg spends microseconds on each parameter.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache, partial
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import orjson
+import psycopg
 from django.db import connections, models
-from django.db.models.expressions import RawSQL
 
 MAX_PARAMETERS = 20_000  # SQLite takes 32,766 in one statement.
 Row = dict[str, Any]
+
+
+class Sql(NamedTuple):
+    text: str
+    parameters: Sequence[Any]
 
 
 @cache
@@ -35,6 +41,25 @@ def _as_table(model: type[models.Model]) -> str:
     return f"json_populate_recordset(NULL::{model._meta.db_table}, %s) AS batch"
 
 
+@contextmanager
+def _planning_once() -> Iterator[Any]:
+    """A cursor whose statements PostgreSQL prepares. Django's own has each one parsed and planned anew.
+
+    For inserts only: a query's plan, once made for an empty queue, would stay when the queue is long.
+    """
+    connection = connections["default"]
+    with connection.cursor() as cursor:
+        if connection.vendor != "postgresql":
+            yield cursor
+            return
+        driver = connection.connection
+        cursor.cursor, driver.prepare_threshold = psycopg.Cursor(driver), 2
+        try:
+            yield cursor
+        finally:
+            driver.prepare_threshold = None
+
+
 def insert(model: type[models.Model], rows: Sequence[Row], on_conflict: str = "") -> None:
     """Inserts rows that all have the same keys, in order. Any other column gets its default, taken once."""
     if not rows:
@@ -43,7 +68,7 @@ def insert(model: type[models.Model], rows: Sequence[Row], on_conflict: str = ""
     given, others = _fields(model, tuple(rows[0]))
     defaults = [field.get_db_prep_save(field.get_default(), connection) for field in others]
     into = f"INSERT INTO {model._meta.db_table} ({_names(given + others)})"
-    with connection.cursor() as cursor:
+    with _planning_once() as cursor:
         if connection.vendor == "postgresql":
             select = f"SELECT {_names(given)}{', %s' * len(others)} FROM {_as_table(model)}"
             cursor.execute(f"{into} {select} {on_conflict}", [*defaults, orjson.dumps(rows).decode()])
@@ -57,24 +82,32 @@ def insert(model: type[models.Model], rows: Sequence[Row], on_conflict: str = ""
             cursor.execute(f"{into} VALUES {tuples} {on_conflict}", part)
 
 
-def insert_one(instance: models.Model, provided: RawSQL | None = None) -> bool:
-    """Like `save`, for a new row of one table, if the condition holds. A value may be `RawSQL`."""
-    connection, (_, fields) = connections["default"], _fields(type(instance), ())
-    marks, values = [], []
+def insert_one(instance: models.Model, provided: Sql | None = None) -> bool:
+    """Like `save`, for a new row of one table, if the condition holds. A value may be `Sql`."""
+    connection, model = connections["default"], type(instance)
+    fields, as_json = _fields(model, ())[1], connection.vendor == "postgresql"
+    marks, row = [], {}
+    values: list[Any] = []
     for field in fields:
         value = getattr(instance, field.attname)
-        if isinstance(value, RawSQL):
-            marks.append(f"({value.sql})")
-            values += value.params
-        elif value is None or value == "":
-            marks.append("NULL" if value is None else "''")
+        if isinstance(value, Sql):
+            marks.append(f"({value.text})")
+            values += value.parameters
+        elif value is None:
+            marks.append("NULL")
+        elif as_json:
+            marks.append(f'batch."{field.column}"')
+            row[field.column] = value
         else:
             marks.append("%s")
             values.append(field.get_db_prep_save(value, connection))
-    with connection.cursor() as cursor:
-        into = f"INSERT INTO {instance._meta.db_table} ({_names(fields)})"
-        condition, more = (provided.sql, provided.params) if provided else ("TRUE", ())
-        cursor.execute(f"{into} SELECT {', '.join(marks)} WHERE {condition} RETURNING id", [*values, *more])
+    statement = f"INSERT INTO {model._meta.db_table} ({_names(fields)}) SELECT {', '.join(marks)}"
+    if as_json:
+        statement += f" FROM {_as_table(model)}"
+        values.append(orjson.dumps([row]).decode())
+    condition, more = provided or ("TRUE", ())
+    with _planning_once() as cursor:
+        cursor.execute(f"{statement} WHERE {condition} RETURNING id", [*values, *more])
         for (pk,) in cursor.fetchall():
             instance.pk = pk
             instance._state.adding, instance._state.db = False, "default"

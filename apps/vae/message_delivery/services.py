@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from django.conf import settings
 from django.db import transaction
 from django.db.models import F, QuerySet
-from django.db.models.expressions import RawSQL
 from django.utils import timezone
 
 from apps.core.clients.principals import Principal
@@ -18,7 +17,7 @@ from apps.core.geo import quadkeys
 from apps.core.geo.whereabouts import Whereabouts
 from apps.core.outbox import subscribers
 from apps.core.outbox.services import Notice, notify
-from apps.core.runtime import prepared
+from apps.core.runtime import bulk, prepared
 from apps.core.sbi import features
 from apps.core.sbi.models import live
 from apps.core.sbi.problems import Problem
@@ -75,8 +74,8 @@ def _last_seen(client_id: int, subscription_id: str) -> list[Subscription]:
     return []
 
 
-def _unchanged(subscription: Subscription) -> RawSQL:
-    return RawSQL(
+def _unchanged(subscription: Subscription) -> bulk.Sql:
+    return bulk.Sql(
         "EXISTS (SELECT 1 FROM message_delivery_subscription s "
         "JOIN sbi_resource r ON r.id = s.resource_ptr_id "
         "WHERE s.resource_ptr_id = %s AND r.ended_at IS NULL AND s.service_id = %s AND s.geo_id = %s)",

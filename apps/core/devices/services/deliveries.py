@@ -11,7 +11,6 @@ import orjson
 from django.conf import settings
 from django.db import transaction
 from django.db.models import Exists, OuterRef, Q, QuerySet, Subquery
-from django.db.models.expressions import RawSQL
 from django.utils import timezone
 
 from apps.core.devices.models import Delivery, Device, Member, Receipt, Result, Unanswered
@@ -72,7 +71,7 @@ def hold(*drafts: Delivery) -> None:
     wakeups.wake(wakeups.LINK)
 
 
-def hold_if(delivery: Delivery, provided: RawSQL) -> bool:
+def hold_if(delivery: Delivery, provided: bulk.Sql) -> bool:
     if stored := bulk.insert_one(delivery, provided):
         wakeups.wake(wakeups.LINK)
     return stored

@@ -6,12 +6,11 @@ from datetime import datetime
 from typing import Any
 
 from django.db import connection
-from django.db.models.expressions import RawSQL
 from django.utils import timezone
 
 from apps.core.devices.models import FOR_EVER, Precedence, address
 from apps.core.outbox.models import Priority
-from apps.core.runtime import prepared
+from apps.core.runtime import bulk, prepared
 from apps.core.sbi.models import Resource
 from apps.core.sbi.services import on_end
 
@@ -46,9 +45,9 @@ def devices_at(priority: int, besides: Resource) -> int:
     return granted.exclude(resource=besides).count()
 
 
-def of_delivery(to: str, service_id: str, client_id: int) -> RawSQL:
+def of_delivery(to: str, service_id: str, client_id: int) -> bulk.Sql:
     """A value for the delivery's insert, which saves the request a statement."""
-    return RawSQL(
+    return bulk.Sql(
         f"SELECT COALESCE(MIN(priority), {NORMAL}) FROM devices_precedence "
         "WHERE address = %s AND service_id = %s AND until > %s AND (client_id IS NULL OR client_id = %s)",
         [to, service_id, connection.ops.adapt_datetimefield_value(timezone.now()), client_id],
