@@ -2,13 +2,12 @@
 
 import argparse
 import os
-import resource
 import sys
 from contextlib import ExitStack, closing
 
 import uvloop
 
-from benchmarks import load
+from benchmarks import load, stage
 from benchmarks.rows import ROWS, Line, Run
 from tests.support.services import Services
 
@@ -54,7 +53,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     if unknown := set(options.rows) - ROWS.keys():
         parser.error(f"there is no row {unknown.pop()}")
-    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    stage.allow_many_sockets()
     print(f"{os.cpu_count()} cores, shared by the servers, the database and the load generator.")
     modes = [options.mode] if options.mode else ["production", "embedded"]
     sys.exit(not uvloop.run(main(options.rows or list(ROWS), modes, options.rounds)))

@@ -5,6 +5,7 @@ import base64
 import contextlib
 import os
 import re
+import resource
 import secrets
 import signal
 import subprocess
@@ -27,6 +28,10 @@ from tests.support.waiting import eventually
 T = TypeVar("T")
 GONE = (FileNotFoundError, ProcessLookupError)  # A process or thread that has just ended.
 PAYLOAD = base64.b64encode(secrets.token_bytes(300)).decode()
+
+
+def allow_many_sockets() -> None:
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
 
 
 def family(pid: int) -> list[int]:
@@ -95,12 +100,14 @@ class Stage:
         code = f"from {module} import main; main(*{arguments!r})"
         subprocess.run([*VAE, "shell", "--no-imports", "-c", code], env=self.server.environment, check=True)
 
+    def database_pids(self) -> list[int]:
+        if not self.services:
+            return []
+        return [int((self.services.folder / "data/postmaster.pid").read_text().split()[0])]
+
     def cpu_seconds(self) -> float:
         """The server's and PostgreSQL's."""
-        pids = [self.server.main.popen.pid]
-        if self.services:
-            pids.append(int((self.services.folder / "data/postmaster.pid").read_text().split()[0]))
-        return sum(map(cpu_seconds, pids))
+        return sum(map(cpu_seconds, [self.server.main.popen.pid, *self.database_pids()]))
 
     def close(self) -> None:
         self.server.close()
