@@ -3,7 +3,11 @@ import { poll } from "./poll.js";
 const COLOURS = ["#3b82f6", "#f59e0b", "#10b981"];
 const root = document.getElementById("dashboard");
 const grid = { color: "#94a3b830" };
-const ticks = { color: "#8590a2", maxTicksLimit: 5, maxRotation: 0, autoSkipPadding: 16 };
+const ticks = { color: "#8590a2", maxTicksLimit: 5, maxRotation: 0, autoSkipPadding: 24 };
+
+function keepPowersOfTen(axis) {
+  axis.ticks = axis.ticks.filter(({ value }) => Number.isInteger(Math.log10(value)));
+}
 
 const charts = [...root.querySelectorAll(".vae-chart")].map((card) => {
   const datasets = [...card.querySelectorAll("[data-column]")].map((link, number) => {
@@ -14,6 +18,10 @@ const charts = [...root.querySelectorAll(".vae-chart")].map((card) => {
     link.style.setProperty("--dash", p95 ? "dotted" : "solid");
     return { column, label: link.textContent, borderColor: colour, backgroundColor: colour, borderDash: p95 ? [3, 3] : [] };
   });
+  // On a linear scale, one retried message would flatten all other latencies.
+  const scale = datasets[0].column.endsWith("_p50")
+    ? { type: "logarithmic", min: 1, afterBuildTicks: keepPowersOfTen, ticks: { color: ticks.color } }
+    : { beginAtZero: true, ticks };
   return new Chart(card.querySelector("canvas"), {
     type: "line",
     data: { datasets },
@@ -21,10 +29,10 @@ const charts = [...root.querySelectorAll(".vae-chart")].map((card) => {
       animation: false,
       maintainAspectRatio: false,
       spanGaps: 3, // A longer gap means that no worker took samples.
-      interaction: { mode: "index", intersect: false },
+      interaction: { mode: "nearest", axis: "x", intersect: false },
       elements: { line: { borderWidth: 1.5 }, point: { radius: 1 } },
       plugins: { legend: { display: false } },
-      scales: { x: { grid: { display: false }, ticks }, y: { beginAtZero: true, grid, ticks } },
+      scales: { x: { grid: { display: false }, ticks }, y: { grid, ...scale } },
     },
   });
 });
@@ -39,7 +47,10 @@ const refresh = poll(url, 3, ({ parts, series }) => {
   }
   for (const chart of charts) {
     chart.data.labels = series.at.map((time) => new Date(time).toISOString().slice(11, 19));
-    for (const line of chart.data.datasets) line.data = series[line.column];
+    for (const line of chart.data.datasets) {
+      // A null would break the line, whatever spanGaps says.
+      line.data = series[line.column].flatMap((y, step) => (y === null ? [] : { x: chart.data.labels[step], y }));
+    }
     chart.update();
   }
 });

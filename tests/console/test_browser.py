@@ -112,7 +112,7 @@ def test_dashboard_refreshes_and_its_figures_lead_to_their_rows(console, app, se
 
     expect(console.locator("#lists a").filter(has_text="worker")).to_contain_text("running")
     console.wait_for_function(
-        "() => Object.values(Chart.instances)[0].data.datasets[0].data.some(v => v > 0)"
+        "() => Object.values(Chart.instances)[0].data.datasets[0].data.some(point => point.y > 0)"
     )
     console.get_by_role("link", name="Failing receivers").filter(has_text="paused").click()
     expect(console.get_by_role("row").filter(has_text=f"{callback.uri}?<b>")).to_contain_text("HTTP 503")

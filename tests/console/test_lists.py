@@ -106,3 +106,10 @@ def test_refused_upload_names_the_cause_and_loads_nothing(admin_client, model, c
 
     assert cause in page.text
     assert not model.objects.exists()
+
+
+@pytest.mark.parametrize(("query", "offered"), [("", False), ("?q=car", True), ("?presence=online", True)])
+def test_only_a_narrowed_list_offers_to_show_all(admin_client, query, offered):
+    add_rows(1)
+
+    assert ("Show all" in admin_client.get(list_url(Device) + query).text) == offered

@@ -243,6 +243,9 @@ class AttemptAdmin(ReadOnlyPage):
 
 
 class RemoteForm(forms.ModelForm):
+    class Meta:
+        labels = {"client_id": "client_id"}  # Django would capitalise it.
+
     client_secret = forms.CharField(
         label="client_secret",
         required=False,

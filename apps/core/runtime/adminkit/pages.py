@@ -58,6 +58,12 @@ class Page(ModelAdmin):
         page = request.GET.get("p", "")
         return NearPaginator(queryset, per_page, int(page[:9]) if page.isdecimal() else 1)
 
+    def get_changelist_instance(self, request: HttpRequest) -> Any:
+        rows = super().get_changelist_instance(request)
+        if not rows.query and not rows.get_filters_params():
+            rows.full_result_count = rows.result_count  # Or the header offers to show all.
+        return rows
+
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Any], search_term: str
     ) -> tuple[QuerySet[Any], bool]:
