@@ -9,8 +9,8 @@ from collections.abc import Callable
 from datetime import datetime, timedelta
 from typing import Any
 
-from django.db import InterfaceError, OperationalError
-from django.db.models import QuerySet
+from django.db import InterfaceError, OperationalError, connection
+from django.db.models import Exists, OuterRef, QuerySet
 from django.utils import timezone
 
 logger = logging.getLogger(__name__)
@@ -62,13 +62,22 @@ def ago(seconds: float) -> datetime:
     return timezone.now() - timedelta(seconds=seconds)
 
 
+def _first_ids(rows: QuerySet[Any]) -> list[Any]:
+    return list(rows.values_list("pk", flat=True)[:BATCH])
+
+
+def _among(rows: QuerySet[Any], ids: list[Any]) -> QuerySet[Any]:
+    """The conditions stay, for a row that has changed in the meantime."""
+    if connection.vendor == "sqlite":  # It would prefer their index to the ids, and walk every match.
+        return rows.model._base_manager.filter(Exists(rows.filter(pk=OuterRef("pk"))), pk__in=ids)
+    return rows.filter(pk__in=ids)
+
+
 def batch_of(rows: QuerySet[Any]) -> QuerySet[Any]:
-    """The first rows of a query. The conditions stay, for a row that changes in the meantime."""
-    return rows.filter(pk__in=list(rows.values_list("pk", flat=True)[:BATCH]))
+    return _among(rows, _first_ids(rows))
 
 
 def delete_batch(rows: QuerySet[Any]) -> int:
-    ids = list(rows.values_list("pk", flat=True)[:BATCH])
-    if ids:
-        rows.filter(pk__in=ids).delete()
+    if ids := _first_ids(rows):
+        _among(rows, ids).delete()
     return len(ids)

@@ -1,5 +1,8 @@
 import pytest
+from django.db import connection
 
+from apps.core.outbox.models import Notification
+from apps.core.outbox.services import purge_sent
 from apps.core.runtime import housekeeping, services
 from apps.core.runtime.models import Change
 from tests.support.parties import from_now
@@ -13,6 +16,34 @@ def test_purge_works_in_bounded_batches_and_spares_what_is_recent(db):
     assert services.purge_changes() == housekeeping.BATCH
     assert housekeeping.purge.run() == 1200 - housekeeping.BATCH
     assert list(Change.objects.all()) == [recent]
+
+
+@pytest.mark.skipif(connection.vendor != "sqlite", reason="It counts SQLite's instructions.")
+def test_batch_costs_the_same_however_much_is_left_to_purge(db):
+    def instructions(old_rows):
+        then, counted = housekeeping.ago(10**6), []
+        sent = {"client_id": 1, "receiver_id": 1, "ordering_key": 1, "state": "sent"}
+        Notification.objects.bulk_create(
+            Notification(**sent, expires_at=then, ended_at=then) for _ in range(old_rows)
+        )
+        connection.connection.set_progress_handler(lambda: counted.append(1), 100)
+        try:
+            assert purge_sent() == housekeeping.BATCH
+        finally:
+            connection.connection.set_progress_handler(None, 0)
+        return len(counted)
+
+    assert instructions(housekeeping.BATCH) * 1.2 > instructions(10 * housekeeping.BATCH)
+
+
+def test_row_that_changes_after_it_was_picked_is_spared(db):
+    changed, _ = Change.objects.bulk_create(Change(topic="areas") for _ in range(2))
+    batch = housekeeping.batch_of(Change.objects.filter(topic="areas"))
+    Change.objects.filter(pk=changed.pk).update(topic="token")
+
+    batch.delete()
+
+    assert list(Change.objects.all()) == [changed]
 
 
 def test_failing_step_does_not_stop_the_others(caplog):
