@@ -53,7 +53,7 @@ def errand(model: type[E], slots: int) -> Callable[[Callable[[E], datetime | Non
     rows = model._default_manager
     name = model._meta.label_lower
     ours: set[Any] = set()
-    claiming = threading.Lock()
+    claiming = threading.Lock()  # Guards `ours`.
     first_due = prepared.rows(lambda now: rows.filter(due_at__lte=now).values_list("due_at")[:1])
 
     def claim() -> E | None:
@@ -92,7 +92,8 @@ def errand(model: type[E], slots: int) -> Callable[[Callable[[E], datetime | Non
                     tasks.start(name)  # Another slot takes the next one meanwhile.
                     attend(row, work)
                 finally:
-                    ours.discard(row.pk)
+                    with claiming:
+                        ours.discard(row.pk)
 
         return run
 
