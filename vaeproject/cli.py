@@ -1,5 +1,6 @@
 """The `vae` command: Django's command line, with one-line messages for what an operator can mend."""
 
+import atexit
 import gc
 import io
 import os
@@ -42,6 +43,7 @@ def main() -> None:
     if arguments[0] in WITHOUT_STORAGE or "--help" in arguments:
         os.environ["VAE_NO_STORAGE"] = "true"
     gc.set_threshold(20_000, 20, 20)  # The default spends a quarter of the start-up on collections.
+    atexit.register(gc.freeze)  # The last collection would only delay the end.
     try:
         execute_from_command_line(["vae", *arguments])
     except SettingError as error:

@@ -59,14 +59,16 @@ def worker() -> None:
     warnings.filterwarnings("ignore", "You're running the worker with superuser privileges")
     # Threads, because the tasks wait on sockets and on the database. There are more than all sweeps have
     # slots, so that none can keep another waiting.
-    options = "--pool=threads --concurrency=40 --without-gossip --without-mingle --without-heartbeat"
-    app.start(["--quiet", "worker", *options.split()])
+    without = {"without_gossip": True, "without_mingle": True, "without_heartbeat": True}
+    running = app.Worker(pool_cls="threads", concurrency=40, loglevel="WARNING", quiet=True, **without)
+    running.start()
+    sys.exit(running.exitcode)
 
 
 def beat() -> None:
     from vaeproject.celery import app
 
-    app.start(["--quiet", "beat"])
+    app.Beat(quiet=True).run()
 
 
 ROLES = {"web": web, "link": link, "worker": worker, "beat": beat}

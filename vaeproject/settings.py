@@ -66,7 +66,7 @@ CELERY_WORKER_ENABLE_REMOTE_CONTROL = False
 CELERY_WORKER_HIJACK_ROOT_LOGGER = False
 # With a prefetch limit, the thread pool waits seconds for its own acknowledgements before it reads on.
 CELERY_WORKER_PREFETCH_MULTIPLIER = 0
-CELERY_BEAT_SCHEDULER = "celery.beat:Scheduler"
+CELERY_BEAT_SCHEDULER = "vaeproject.celery:Scheduler"
 CELERY_BEAT_SCHEDULE: dict[str, object] = {}  # Each @sweep enters itself.
 
 # Django

@@ -1,5 +1,6 @@
 """Runs beside a live server with its settings, so that a test's commands and queries start at once."""
 
+import atexit
 import gc
 import io
 import json
@@ -9,6 +10,7 @@ import traceback
 import django
 
 gc.set_threshold(20_000, 20, 20)  # As `vae` does.
+atexit.register(gc.freeze)
 django.setup()
 
 from django.apps import apps  # noqa: E402
