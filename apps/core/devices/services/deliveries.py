@@ -196,7 +196,7 @@ def _last_verdict(delivery: Delivery) -> Verdict:
     early = delivery.hold_until > timezone.now()
     return (
         Result.FAIL,
-        f"No device had acknowledged it when {'it was withdrawn' if early else 'the hold ended'}",
+        f"No recipient had acknowledged it when {'it was withdrawn' if early else 'the hold ended'}",
     )
 
 
