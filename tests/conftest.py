@@ -32,7 +32,8 @@ def pytest_collection_modifyitems(items):
 
 
 def running(folder, **settings):
-    server = Server(folder, **settings)
+    # Unless a test asks for repeats, a frame that comes twice is a fault, however slow the machine is.
+    server = Server(folder, **{"VAE_LINK_REPEAT": 600} | settings)
     try:
         yield server.start()
     finally:

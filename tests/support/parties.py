@@ -79,11 +79,10 @@ class OAuthClient:
 
 
 class Vehicle:
-    def __init__(self, server, token, ue_id=None, link=None, drop_repeats=False, **options):
+    def __init__(self, server, token, ue_id=None, link=None, **options):
         self.ue_id = ue_id or unique("car")
         self.ids = count(1)
         self.pushed = []
-        self.drop_repeats, self.seen = drop_repeats, set()
         headers = {"Authorization": f"Bearer {token}"} if token else {}
         self.socket = connect(
             f"{link or server.link}/link/v1",
@@ -97,11 +96,7 @@ class Vehicle:
         self.socket.send(json.dumps({"type": kind, **fields}))
 
     def read(self, timeout=PATIENCE):
-        while (text := self.socket.recv(timeout)) in self.seen:
-            pass
-        if self.drop_repeats:
-            self.seen.add(text)
-        return json.loads(text)
+        return json.loads(self.socket.recv(timeout))
 
     def ask(self, kind, **fields):
         """Sends a frame and returns its answer. What the server pushes meanwhile is kept for `receive`."""

@@ -141,7 +141,9 @@ class TestSms:
         assert phone.sms()[0]["source_addr"] == "12345"
         routed.http.delete(routed.uri)
 
-    def test_reply_goes_to_the_last_sender_and_a_failure_comes_back_by_sms(self, smsc, billing, phone):
+    def test_reply_goes_to_the_last_sender_and_a_failure_comes_back_by_sms(
+        self, server, smsc, billing, phone
+    ):
         assert Phone(smsc).send("from a stranger") != 0
         phone.send("to nobody", "999")
         assert phone.sms()[0]["text"] == "Not delivered: It names no recipient"
@@ -151,6 +153,7 @@ class TestSms:
         phone.send("42", "999")
 
         assert billing.payloads() == ["42"]
+        eventually(lambda: not server.rows("outbox.Notification", client=billing.client.pk, ended_at=None))
         billing.http.delete(billing.uri)
         phone.send("43", "999")
         assert phone.sms(3)[2]["text"] == "Not delivered: There is no such AS here"

@@ -15,7 +15,7 @@ def test_outcome_names_the_requirement(require, outcomes):
 def test_high_overtakes_the_backlog_of_a_connected_vehicle(
     app, service, subscription, require, outcomes, connect
 ):
-    vehicle = connect(max_queue=None, drop_repeats=True).register(service, "bulk")
+    vehicle = connect(max_queue=None).register(service, "bulk")
     require("HIGH", ueId=vehicle.ue_id)
     outcomes.wait_for(1)
     for number in range(100):
