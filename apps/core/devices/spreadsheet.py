@@ -25,6 +25,7 @@ COLUMNS = {
 }
 MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d\d", re.IGNORECASE)
+TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
 
 
 class DeviceFileError(ValueError):
@@ -58,6 +59,8 @@ def read_devices(raw: bytes, encoding: str | None = None) -> tuple[list[Row], li
             rows.append(_row(line, dict(zip(names, cells + [""] * len(names), strict=False))))
     if not rows:
         raise DeviceFileError("The file has a header, but no devices.")
+    if TOTAL.fullmatch(rows[-1].ue_id):
+        raise DeviceFileError(f"Line {rows[-1].line} looks like a row of totals, not a device. Remove it.")
     return rows, [cell for cell, name in zip(header, names, strict=True) if cell and not name]
 
 

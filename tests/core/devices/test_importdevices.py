@@ -86,6 +86,7 @@ def test_loading_again_changes_only_the_columns_that_are_there(load):
         (CLEAN + ",sms,\n", "Line 4 has no ueId"),
         (CLEAN + "b,sms,north,water\n", "Line 4 has more cells"),
         (CLEAN + "4.47701E+11,,\n", "Line 4: a spreadsheet has rounded"),
+        (CLEAN + "Total,2,\n,,\n", "Line 4 looks like a row of totals"),
     ],
 )
 def test_fault_is_named_and_nothing_is_loaded(load, content, reason):
