@@ -27,7 +27,9 @@ def meter(server, tmp_path):
     return ue_id
 
 
-def test_device_is_triggered_once_and_again_when_it_comes_in_reach(server, nef, meter, billing, new_vehicle):
+def test_device_is_triggered_once_and_again_when_it_comes_in_reach(
+    server, operator, nef, meter, billing, new_vehicle
+):
     for text in "abc":
         assert billing.send(ue(meter), text, stoAndFwInd=True)["status"] == "DELY_STORED"
     server.wait_for("triggering.Wakeup", ue_id=meter, result="TRIGGERED")
@@ -47,6 +49,7 @@ def test_device_is_triggered_once_and_again_when_it_comes_in_reach(server, nef, 
     nef.notify(second, result="SUCCESS")
     server.wait_for("triggering.Wakeup", ue_id=meter, started_at=None)
     assert (len(nef.made), nef.deleted) == (3, [])
+    assert f"{meter} nothing waits" in operator.read("triggering/wakeup/", q=meter)
 
 
 def test_outage_is_waited_out_and_what_is_left_is_released(server, nef, meter, billing):

@@ -2,7 +2,7 @@ from django.contrib import admin
 from unfold.decorators import display
 
 from apps.core.devices.admin import DeliveryAdmin
-from apps.core.runtime.adminkit import ReadOnlyInline, ReadOnlyPage, as_json
+from apps.core.runtime.adminkit import ReadOnlyInline, ReadOnlyPage, as_json, list_link
 from apps.msgin5g.gateways.models import BroadcastDelivery, Parcel, SmsFragment, SmsPart
 
 
@@ -38,10 +38,13 @@ class ParcelAdmin(ReadOnlyPage):
 @admin.register(SmsPart)
 class SmsPartAdmin(ReadOnlyPage):
     empty_hint = "Each SMS that the SMS centre has taken appears here."
-    list_display = ["smsc_id", "parcel", "number", "delivered"]
+    list_display = fields = ["smsc_id", "gateway_message", "number", "delivered"]
     list_filter = ["delivered"]
     list_select_related = ["parcel"]
     search_fields = ["smsc_id__exact"]
+
+    def gateway_message(self, part: SmsPart) -> str:
+        return list_link(Parcel, part.parcel.msg_id, id=part.parcel_id)
 
 
 @admin.register(SmsFragment)

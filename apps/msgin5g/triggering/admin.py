@@ -1,5 +1,6 @@
 from django.contrib import admin
 from django.db.models import Q
+from unfold.decorators import display
 
 from apps.core.runtime.adminkit import ReadOnlyPage, choice_filter
 from apps.msgin5g.triggering.models import Wakeup
@@ -8,7 +9,11 @@ from apps.msgin5g.triggering.models import Wakeup
 @admin.register(Wakeup)
 class WakeupAdmin(ReadOnlyPage):
     empty_hint = "To wake absent devices, add an NEF under Remote systems, and give them a trigger port."
-    list_display = ["ue_id", "started_at", "triggered_at", "result", "reachable_at", "problem"]
+    list_display = ["ue_id", "state", "started_at", "triggered_at", "result", "reachable_at", "problem"]
     list_filter = [choice_filter("state", waking=lambda: ~Q(started_at=None), failing=lambda: ~Q(problem=""))]
     search_fields = ["ue_id"]
     fields = [*list_display, "nef", "subscription", "transaction", "due_at"]
+
+    @display(label={"waking": "info", "failing": "danger"})
+    def state(self, wakeup: Wakeup) -> str:
+        return "failing" if wakeup.problem else "waking" if wakeup.started_at else "nothing waits"
