@@ -34,9 +34,10 @@ def rows(model, fields, filters):
 
 for line in sys.stdin:
     name, arguments = json.loads(line)
+    if connection.connection and not connection.is_usable():
+        connection.close()
     try:
         answer = {"value": {"command": command, "rows": rows}[name](*arguments)}
     except Exception:
         answer = {"error": traceback.format_exc()}
-    connection.close()
     print(json.dumps(answer, default=str), flush=True)

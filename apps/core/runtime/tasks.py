@@ -6,9 +6,9 @@ from typing import Any
 
 from celery import current_app, shared_task, signals
 from django.conf import settings
-from django.db import InterfaceError, OperationalError, connection
+from django.db import InterfaceError, OperationalError
 
-from apps.core.runtime import heartbeats, housekeeping, wakeups
+from apps.core.runtime import heartbeats, housekeeping, spares, wakeups
 from apps.core.runtime.models import Purge
 
 logger = logging.getLogger(__name__)
@@ -27,8 +27,7 @@ def sweep(
 ) -> Callable[[Callable[[], object]], Any]:
     """Makes a periodic task that looks for work in the database, in at most `slots` threads of a process.
 
-    With `when`, it is started each second that this finds work. That saves an idle server most of its tasks,
-    each of which costs a database connection.
+    With `when`, it is started each second that this finds work. That saves an idle server most of its tasks.
     """
     running = threading.Semaphore(slots)
     if when:
@@ -45,10 +44,10 @@ def sweep(
             if stopping.is_set() or not running.acquire(blocking=False):
                 return
             try:
-                work()
+                with spares.borrowed():
+                    work()
             except (OperationalError, InterfaceError) as error:
                 logger.warning("%s cannot reach the database: %s", name, type(error).__name__)
-                connection.close()
             finally:
                 running.release()
 
