@@ -1,4 +1,5 @@
 import socket
+import ssl
 import stat
 import subprocess
 
@@ -107,7 +108,11 @@ def certificates(tmp_path_factory):
 
 @pytest.mark.own_server("certificates")
 class TestTls:
-    def test_message_travels_over_http_2_and_wss(self, server, app, subscription, vehicle):
+    def test_message_travels_over_http_2_and_wss(self, server, certificates, app, subscription, new_vehicle):
+        # The client reads and writes in two threads, and can hang on the session tickets of TLS 1.3.
+        older = ssl.create_default_context(cafile=certificates["trust"])
+        older.maximum_version = ssl.TLSVersion.TLSv1_2
+        vehicle = new_vehicle(ssl=older)
         headers = {"Authorization": f"Bearer {app.token}", "Content-Type": "application/json"}
         without_length = iter([b'{"payload": "aGk=",', f'"ueId": "{vehicle.ue_id}"}}'.encode()])
 
@@ -118,8 +123,15 @@ class TestTls:
 
         assert (response.http_version, response.status_code) == ("HTTP/2", 201)
         assert response.headers["location"].startswith("https://")
-        assert vehicle.socket.socket.version() in ("TLSv1.2", "TLSv1.3")
+        assert vehicle.socket.socket.version() == "TLSv1.2"
         assert vehicle.texts() == ["hi"]
+
+    def test_both_ports_serve_tls_1_3(self, server):
+        for port in (server.port, server.link_port):
+            with server.http() as http:
+                response = http.get(f"https://127.0.0.1:{port}/healthz")
+                tls = response.extensions["network_stream"].get_extra_info("ssl_object")
+                assert (response.status_code, tls.version()) == (200, "TLSv1.3")
 
     def test_neither_port_serves_plain_http(self, server):
         for port in (server.port, server.link_port):

@@ -87,7 +87,6 @@ class Vehicle:
         self.socket = connect(
             f"{link or server.link}/link/v1",
             additional_headers=headers,
-            ssl=server.tls,
             proxy=None,
             **options,
         ).__enter__()
