@@ -34,10 +34,12 @@ def rows(model, fields, filters):
 
 for line in sys.stdin:
     name, arguments = json.loads(line)
-    if connection.connection and not connection.is_usable():
+    if not connection.is_usable():
         connection.close()
     try:
         answer = {"value": {"command": command, "rows": rows}[name](*arguments)}
     except Exception:
         answer = {"error": traceback.format_exc()}
+    if connection.vendor == "sqlite":  # A test may replace the file.
+        connection.close()
     print(json.dumps(answer, default=str), flush=True)
