@@ -9,14 +9,13 @@ from apps.core.outbox.dispatcher import Dispatcher
 from apps.core.outbox.http import GuardedClient
 from apps.core.outbox.remotes import RemoteSessions
 from apps.core.runtime import heartbeats
-from apps.core.runtime.dbthread import reconnecting
 from apps.core.runtime.tasks import stopping, sweep
 
 LINGER = 15.0  # Keeps connections, and the faster kind of wake-up, through a lull.
 
 
 def _is_due() -> bool:
-    return bool(reconnecting(leases.first_due, heartbeats.process_name(), timezone.now()))
+    return bool(leases.first_due(heartbeats.process_name(), timezone.now()))
 
 
 @sweep("outbox.drain", when=_is_due)

@@ -9,9 +9,11 @@ from collections.abc import Callable
 from datetime import datetime, timedelta
 from typing import Any
 
-from django.db import InterfaceError, OperationalError, connection
+from django.db import connection
 from django.db.models import Exists, OuterRef, QuerySet
 from django.utils import timezone
+
+from apps.core.runtime.dbthread import OUTAGE
 
 logger = logging.getLogger(__name__)
 
@@ -47,7 +49,7 @@ class Chore:
 def _run(step: Step) -> int:
     try:
         return step()
-    except (OperationalError, InterfaceError):
+    except OUTAGE:
         raise
     except Exception:
         logger.exception("The housekeeping step %s failed", step.__name__)  # The others still run.

@@ -6,9 +6,9 @@ from typing import Any
 
 from celery import current_app, shared_task, signals
 from django.conf import settings
-from django.db import InterfaceError, OperationalError
 
 from apps.core.runtime import heartbeats, housekeeping, spares, wakeups
+from apps.core.runtime.dbthread import OUTAGE
 from apps.core.runtime.models import Purge
 
 logger = logging.getLogger(__name__)
@@ -46,7 +46,7 @@ def sweep(
             try:
                 with spares.borrowed():
                     work()
-            except (OperationalError, InterfaceError) as error:
+            except OUTAGE as error:
                 logger.warning("%s cannot reach the database: %s", name, type(error).__name__)
             finally:
                 running.release()

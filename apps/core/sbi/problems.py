@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any
 
-from django.db import InterfaceError, OperationalError
+from apps.core.runtime.dbthread import OUTAGE
 
 logger = logging.getLogger(__name__)
 
@@ -73,7 +73,7 @@ def unavailable(detail: str) -> Problem:
 def from_exception(error: Exception) -> Problem:
     if isinstance(error, Problem):
         return error
-    if isinstance(error, OperationalError | InterfaceError):
+    if isinstance(error, OUTAGE):
         logger.warning("The database is unavailable: %s", str(error).partition("\n")[0])
         return unavailable("The database is unavailable. Try again.")
     logger.error("Unexpected error", exc_info=error)
