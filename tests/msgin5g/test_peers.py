@@ -13,6 +13,7 @@ from tests.support.server import Server
 from tests.support.waiting import eventually
 
 LARGE = "Grüße 🚗 " * 7700
+LEASE = 12  # It is due for renewal at half time, and a worker looks for what is due once a second.
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +23,7 @@ def pair(tmp_path_factory, template):
         sites = {}
         for name in "ab":
             server = stack.enter_context(
-                closing(Server(tmp_path_factory.mktemp(name), template=template, VAE_PEER_LEASE=3))
+                closing(Server(tmp_path_factory.mktemp(name), template=template, VAE_PEER_LEASE=LEASE))
             )
             clients = {
                 role: OAuthClient(server.start() if role == "app" else server, role)
@@ -75,7 +76,7 @@ def test_topic_is_shared_with_no_loop_and_no_duplicate(pair, device):
     for subscriber in (on_b, on_a):
         subscriber.do("subscribe", msgTopic=topic)
     first = eventually(lambda: subscribed_at(a, topic) and subscribed_at(b, topic))
-    time.sleep(3.5)  # Longer than the lease.
+    time.sleep(LEASE + 0.5)
 
     publisher.do("message", **message(to("TOPIC", topic), "from b", delivStReqInd=True))
     frame = on_a.receive()
