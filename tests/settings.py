@@ -9,6 +9,8 @@ import tempfile
 gc.set_threshold(20_000, 20, 20)  # As `vae` does.
 for name in [name for name in os.environ if name.startswith("VAE_") and name != "VAE_SHARED_DIR"]:
     del os.environ[name]
+for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+    del os.environ[name]
 os.environ["VAE_DATA_DIR"] = tempfile.mkdtemp(prefix="vae-test-")
 os.environ["VAE_EGRESS_ALLOW"] = "loopback"
 atexit.register(shutil.rmtree, os.environ["VAE_DATA_DIR"], ignore_errors=True)

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from apps.core.runtime import mqtt
-from tests.support.bearers import PASSWORD, Mosquitto, MqttDevice
+from tests.support.mosquitto import PASSWORD, Mosquitto, MqttDevice
 from tests.support.parties import b64
 from tests.support.shared import ROOT
 from tests.support.waiting import eventually

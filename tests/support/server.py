@@ -39,6 +39,7 @@ def free_port():
 def clean_environment(**settings):
     dropped = ("VAE_", "DJANGO_", "DATABASE_", "REDIS_", "MAKE", "ARGS", "PYTHONDONTWRITEBYTECODE")
     inherited = {name: value for name, value in os.environ.items() if not name.startswith(dropped)}
+    inherited = {name: value for name, value in inherited.items() if not name.lower().endswith("_proxy")}
     return (
         inherited | {"VAE_EGRESS_ALLOW": "loopback"} | {name: str(value) for name, value in settings.items()}
     )

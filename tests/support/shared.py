@@ -14,3 +14,9 @@ def shared_file(name):
         reason = f"{name} is not in {SHARED}; set VAE_SHARED_DIR to the folder that holds it"
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
     return SHARED / name
+
+
+def need(found, what):
+    if not found:
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{what} is not installed")
+    return found

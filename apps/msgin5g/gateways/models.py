@@ -7,6 +7,7 @@ from django.utils import timezone
 
 from apps.core.devices.models import Delivery
 from apps.core.outbox.models import Remote
+from apps.msgin5g.gateways.sms.models import SmsFragment, SmsPart  # noqa: F401
 
 L3G, N3G, BG = KINDS = (Remote.Kind.L3G.value, Remote.Kind.N3G.value, Remote.Kind.BG.value)
 
@@ -81,41 +82,3 @@ class Parcel(models.Model):
     @property
     def wants_report(self) -> bool:
         return self.document.get("delivStReqInd", False)
-
-
-class SmsPart(models.Model):
-    """One SMS of a parcel, which the SMS centre has taken."""
-
-    parcel = models.ForeignKey(Parcel, models.CASCADE, related_name="parts", db_index=False)
-    number = models.PositiveSmallIntegerField()
-    smsc_id = models.TextField("SMS centre's id", db_index=True)
-    delivered = models.BooleanField(default=False)
-
-    class Meta:
-        verbose_name = "sent SMS"
-        verbose_name_plural = "sent SMS"
-        constraints = [models.UniqueConstraint(fields=["parcel", "number"], name="part_once")]
-
-    def __str__(self) -> str:
-        return self.smsc_id
-
-
-class SmsFragment(models.Model):
-    """A part of an incoming SMS that waits for the others."""
-
-    msisdn = models.TextField("MSISDN")
-    reference = models.PositiveIntegerField()
-    total = models.PositiveSmallIntegerField()
-    number = models.PositiveSmallIntegerField()
-    octets = models.BinaryField()
-    at = models.DateTimeField(default=timezone.now, db_index=True)
-
-    class Meta:
-        verbose_name = "incomplete SMS"
-        verbose_name_plural = "incomplete SMS"
-        constraints = [
-            models.UniqueConstraint(fields=["msisdn", "reference", "total", "number"], name="fragment_once")
-        ]
-
-    def __str__(self) -> str:
-        return f"{self.number} of {self.total} from {self.msisdn}"

@@ -2,7 +2,8 @@ from contextlib import closing as closed
 
 import pytest
 
-from tests.support.bearers import Mosquitto, Smsc
+from tests.support.mosquitto import Mosquitto
+from tests.support.sms_centre import Smsc
 from tests.support.waiting import eventually
 
 

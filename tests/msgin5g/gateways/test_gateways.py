@@ -5,8 +5,8 @@ import time
 
 import pytest
 
-from tests.support.bearers import MqttDevice
 from tests.support.messaging import FAILURE, SUCCESS, caller, report_on, to, ue
+from tests.support.mosquitto import MqttDevice
 from tests.support.parties import unique
 from tests.support.waiting import eventually
 

@@ -2,10 +2,10 @@ import json
 
 import pytest
 
-from tests.support.bearers import Smsc
 from tests.support.messaging import SUCCESS, ue
 from tests.support.parties import OAuthClient, unique
 from tests.support.server import Server
+from tests.support.sms_centre import Smsc
 
 
 def test_gateways_are_off_until_configured(new_client):
