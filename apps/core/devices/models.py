@@ -173,6 +173,8 @@ class Delivery(BaseResource):
     Each API uses it through a proxy model, so that accepting a message is a single insert.
     """
 
+    ids_never_repeat = True
+
     uid = models.UUIDField("id", default=uuid.uuid4, unique=True)
     kind = models.TextField()
     resource = models.ForeignKey(

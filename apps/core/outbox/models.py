@@ -180,6 +180,8 @@ def webhook_id(pk: int, nonce: str) -> str:
 
 
 class Notification(models.Model):
+    ids_never_repeat = True
+
     # No constraints or cascades: rows outlive what they refer to, and are written thousands at a time.
     client = models.ForeignKey(
         Client, models.DO_NOTHING, db_constraint=False, db_index=False, related_name="+"

@@ -16,6 +16,8 @@ class Topic(models.TextChoices):
 class Change(models.Model):
     """Tells link processes that something they may hold in memory is out of date."""
 
+    ids_never_repeat = True
+
     topic = models.TextField(choices=Topic)
     key = models.TextField(blank=True)
     at = models.DateTimeField(default=timezone.now, db_index=True)

@@ -48,6 +48,8 @@ class BroadcastDelivery(Delivery):
 class Parcel(models.Model):
     """A message or a report in a gateway's hands."""
 
+    ids_never_repeat = True
+
     key = models.TextField(unique=True)  # A repeated request has the same.
     gateway = models.TextField(choices=[(kind, Remote.Kind(kind).label) for kind in KINDS])
     upward = models.BooleanField("from the device", default=False)
