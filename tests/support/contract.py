@@ -112,6 +112,11 @@ class OperationContract(RequestContract):
     success = 200
     other_role = None
 
+    def test_accept_of_problems_alone_suits_an_answer_without_a_body(self, app, collection, body):
+        response = app.http.post(collection, json=body, headers={"Accept": "application/problem+json"})
+
+        assert response.status_code == (204 if self.success == 204 else 406)
+
     def test_it_needs_a_token_the_role_and_json(self, app, new_client, collection, body):
         assert (
             app.http.post(collection, json=body, headers={"Authorization": "Bearer wrong"}).status_code == 401
@@ -238,7 +243,8 @@ class NotifyingContract:
     """For a resource with a `notifUri` and the features of TS 29.122 clause 5.2.5."""
 
     @pytest.mark.parametrize(
-        ("offered", "agreed"), [("", "0"), ("0", "0"), ("1", "1"), ("fFfC", "0"), ("0D", "1"), ("F", "3")]
+        ("offered", "agreed"),
+        [("", "0"), ("0", "0"), ("1", "1"), ("fFfC", "0"), ("0D", "1"), ("F", "3"), ("2", "0"), ("E", "0")],
     )
     def test_features_are_those_of_both_sides(self, app, collection, body, offered, agreed):
         assert app.http.post(collection, json=body | {"suppFeat": offered}).json()["suppFeat"] == agreed
@@ -269,12 +275,14 @@ class NotifyingContract:
 
         assert (params(response), response.json()["cause"]) == (["/notifUri"], "MANDATORY_IE_INCORRECT")
 
-    def test_websocket_needs_its_feature(self, app, collection, body):
+    @pytest.mark.parametrize("offered", ["1", "2"])
+    def test_websocket_needs_both_features(self, app, collection, body, offered):
         wish = {"websockNotifConfig": {"requestWebsocketUri": True, "websocketUri": "ws://mine/"}}
 
-        assert (
-            "websockNotifConfig" not in app.http.post(collection, json=body | wish | {"suppFeat": "1"}).json()
-        )
+        answer = app.http.post(collection, json=body | wish | {"suppFeat": offered}).json()
+
+        assert answer["notifUri"] == body["notifUri"]
+        assert "websockNotifConfig" not in answer
 
     def test_websocket_gets_the_test_notification_and_ends_with_the_resource(
         self, server, app, new_client, collection, body, listen

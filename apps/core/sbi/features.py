@@ -11,6 +11,9 @@ class Feature(IntFlag):
     WEBSOCKET = 2
 
 
+NEEDS = {Feature.WEBSOCKET: Feature.TEST_EVENT}  # As those tables say.
+
+
 def agreed(document: dict[str, Any], supported: int) -> int:
     return int(document.get("suppFeat") or "0", 16) & int(supported)
 
@@ -19,4 +22,7 @@ def negotiate(document: dict[str, Any], supported: int) -> dict[str, Any]:
     """The document as the server keeps it: with the features of both sides, if it named any."""
     if "suppFeat" not in document:
         return document
-    return document | {"suppFeat": f"{agreed(document, supported):X}"}
+    both = agreed(document, supported)
+    if isinstance(supported, Feature):  # Other APIs give these numbers other meanings.
+        both &= ~sum(int(feature) for feature, needed in NEEDS.items() if not both & needed)
+    return document | {"suppFeat": f"{both:X}"}

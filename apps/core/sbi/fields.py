@@ -9,8 +9,10 @@ from typing import Any, NoReturn
 
 from django.conf import settings
 from django.utils import timezone
+from drf_spectacular.drainage import get_override
 from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
+from rest_framework.fields import SkipField
 
 from apps.core.sbi import codec
 
@@ -44,12 +46,18 @@ class Attribute(serializers.Field):
     def to_representation(self, value: Any) -> Any:
         return value
 
+    def describe(self, **keywords: Any) -> None:
+        """Adds this attribute's own limits to its type's schema in /openapi.json."""
+        extend_schema_field(get_override(self, "field") | keywords)(self)  # type: ignore[type-var]
+
 
 @extend_schema_field({"type": "string"})
 class String(Attribute):
     def __init__(self, *, limit: int | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.limit = limit
+        if limit:
+            self.describe(maxLength=min(limit, get_override(self, "field").get("maxLength", limit)))
 
     def to_internal_value(self, data: Any) -> Any:
         if not isinstance(data, str):
@@ -112,6 +120,11 @@ class BitRate(String):
     """TS 29.571, where each prefix is a factor of 1000."""
 
     UNITS = ("bps", "Kbps", "Mbps", "Gbps", "Tbps")
+    FORM = rf"[0-9]+(\.[0-9]+)? ({'|'.join(UNITS)})"
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.describe(pattern=f"^{self.FORM}$")
 
     @classmethod
     def bits_per_second(cls, text: str) -> float:
@@ -119,7 +132,7 @@ class BitRate(String):
         return float(Decimal(number) * 1000 ** cls.UNITS.index(unit))
 
     def to_internal_value(self, data: Any) -> str:
-        if not re.fullmatch(rf"[0-9]+(\.[0-9]+)? ({'|'.join(self.UNITS)})", super().to_internal_value(data)):
+        if not re.fullmatch(self.FORM, super().to_internal_value(data)):
             malformed(f"must be a number, a space and one of {', '.join(self.UNITS)}")
         if len(data) > 40 or self.bits_per_second(data) < 1:
             incorrect("must be at least 1 bps, in at most 40 characters")
@@ -176,6 +189,7 @@ class Number(Attribute):
     def __init__(self, minimum: float, maximum: float, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.minimum, self.maximum = minimum, maximum
+        self.describe(minimum=minimum, maximum=maximum)
 
     def to_internal_value(self, data: Any) -> Any:
         if type(data) not in self.types or not self.minimum <= data <= self.maximum:
@@ -188,19 +202,34 @@ class Integer(Number):
     types = (int,)
     noun = "an integer"
 
+    def __init__(self, minimum: float, maximum: float, **kwargs: Any) -> None:
+        super().__init__(minimum, maximum, **kwargs)
+        if maximum >= 2**31:
+            self.describe(format="int64")  # Without it, generated clients have 32 bits.
+
 
 class Array(serializers.ListField):
+    """An optional list that needs items is absent if it is empty, also in a merge patch.
+
+    Generated clients send [] for a list that they leave alone. With `least` 0, an empty list is a value.
+    """
+
     default_error_messages = MESSAGES
 
     def __init__(
         self, child: serializers.Field, limit: int, *, least: int = 0, required: bool = False, **kwargs: Any
     ) -> None:
-        super().__init__(child=child, required=required, **kwargs)
+        shortest = least if required and least else None
+        super().__init__(child=child, required=required, min_length=shortest, max_length=limit, **kwargs)
         self.least, self.limit = least, limit
+        if least > 1 and not required:
+            self.help_text = f"At least {least} items, or none. {self.help_text or ''}".strip()
 
     def to_internal_value(self, data: Any) -> list[Any]:
         if not isinstance(data, list):
             malformed("must be an array")
+        if not data and self.least and not self.required:
+            raise SkipField
         if len(data) < self.least:
             malformed(f"must have at least {self.least} item{'s' * (self.least > 1)}")
         if len(data) > self.limit:

@@ -23,7 +23,7 @@ ERRORS = {
     401: "The token is missing, unknown, expired or revoked.",
     403: "The client's role, identities or services do not allow this.",
     404: "The resource does not exist, has expired, or belongs to another client.",
-    406: "The Accept header rules out application/json.",
+    406: "The Accept header rules out JSON.",
     429: "The client is over its rate limit. See Retry-After.",
     503: "The database is unavailable. See Retry-After.",
 }

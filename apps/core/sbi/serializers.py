@@ -7,15 +7,16 @@ from itertools import islice
 from typing import Any, Self
 
 from rest_framework import serializers
+from rest_framework.fields import SkipField
 
 from apps.core.sbi import fields, problems
 
 MAX_INVALID_PARAMS = 20
 
 
+# Validates a JSON object. Unknown attributes are ignored, and absent ones stay absent.
+# It has no docstring, which /openapi.json would give as each data type's description.
 class DataType(serializers.Serializer):
-    """Validates a JSON object. Unknown attributes are ignored, and absent ones stay absent."""
-
     default_error_messages = fields.MESSAGES | {"invalid": "must be an object"}
 
     @classmethod
@@ -27,7 +28,7 @@ class DataType(serializers.Serializer):
     def to_internal_value(self, data: Any) -> dict[str, Any]:
         """A valid object skips DRF's general machinery. For any other, that finds every fault."""
         if isinstance(data, dict) and self._required <= data.keys():
-            with contextlib.suppress(serializers.ValidationError):
+            with contextlib.suppress(serializers.ValidationError, SkipField):
                 return {name: check(data[name]) for name, check in self._checks if name in data}
         return super().to_internal_value(data)
 
@@ -87,7 +88,7 @@ class InvalidParam(DataType):
 class ProblemDetails(DataType):
     """TS 29.571."""
 
-    status = fields.Integer(400, 599, required=True)
+    status = fields.Integer(200, 599, required=True)
     title = fields.String(required=True)
     detail = fields.String(required=True)
     cause = fields.String(required=True, help_text="TS 29.500 table 5.2.7.2-1.")

@@ -28,13 +28,14 @@ class BearerAuthentication(BaseAuthentication):
         raise problems.unauthenticated(token)
 
 
+# Checks the method, token, rate, role and Accept header. Errors are raised as `Problem`.
+# The base classes have no docstrings, which /openapi.json would give as each operation's description.
 class ApiView(APIView):
-    """Checks the method, token, rate, role and Accept header. Errors are raised as `Problem`."""
-
     roles: ClassVar[Sequence[str]] = (Role.APP,)
     authentication_classes = [BearerAuthentication]
     permission_classes = []
-    produces: ClassVar[str | None] = JSON  # None: any Accept header will do.
+    # None: any Accept header will do. A view that answers 204 has only problems for a body, and says so here.
+    produces: ClassVar[str | None] = JSON
     scoped: ClassVar[bool] = True
     http_method_names = ["get", "head", "post", "put", "patch", "delete"]
     principal: principals.Principal
@@ -57,9 +58,9 @@ class ApiView(APIView):
             self.produces
             and accept not in (None, "", "*/*", JSON)
             and method != "delete"
-            and not request.accepts(JSON)
+            and not _accepts(request, self.produces)
         ):
-            raise Problem(406, f"Responses are {JSON}, which the Accept header rules out.")
+            raise Problem(406, f"Responses are {self.produces}, which the Accept header rules out.")
         return getattr(self, method)(request, *args, **kwargs)
 
     def body(self, data_type: type[DataType]) -> dict[str, Any]:
@@ -82,6 +83,12 @@ class ApiView(APIView):
         raise problems.invalid("MANDATORY_QUERY_PARAM_MISSING", {f"query {name}": "is required"})
 
 
+def _accepts(request: HttpRequest, media_type: str) -> bool:
+    """Django's own test refuses `application/json; charset=utf-8`, though JSON has no parameters."""
+    ranges = (JSON, media_type, "application/*", "*/*")
+    return any(f"{each.main_type}/{each.sub_type}" in ranges for each in request.accepted_types)
+
+
 def read_body(request: HttpRequest, *media_types: str) -> bytes:
     if request.content_type not in media_types:
         headers = {"Accept-Patch": media_types[0]} if request.method == "PATCH" else None
@@ -91,9 +98,8 @@ def read_body(request: HttpRequest, *media_types: str) -> bytes:
     return request.body
 
 
+# GET and DELETE of an individual resource, whose id is the path's only variable.
 class ResourceView(ApiView):
-    """GET and DELETE of an individual resource, whose id is the path's only variable."""
-
     model: ClassVar[type[BaseResource]]
 
     def resource(self) -> Any:

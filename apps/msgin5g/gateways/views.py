@@ -4,7 +4,7 @@ from django.http import HttpRequest, HttpResponse
 from drf_spectacular.utils import extend_schema_view
 
 from apps.core.clients.models import Role
-from apps.core.sbi import responses
+from apps.core.sbi import problems, responses
 from apps.core.sbi.openapi import Api
 from apps.core.sbi.serializers import DataType
 from apps.core.sbi.views import ApiView
@@ -16,6 +16,7 @@ from apps.msgin5g.gateways.models import BG
 
 class GatewayView(ApiView):
     roles = (Role.PEER,)
+    produces = problems.MEDIA_TYPE
     gateway: str
     data_type: type[DataType]
 

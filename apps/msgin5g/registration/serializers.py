@@ -20,8 +20,8 @@ class ASProfile(DataType):
 
     def to_internal_value(self, data: Any) -> dict[str, Any]:
         """The text of the standard spells it appScenarios, and its OpenAPI file appSenarios."""
-        if isinstance(data, dict) and "appScenarios" in data:
-            data = {"appSenarios": data["appScenarios"]} | data
+        if isinstance(data, dict) and "appScenarios" in data and data.get("appSenarios", []) == []:
+            data = data | {"appSenarios": data["appScenarios"]}
         return super().to_internal_value(data)
 
 

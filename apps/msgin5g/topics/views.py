@@ -3,7 +3,7 @@ from django.views.decorators.http import require_POST
 from drf_spectacular.utils import extend_schema_view
 
 from apps.core.clients.models import Role
-from apps.core.sbi import codec, responses
+from apps.core.sbi import codec, problems, responses
 from apps.core.sbi.openapi import EXAMPLE_NOTIF_URI, Api, callback
 from apps.core.sbi.views import JSON, ApiView, ResourceView, read_body
 from apps.msgin5g.topics import models, peering, serializers, services
@@ -76,6 +76,7 @@ class SubscribeView(ApiView):
 
 class UnsubscribeView(ApiView):
     roles = Role.values
+    produces = problems.MEDIA_TYPE
 
     @api.operation(
         "UnsubscribeMSGTopic",
