@@ -6,13 +6,16 @@ import math
 import os
 import re
 import secrets
+import sqlite3
 import sys
 import tempfile
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import parse_qsl, urlencode, urlsplit
 
 import environ
+
+OLDEST_SQLITE = (3, 35)  # The first with RETURNING.
 
 
 class SettingError(Exception):
@@ -129,6 +132,11 @@ def public_root(name: str, default: str, *schemes: str) -> str:
 
 def database(database_url: str, data_dir: Path) -> dict[str, Any]:
     if not database_url:
+        if sqlite3.sqlite_version_info < OLDEST_SQLITE and not flag("VAE_NO_STORAGE"):
+            raise SettingError(
+                f"Embedded mode needs SQLite 3.35 or newer, and this Python has {sqlite3.sqlite_version}. "
+                "Use a Python with a newer SQLite, or set DATABASE_URL and REDIS_URL."
+            )
         return {
             "ENGINE": "django.db.backends.sqlite3",
             "NAME": data_dir / "vae.sqlite3",
@@ -144,9 +152,21 @@ def database(database_url: str, data_dir: Path) -> dict[str, Any]:
     config = environ.Env.db_url_config(database_url)
     if not config.get("NAME"):
         raise SettingError("DATABASE_URL names no database. Write it as postgresql://user@host/database.")
-    # Without these, a database host that has gone silent holds a thread for a quarter of an hour.
-    limits = {"connect_timeout": 5, "keepalives_idle": 10, "tcp_user_timeout": 15_000}
-    return {"CONN_MAX_AGE": None, **config, "OPTIONS": limits | config.get("OPTIONS", {})}
+    limits = {"connect_timeout": 4, "keepalives_idle": 10, "tcp_user_timeout": 15_000}
+    own = {"ENGINE": "apps.core.runtime.postgres", "OPTIONS": limits | config.get("OPTIONS", {})}
+    return {"CONN_MAX_AGE": None, **config, **own}
+
+
+def redis_url(authorities: Path | None) -> str:
+    """With TLS options that both libraries read. Without any, Celery would trust every certificate."""
+    parts = urlsplit(given := url("REDIS_URL", "redis", "rediss"))
+    if parts.scheme != "rediss":
+        return given
+    query = ({"ssl_ca_certs": str(authorities)} if authorities else {}) | dict(parse_qsl(parts.query))
+    query["ssl_cert_reqs"] = query.get("ssl_cert_reqs", "required").lower().removeprefix("cert_")
+    if query["ssl_cert_reqs"] not in ("required", "optional", "none"):
+        raise SettingError("ssl_cert_reqs in REDIS_URL must be required, optional or none.")
+    return parts._replace(query=urlencode(query)).geturl()
 
 
 def create_data_dir(data_dir: Path) -> None:

@@ -2,6 +2,7 @@
 
 from datetime import timedelta
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlsplit
 
 from xstatic.pkg import leaflet
@@ -14,7 +15,7 @@ from vaeproject.options import *  # noqa: F403
 # Storage
 
 DATABASE_URL = env.url("DATABASE_URL", "postgresql", "postgres")
-REDIS_URL = env.url("REDIS_URL", "redis", "rediss")
+REDIS_URL = env.redis_url(options.VAE_EGRESS_CA_FILE)
 if bool(DATABASE_URL) != bool(REDIS_URL):
     raise env.SettingError("Set both DATABASE_URL and REDIS_URL for production mode, or neither.")
 
@@ -49,7 +50,8 @@ if REDIS_URL:
     CELERY_BROKER_TRANSPORT_OPTIONS = {
         "global_keyprefix": REDIS_PREFIX,
         "socket_connect_timeout": 2,
-        "socket_timeout": 5,
+        "socket_timeout": 3,
+        "health_check_interval": 3,  # How soon the worker finds that its connection has gone silent.
     }
 else:
     CELERY_BROKER_URL = "filesystem://localhost"
@@ -59,6 +61,7 @@ else:
         "data_folder_out": str(VAE_DATA_DIR / "broker"),
         "polling_interval": 0.01,
     }
+CELERY_BROKER_CHANNEL_ERROR_RETRY = True  # Such as READONLY, from a Redis that has become a replica.
 CELERY_BROKER_CONNECTION_MAX_RETRIES = None
 CELERY_TASK_IGNORE_RESULT = True
 CELERY_TASK_PUBLISH_RETRY = False
@@ -67,7 +70,7 @@ CELERY_WORKER_HIJACK_ROOT_LOGGER = False
 # With a prefetch limit, the thread pool waits seconds for its own acknowledgements before it reads on.
 CELERY_WORKER_PREFETCH_MULTIPLIER = 0
 CELERY_BEAT_SCHEDULER = "vaeproject.celery:Scheduler"
-CELERY_BEAT_SCHEDULE: dict[str, object] = {}  # Each @sweep enters itself.
+CELERY_BEAT_SCHEDULE: dict[str, Any] = {}  # Each @sweep enters itself.
 
 # Django
 

@@ -7,6 +7,8 @@ from apps.console import prometheus
 from apps.core.clients.oauth import RevokeView, TokenView
 from apps.core.sbi import health
 
+handler500 = "apps.console.failures.server_error"
+
 urlpatterns = [
     path("vae-message-delivery/v1/", include("apps.vae.message_delivery.urls")),
     path("vae-dynamic-group/v1/", include("apps.vae.dynamic_group.urls")),

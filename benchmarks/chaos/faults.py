@@ -69,7 +69,7 @@ class Production:
         services = self.services
         return {
             **{f"kill -9 {role}": partial(self.kill, role) for role in ("web", "link", "worker", "beat")},
-            "Redis restarts empty": partial(outage, services.crash_redis, services.start_redis),
+            "Redis restarts empty": partial(outage, services.redis.close, services.redis.start),
             "PostgreSQL crashes": partial(outage, services.crash_postgres, services.start_postgres),
             **{f"receiver: {mood}": partial(receiver, mood) for mood in ("hang", "reset", "5xx")},
             "vehicles change links": vehicles_drop,

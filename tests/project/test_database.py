@@ -1,13 +1,11 @@
 import io
-import socket
 import sqlite3
-import threading
-from contextlib import closing, contextmanager, suppress
-from urllib.parse import urlsplit
+from contextlib import ExitStack, closing, contextmanager
 
 import pytest
 from django.core.management import call_command
 
+from tests.support.relay import Relay
 from tests.support.server import PRODUCTION, Server
 
 
@@ -20,52 +18,11 @@ def test_migrations_match_the_models(db, settings):
     assert output.getvalue() == "No changes detected\n"
 
 
-class Relay:
-    """Stands between the server and PostgreSQL, so that an outage touches nobody else."""
-
-    def __init__(self, url):
-        parts = urlsplit(url)
-        self.target = (parts.hostname, parts.port or 5432)
-        self.listener = socket.create_server(("127.0.0.1", 0))
-        user = parts.netloc.rpartition("@")[0]
-        self.url = parts._replace(netloc=f"{user}@127.0.0.1:{self.listener.getsockname()[1]}").geturl()
-        self.sockets = []
-        self.down = False
-        threading.Thread(target=self.accept, daemon=True).start()
-
-    def accept(self):
-        while True:
-            near, _ = self.listener.accept()
-            if self.down:
-                near.close()
-                continue
-            far = socket.create_connection(self.target)
-            self.sockets += [near, far]
-            for pair in ((near, far), (far, near)):
-                threading.Thread(target=self.copy, args=pair, daemon=True).start()
-
-    def copy(self, source, sink):
-        with suppress(OSError):
-            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            while data := source.recv(65536):
-                sink.sendall(data)
-            sink.shutdown(socket.SHUT_RDWR)
-
-    @contextmanager
-    def outage(self):
-        self.down = True
-        for each in self.sockets:
-            with suppress(OSError):
-                each.shutdown(socket.SHUT_RDWR)
-        yield
-        self.down = False
-
-
 @pytest.fixture
 def server(tmp_path, template):
-    with closing(Server(tmp_path, template=template)) as server:
+    with ExitStack() as relays, closing(Server(tmp_path, template=template)) as server:
         if PRODUCTION:
-            relay = Relay(server.environment["DATABASE_URL"])
+            relay = relays.enter_context(closing(Relay(server.environment["DATABASE_URL"])))
             server.environment["DATABASE_URL"], server.outage = relay.url, relay.outage
         else:
             server.outage = lambda: write_lock(tmp_path / "data" / "vae.sqlite3")

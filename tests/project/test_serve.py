@@ -66,6 +66,14 @@ def test_absent_services_get_one_line(refusal):
     assert "REDIS_URL" in refusal(**{name: url.format(free_port()) for name, url in urls.items()})
 
 
+def test_old_sqlite_is_refused_in_plain_words(refusal, tmp_path):
+    """No such library can be had here, so the interpreter is told that it has one."""
+    old = "import sqlite3; sqlite3.sqlite_version, sqlite3.sqlite_version_info = '3.34.1', (3, 34, 1)"
+    (tmp_path / "sitecustomize.py").write_text(old)
+
+    assert "needs SQLite 3.35 or newer, and this Python has 3.34.1" in refusal(PYTHONPATH=tmp_path)
+
+
 def test_plain_http_is_refused_off_loopback(refusal):
     assert "only on loopback" in refusal("--host", "0.0.0.0")
 

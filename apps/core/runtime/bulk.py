@@ -46,6 +46,7 @@ def _planning_once() -> Iterator[Any]:
     """A cursor whose statements PostgreSQL prepares. Django's own has each one parsed and planned anew.
 
     For inserts only: a query's plan, once made for an empty queue, would stay when the queue is long.
+    Not behind a pooler, where the next statement may meet another session.
     """
     connection = connections["default"]
     with connection.cursor() as cursor:
@@ -53,7 +54,7 @@ def _planning_once() -> Iterator[Any]:
             yield cursor
             return
         driver = connection.connection
-        cursor.cursor, driver.prepare_threshold = psycopg.Cursor(driver), 2
+        cursor.cursor, driver.prepare_threshold = psycopg.Cursor(driver), None if driver.pooled else 2
         try:
             yield cursor
         finally:

@@ -1,12 +1,14 @@
 """Keeps the database's schema and the code in step."""
 
 import fcntl
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 from django.conf import settings
 from django.core.management import CommandError, call_command
-from django.db import connection
+from django.db import connection, connections
+from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.migrations.executor import MigrationExecutor
 
 LOCK = 29486  # Any number that is ours alone within the database.
@@ -20,12 +22,22 @@ def exclusive() -> Iterator[None]:
             fcntl.flock(file, fcntl.LOCK_EX)
             yield
         return
-    with connection.cursor() as cursor:
-        cursor.execute("SELECT pg_advisory_lock(%s)", [LOCK])
-        try:
-            yield
-        finally:
-            cursor.execute("SELECT pg_advisory_unlock(%s)", [LOCK])
+    # A transaction's lock, since a pooler keeps no session for us. It has a connection of its own, so that
+    # each migration still commits by itself. Waiting is done outside it, where it fills no pool.
+    with closing(connections.create_connection("default")) as holder:
+        holder.set_autocommit(False)
+        while not _try_lock(holder):
+            holder.rollback()
+            time.sleep(0.2)
+        yield
+        holder.rollback()
+
+
+def _try_lock(holder: BaseDatabaseWrapper) -> bool:
+    with holder.cursor() as cursor:
+        cursor.execute("SET LOCAL idle_in_transaction_session_timeout = 0")
+        cursor.execute("SELECT pg_try_advisory_xact_lock(%s)", [LOCK])
+        return cursor.fetchone()[0]
 
 
 def is_current() -> bool:

@@ -1,0 +1,112 @@
+"""Tells a silent connection from a slow statement, by asking the server over a second connection.
+
+No time limit could do that: a purge may take a minute, and a firewall that has forgotten a connection, or a
+proxy that has stopped forwarding, gives no sign.
+"""
+
+import math
+import select
+import time
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from typing import Any
+
+import psycopg
+from psycopg import errors
+
+QUIET = 2.0  # Silence before we ask, and between two questions.
+LAST_BYTES = 0.5  # For an answer that was on its way when we asked.
+LONGEST_WAIT = 7.0  # For a lock, or for a synchronous standby.
+FORGOTTEN = 20  # Seconds after which an idle transaction of ours is ended, if it holds up another.
+
+_DOING = """
+SELECT wait_event_type = 'Lock' OR wait_event = 'SyncRep', (
+    SELECT count(pg_terminate_backend(blocker.pid)) FROM pg_stat_activity blocker
+    WHERE blocker.pid = ANY(pg_blocking_pids(own.pid)) AND blocker.wait_event_type = 'Client'
+      AND blocker.usename = current_user AND blocker.application_name ~ 'vae-[0-9a-f]{12}$'
+      AND blocker.state_change < now() - %s * interval '1 second'
+)
+FROM pg_stat_activity own WHERE application_name = %s AND wait_event_type IS DISTINCT FROM 'Client'
+"""
+
+
+@dataclass
+class Troubles:
+    """What the connections of this process know of each other."""
+
+    lost_at: float = -math.inf
+    timed_out_at: float = -math.inf
+    abandoned: set[str] = field(default_factory=set)
+
+
+troubles = Troubles()
+
+
+class Watched(psycopg.Connection[Any]):
+    name = ""
+    pooled = False
+    second: Callable[[], "Watched"] | None = None  # Without one, silence is not waited out.
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.opened_at = time.monotonic()
+
+    def wait(self, gen: Any, *arguments: Any, **options: Any) -> Any:
+        """psycopg runs each exchange with the server through this."""
+        try:
+            return super().wait(self._watching(gen), *arguments, **options)
+        except (errors.ReadOnlySqlTransaction, errors.IdleInTransactionSessionTimeout) as error:
+            self._give_up()  # psycopg files these under InternalError, which would count as our own bug.
+            raise psycopg.OperationalError(str(error)) from None
+        except (TimeoutError, errors.OperationalError) as error:
+            if isinstance(error, TimeoutError) or self.broken:
+                self._give_up()
+                raise psycopg.OperationalError(str(error)) from None
+            raise
+
+    def _give_up(self) -> None:
+        if self.second and self.opened_at > troubles.lost_at:
+            troubles.lost_at = time.monotonic()
+        if self.second:
+            troubles.abandoned.add(self.name)
+        self.close()
+
+    def _watching(self, exchange: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
+        """psycopg sends in what the socket is ready for, and nothing ten times a second."""
+        heard_at = asked_at = time.monotonic()
+        try:
+            wanted = next(exchange)
+            while True:
+                if ready := (yield wanted):
+                    heard_at = asked_at = time.monotonic()
+                elif time.monotonic() > asked_at + QUIET:
+                    if (trouble := self._trouble(time.monotonic() - heard_at)) and not self._stirs(wanted):
+                        raise TimeoutError(trouble)
+                    asked_at = time.monotonic()
+                wanted = exchange.send(ready)
+        except StopIteration as end:
+            return end.value
+
+    def _trouble(self, waited: float) -> str:
+        """Empty while the server works on our statement."""
+        if not self.second:
+            return "the server does not answer"
+        try:
+            with self.second() as second:
+                doing = second.execute(_DOING, [FORGOTTEN, self.name]).fetchall()
+        except errors.ConnectionTimeout:
+            troubles.timed_out_at = time.monotonic()
+            return "the server does not answer"
+        except psycopg.Error:  # It may only have no connection to spare.
+            return "the server does not answer, and takes no new connection" if waited > LONGEST_WAIT else ""
+        if not doing:
+            return "the connection has gone silent"
+        is_held_up = any(waits for waits, _ in doing) and waited > LONGEST_WAIT
+        return f"it waited {waited:.0f} s for a lock or a synchronous standby" if is_held_up else ""
+
+    def _stirs(self, wanted: int) -> bool:
+        socket = select.poll()
+        socket.register(
+            self.fileno(), select.POLLIN | (select.POLLOUT if wanted & psycopg.waiting.WAIT_W else 0)
+        )
+        return bool(socket.poll(LAST_BYTES * 1000))
