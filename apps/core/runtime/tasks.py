@@ -6,6 +6,7 @@ from typing import Any
 
 from celery import current_app, shared_task, signals
 from django.conf import settings
+from django.db import transaction
 
 from apps.core.runtime import heartbeats, housekeeping, spares, wakeups
 from apps.core.runtime.dbthread import OUTAGE
@@ -13,13 +14,44 @@ from apps.core.runtime.models import Purge
 
 logger = logging.getLogger(__name__)
 
+UNPROMPTED = 3.0  # After so long without a task from beat, a worker starts its sweeps by itself.
+
 stopping = threading.Event()
+_prompted_at = 0.0
+_sweeps: dict[str, Callable[[], None]] = {}
 _probes: dict[str, Callable[[], bool]] = {}
+
+
+def _is_unprompted() -> bool:
+    return 0 < _prompted_at < time.monotonic() - UNPROMPTED
+
+
+def _start_here(name: str) -> None:
+    threading.Thread(target=_sweeps[name], name=name).start()
+
+
+def _stand_in_for_beat() -> None:
+    """Keeps messages moving while Redis or beat is away."""
+    started_at: dict[str, float] = {}
+    was_unprompted = False
+    while not stopping.wait(1):
+        if (unprompted := _is_unprompted()) and not was_unprompted:
+            logger.warning("No task comes from beat through the broker, so the worker looks for work itself")
+        elif was_unprompted and not unprompted:
+            logger.info("Tasks come from beat again")
+        was_unprompted, now = unprompted, time.monotonic()
+        for name, entry in settings.CELERY_BEAT_SCHEDULE.items():
+            if unprompted and now - started_at.setdefault(name, now) >= entry["schedule"]:
+                started_at[name] = now
+                _start_here(name)
 
 
 def start(name: str) -> None:
     """Has a worker run the sweep after the commit, without waiting for beat."""
-    wakeups.wake(name, unheard=lambda: current_app.send_task(name, expires=10, ignore_result=True))
+    if _is_unprompted():
+        transaction.on_commit(lambda: _start_here(name))
+    else:
+        wakeups.wake(name, unheard=lambda: current_app.send_task(name, expires=10, ignore_result=True))
 
 
 def sweep(
@@ -51,7 +83,14 @@ def sweep(
             finally:
                 running.release()
 
-        return shared_task(name=name)(run)
+        def prompted() -> None:
+            global _prompted_at
+            if name == "runtime.probe":
+                _prompted_at = time.monotonic()
+            run()
+
+        _sweeps[name] = run
+        return shared_task(name=name)(prompted)
 
     return register
 
@@ -79,7 +118,10 @@ def purge() -> None:
 
 @signals.worker_ready.connect
 def worker_started(**_: Any) -> None:
+    global _prompted_at
+    _prompted_at = time.monotonic()
     heartbeats.beat_in_background("worker")
+    threading.Thread(target=_stand_in_for_beat, name="stand-in", daemon=True).start()
 
 
 @signals.beat_init.connect

@@ -27,6 +27,7 @@ OUTBOX = "outbox"
 SOCKETS = "sockets"
 GATEWAYS = "gateways"
 COALESCE = 0.005
+QUIET = 5.0  # Before a subscription is pinged, and then before it is given up.
 
 _pending: dict[str, Callable[[], None] | None] = {}
 _ready = threading.Event()
@@ -99,8 +100,9 @@ def broker_trouble() -> str | None:
         writable = os.access(settings.VAE_DATA_DIR / "broker", os.W_OK)
         return None if writable else "The broker folder in VAE_DATA_DIR is not writable."
     try:
-        _redis().ping()
+        _redis().set(f"{settings.REDIS_PREFIX}writable", "", ex=1)  # A replica would answer a ping.
     except (redis.RedisError, ValueError) as error:
+        _redis.cache_clear()  # A new connection may lead to the new primary.
         return f"Cannot use Redis (REDIS_URL): {error}"
     return None
 
@@ -118,10 +120,19 @@ async def listen(channel: str, woken: Callable[[], None]) -> None:
 async def _subscribe(channel: str, woken: Callable[[], None]) -> None:
     client = redis.asyncio.Redis.from_url(settings.REDIS_URL, socket_connect_timeout=2, socket_keepalive=True)
     async with client, client.pubsub() as subscription:
-        await subscription.subscribe(settings.REDIS_PREFIX + channel)
+        async with asyncio.timeout(QUIET):
+            await subscription.subscribe(settings.REDIS_PREFIX + channel)
+        asked = False
         while True:
-            if await subscription.get_message(timeout=30):  # The first one confirms the subscription.
-                woken()
+            if message := await subscription.get_message(timeout=QUIET):
+                asked = False
+                if message["type"] != "pong":  # The first one confirms the subscription.
+                    woken()
+            elif asked:
+                raise TimeoutError("Redis does not answer")
+            else:
+                asked = True
+                await subscription.ping()
 
 
 async def _read_pipe(channel: str, woken: Callable[[], None]) -> None:
