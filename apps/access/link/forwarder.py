@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Collection
 
 from apps.access.link.directory import Addressee, Directory
-from apps.access.link.store import Feed
+from apps.access.link.store import FAILOVER, Feed
 from apps.core.devices.models import Device
 from apps.core.devices.services import groups, handovers, inbox
 from apps.core.devices.services.inbox import READ_LIMIT, Held, Recipient
@@ -57,6 +57,8 @@ class Forwarder:
             self._load(feed, self._routed())
         before = feed.deliveries
         deliveries, changes, more = feed.read()
+        if FAILOVER in changes:
+            return True
         if Topic.DISABLED in changes:
             handovers.cancel_from([int(key) for key in changes[Topic.DISABLED]])
         changed = self._routed() if "" in changes.get(Topic.AREAS, ()) else []  # No route takes files.

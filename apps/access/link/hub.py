@@ -282,8 +282,24 @@ class Hub:
             near = news.areas.touches(news.changes[Topic.AREAS])
             for session in [session for session in sessions.values() if near(session.lat, session.lon)]:
                 self.locate(session)
+        for last_kept in news.changes.get(store.FAILOVER, ()):
+            self._recover(int(last_kept))
         for ue_id in sessions.keys() & news.changes.get(Topic.DEVICE, ()):
             self._refresh(sessions[ue_id])
+
+    def _recover(self, last_kept: int) -> None:
+        """The database may have lost registrations, answers and memberships."""
+        logger.info("The database was restarted or replaced. The link reads its devices again.")
+        for session in self.directory.by_ue.values():
+            session.outgoing.withdraw(lambda held: held.id > last_kept)
+            self.catch_up(session)
+            self.insist(store.restore, _presence(session), partial(self._restored, session))
+
+    def _restored(self, session: Session) -> None:
+        if session.closed:
+            self.insist(registry.depart, registry.Departure(session.ue_id, session.connection))
+        else:
+            self._refresh(session)
 
     def _refresh(self, session: Session) -> None:
         """Its groups have changed, or it has connected to another link process."""
@@ -303,6 +319,20 @@ class Hub:
         self.refreshing[session] = self.refreshing.get(session, 0) + 1
         self.catch_up(session)
         self.batches.add(registry.profiles, session.ue_id, done)
+
+
+def _presence(session: Session) -> store.Presence:
+    registration = registry.Registration(
+        session.ue_id,
+        session.connection,
+        session.principal.client_id,
+        sorted(session.service_ids),
+        session.segment_size,
+        token_checksum=session.principal.token_checksum,
+        over_mqtt=bool(session.proven_id),
+    )
+    subscribed = registry.Subscribed(session.ue_id, session.connection, sorted(session.subscribed))
+    return store.Presence(registration, session.connected_at, subscribed)
 
 
 def _is_outage(result: object) -> bool:

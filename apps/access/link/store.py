@@ -3,12 +3,15 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from datetime import datetime
 from typing import Any, NamedTuple
+
+from django.db import transaction
 
 from apps.core.clients import principals
 from apps.core.clients.models import Role
 from apps.core.clients.principals import Principal
-from apps.core.devices.models import Delivery
+from apps.core.devices.models import Delivery, Device
 from apps.core.devices.services import inbox, registry
 from apps.core.devices.services.inbox import Held, Recipient
 from apps.core.devices.services.registry import Profile, Registration
@@ -16,6 +19,7 @@ from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex
 from apps.core.runtime import heartbeats, prepared
 from apps.core.runtime.dbthread import reconnecting
+from apps.core.runtime.failover import Sighting
 from apps.core.runtime.models import Change, Topic
 from apps.core.runtime.tail import Tail, unread_within
 from apps.core.sbi import problems
@@ -25,12 +29,20 @@ from apps.core.sbi.services import require_identity, require_service
 # Takes a batch of items, and returns a result for each, or None if there is nothing to say.
 Operation = Callable[[Any], Sequence[Any] | None]
 Changes = dict[str, set[str]]  # Keys by topic.
+# The database was restarted or replaced, and may lack rows. Deliveries after the key will be read again.
+FAILOVER = "failover"
 
 
 class Applicant(NamedTuple):
     token: str
     principal: Principal | None  # Set if the connection has registered before.
     registration: Registration
+
+
+class Presence(NamedTuple):
+    registration: Registration
+    since: datetime
+    subscribed: registry.Subscribed
 
 
 class News(NamedTuple):
@@ -74,6 +86,24 @@ def _authorize(principal: Principal | None, registration: Registration) -> Princ
     return principal
 
 
+@transaction.atomic
+def restore(presences: Sequence[Presence]) -> None:
+    """Stores again the registrations that a failover has lost, unless a newer one has come since."""
+    link = heartbeats.process_name()
+    known = Device.objects.filter(ue_id__in=[each.registration.ue_id for each in presences])
+    devices = {device.ue_id: device for device in known.select_for_update().order_by("ue_id")}
+
+    def is_lost(presence: Presence) -> bool:
+        if not (device := devices.get(presence.registration.ue_id)):
+            return True
+        is_older = device.link == link or not device.seen_at or device.seen_at < presence.since
+        return is_older and not device.gateway_id and device.connection != presence.registration.connection
+
+    lost = list(filter(is_lost, presences))
+    registry.register([each.registration for each in lost], link)
+    registry.save_subscribed([each.subscribed for each in lost])
+
+
 def write(batches: dict[Operation, list[Any]]) -> list[Sequence[Any]]:
     """One commit for each operation. If it fails, each of its items gets the problem as its result."""
     results: list[Sequence[Any]] = []
@@ -113,6 +143,8 @@ class Feed:
         # The places come first, so that nothing falls between them and what is loaded here.
         self.changes = Tail.at_end(Change.objects.all())
         self.deliveries = Tail.at_end(Delivery.objects.all())
+        places = self.deliveries, self.changes
+        self.seen, _ = Sighting([(Delivery, "created_at"), (Change, "at")]).again(places, places)
         self.areas = AreaIndex(Area.objects.all())
 
     def read(self) -> tuple[list[Held], Changes, bool]:
@@ -121,12 +153,18 @@ class Feed:
         # Read after the deliveries and applied before them: whoever left a group before a message was
         # accepted does not get it.
         rows = _changes(*self.changes.bounds())
+        places = [tail, self.changes.after([row[0] for row in rows])]
+        seen, resumed = self.seen.again((self.deliveries, self.changes), places)
         changes = defaultdict(set)
-        for _, topic, key in rows:
-            changes[topic].add(key)
+        if resumed:
+            deliveries, places, more = [], resumed, True
+            changes.update({Topic.AREAS: {""}, FAILOVER: {str(resumed[0].cursor)}})
+        else:
+            for _, topic, key in rows:
+                changes[topic].add(key)
         if Topic.AREAS in changes:
             self.areas = self.areas.updated(changes[Topic.AREAS])
-        self.deliveries, self.changes = tail, self.changes.after([row[0] for row in rows])
+        self.seen, (self.deliveries, self.changes) = seen, places
         return deliveries, dict(changes), more
 
 

@@ -2,7 +2,7 @@ from django.contrib import admin
 from django.contrib.admin.models import LogEntry
 
 from apps.core.runtime.adminkit import ReadOnlyPage
-from apps.core.runtime.models import Change, Heartbeat, Purge, Tally
+from apps.core.runtime.models import Change, Heartbeat, IdSeries, Purge, Tally
 
 
 @admin.register(Heartbeat)
@@ -36,6 +36,14 @@ class TallyAdmin(ReadOnlyPage):
     list_display = ["name", "labels", "value"]
     list_filter = ["name"]
     search_fields = ["labels"]
+
+
+@admin.register(IdSeries)
+class IdSeriesAdmin(ReadOnlyPage):
+    empty_hint = "Only PostgreSQL has these. They keep ids from being given out twice after a failover."
+    list_display = ["name", "server_started"]
+    list_filter = ["server_started"]
+    search_fields = ["name"]
 
 
 @admin.register(LogEntry)

@@ -1,4 +1,5 @@
 from django.apps import AppConfig
+from django.db.models.signals import post_migrate
 from django.utils.module_loading import autodiscover_modules
 
 
@@ -7,5 +8,8 @@ class RuntimeConfig(AppConfig):
     verbose_name = "System"
 
     def ready(self) -> None:
+        from apps.core.runtime import failover
+
+        post_migrate.connect(failover.install, sender=self)
         # Apps register their hooks and housekeeping steps where they define them.
         autodiscover_modules("services")

@@ -63,3 +63,16 @@ class Tally(models.Model):
 
     def __str__(self) -> str:
         return f"{self.name} {self.labels}"
+
+
+class IdSeries(models.Model):
+    """The ids of one table. See `failover`."""
+
+    name = models.TextField("table", primary_key=True)
+    server_started = models.DateTimeField(null=True, help_text="The start of the server that gives them out.")
+
+    class Meta:
+        verbose_name_plural = "id series"
+
+    def __str__(self) -> str:
+        return self.name
