@@ -1,0 +1,3 @@
+import pytest
+
+pytest.register_assert_rewrite("tests.releases.matching", "tests.releases.upgraded")
