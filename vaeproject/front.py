@@ -20,11 +20,12 @@ from granian.rsgi import ProtocolClosed
 from apps.core.runtime import metrics
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
-from vaeproject import wsgi
+from vaeproject import idle, wsgi
 
 SMALL = 16 * 1024  # A body that is read in one piece.
 MAX_BUFFERED = 64 * 1024 * 1024  # All larger bodies together.
 MAX_REQUESTS = 4096  # Arriving, waiting or being served.
+MAX_IDLE = min(30.0, 3 * settings.VAE_BODY_TIMEOUT)  # For a connection without a request.
 MAX_WAIT = 5.0  # For a thread. A request that has waited longer is refused, since its sender may have left.
 
 Headers = list[tuple[str, str]]
@@ -54,23 +55,28 @@ class Front:
     def __init__(self) -> None:
         self.threads = ThreadPoolExecutor(settings.VAE_WEB_THREADS, thread_name_prefix="web")
         self.requests = self.queued = self.buffered = 0
+        self.connections = idle.Connections(settings.VAE_PORT, MAX_IDLE)
 
     def __rsgi_init__(self, loop: Any) -> None:
         metrics.flush_in_background()
+        self.watcher = loop.create_task(self.connections.watch())
 
     def __rsgi_del__(self, loop: Any) -> None:
+        self.watcher.cancel()
+        loop.run_until_complete(asyncio.wait([self.watcher]))
         self.threads.shutdown()
         metrics.flush()
 
     async def __rsgi__(self, scope: Any, protocol: Any) -> None:
         self.requests += 1
-        held = [0]
+        held, connection = [0], self.connections.begin(scope.client)
         try:
-            if self.requests > MAX_REQUESTS:
+            # On a connection that we have just closed, the answer would be lost, so nothing may be done.
+            if self.requests > MAX_REQUESTS or connection.closed:
                 raise _busy()
             environ = _environ(scope)
             environ["wsgi.input"] = await self._body(environ, protocol, held)
-            await self._answer(environ, protocol)
+            await self._answer(environ, protocol, connection)
         except Problem as problem:
             metrics.count_request("refused", problem.status)
             headers = [("content-type", problems.MEDIA_TYPE), *problem.headers.items()]
@@ -81,6 +87,7 @@ class Front:
             pass
         finally:
             self.requests -= 1
+            self.connections.end(connection)
             self.buffered -= abs(held[0])
 
     async def _body(self, environ: dict[str, Any], protocol: Any, held: list[int]) -> Any:
@@ -116,7 +123,7 @@ class Front:
         held[0] = len(body)
         return bytes(body)
 
-    async def _answer(self, environ: dict[str, Any], protocol: Any) -> None:
+    async def _answer(self, environ: dict[str, Any], protocol: Any, connection: idle.Connection) -> None:
         run = asyncio.get_running_loop().run_in_executor
         if environ["PATH_INFO"] == "/healthz":  # A busy process is alive.
             status, headers, content = await run(None, _serve, environ, time.monotonic())
@@ -129,11 +136,13 @@ class Front:
             finally:
                 self.queued -= 1
         if isinstance(content, bytes):
+            connection.unsent += len(content)
             protocol.response_bytes(status, headers, content)
             return
         with contextlib.closing(content):
             stream, pieces = protocol.response_stream(status, headers), iter(content)
             while (piece := await run(self.threads, next, pieces, None)) is not None:
+                connection.unsent += len(piece)
                 await stream.send_bytes(piece)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import select
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,6 +11,7 @@ from websockets.exceptions import InvalidStatus
 
 from benchmarks.stage import family, megabytes
 from tests.support.parties import SUBSCRIPTIONS, b64
+from tests.support.silence import OPENINGS, http2_body, http2_get, is_closed, opened, still_open
 from tests.support.waiting import PATIENCE
 
 pytestmark = [
@@ -56,6 +58,52 @@ def test_slow_bodies_hold_no_thread_and_get_408(server, raw, app, subscription):
 
     assert app.http.get(subscription).status_code == 200
     assert {connection.recv(12) for connection in slow} == {b"HTTP/1.1 408"}
+
+
+def test_connections_without_a_request_are_closed(server, closing):
+    connections = {
+        (name, case): closing(opened(port, opening))
+        for name, port in (("web", server.port), ("link", server.link_port))
+        for case, opening in OPENINGS.items()
+    }
+    connections["pings"] = closing(opened(server.port, OPENINGS["one HTTP/2 request"]))
+
+    assert still_open(connections, pinging=connections["pings"]) == []
+
+
+def test_transfers_in_progress_outlast_a_silent_connection(server, closing, operator, vehicle):
+    script = "/static/drf_spectacular_sidecar/swagger-ui-dist/swagger-ui-bundle.js"
+    whole, client = server.get(script).content, http2_get(script)
+    over_http2 = closing(opened(server.port, client.data_to_send()))
+    repeats = 8  # More than the kernel's buffers hold.
+    over_http1 = closing(
+        opened(server.port, f"GET {script} HTTP/1.1\r\nHost: 127.0.0.1\r\n\r\n".encode() * repeats)
+    )
+    first = b'--b\r\nContent-Disposition: form-data; name="file"; filename="a.geojson"\r\n\r\n'
+    last, size = b"\r\n--b--\r\n", 2 * 2**20
+
+    def slowly():
+        yield first
+        sent, silent = 0, None
+        while not (silent and is_closed(silent)):
+            if sent == 4:  # It is due after the others.
+                silent = closing(opened(server.port))
+            assert sent < 100
+            select.select([silent] if silent else [], [], [], 0.3)
+            sent += 1
+            yield b" "
+        yield b" " * (size - sent) + last
+
+    headers = {
+        "Content-Type": "multipart/form-data; boundary=b",
+        "Content-Length": str(len(first) + size + len(last)),
+        "X-CSRFToken": operator.http.cookies["csrftoken"],
+    }
+
+    assert operator.http.post("/admin/geo/area/upload/", content=slowly(), headers=headers).status_code == 200
+    assert http2_body(over_http2, client) == whole
+    assert len(over_http1.makefile("rb").read(repeats * len(whole))) == repeats * len(whole)
+    assert vehicle.register()
 
 
 @pytest.mark.parametrize(

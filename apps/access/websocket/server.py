@@ -2,7 +2,6 @@
 
 import asyncio
 import signal
-import ssl
 from collections.abc import Awaitable, Callable
 
 import orjson
@@ -17,6 +16,7 @@ from apps.access.mqtt.bridge import Bridge
 from apps.access.websocket import downloads
 from apps.access.websocket.devices import DeviceSockets
 from apps.access.websocket.notifications import NotificationSockets
+from apps.access.websocket.port import Port
 from apps.core.outbox.subscribers import SOCKETS_PATH
 from apps.core.runtime import heartbeats
 from apps.core.runtime.dbthread import DatabaseThread
@@ -35,7 +35,8 @@ async def _serve() -> None:
     hub = Hub(database, await database.run(store.Reader))
     devices, notifications = DeviceSockets(hub), NotificationSockets(hub)
     files = downloads.Downloads(hub)
-    app = web.Application(middlewares=[_problem_details])
+    port = Port()
+    app = web.Application(middlewares=[port.note_request, _problem_details])
     app.router.add_get("/link/v1", devices.handle)
     app.router.add_get(SOCKETS_PATH + "/{resource}", notifications.handle)
     app.router.add_get(downloads.ROUTE, files.handle)
@@ -44,8 +45,7 @@ async def _serve() -> None:
         app, access_log=None, shutdown_timeout=3, keepalive_timeout=settings.VAE_BODY_TIMEOUT
     )
     await runner.setup()
-    site = web.TCPSite(runner, settings.VAE_HOST, settings.VAE_LINK_PORT, ssl_context=_tls(), backlog=4096)
-    await site.start()
+    listener = await port.listen(runner)
 
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -62,7 +62,7 @@ async def _serve() -> None:
         await stop.wait()
         if bridge:
             bridge.stop()
-        await site.stop()
+        listener.close()
         await devices.drain()
         notifications.close_all()
         files.close_all()
@@ -70,14 +70,6 @@ async def _serve() -> None:
     await runner.cleanup()
     await database.run(heartbeats.sign_off)
     await database.close()
-
-
-def _tls() -> ssl.SSLContext | None:
-    if not settings.VAE_TLS_CERT:
-        return None
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    context.load_cert_chain(settings.VAE_TLS_CERT, settings.VAE_TLS_KEY)
-    return context
 
 
 async def _healthz(request: web.Request) -> web.Response:
