@@ -58,7 +58,7 @@ def test_notifications_carry_both_signatures_during_the_overlap(operator, app, c
 def test_all_of_a_receivers_failures_are_replayed_in_order(
     server, operator, app, service, callback, subscription, vehicle
 ):
-    callback.script(400, 204, 404)
+    callback.script(400, 204, 410)
     for text in "abc":
         vehicle.uplink(service, text)
     eventually(lambda: len(server.rows("outbox.Notification", "pk", client=app.pk, state="failed")) == 2)

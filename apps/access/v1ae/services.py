@@ -67,7 +67,7 @@ def _refusal_in(root: Element) -> str:
 def receive_report(principal: Principal, ue_id: str, delivery_id: int, root: Element) -> None:
     require_identity(principal, ue_id, "query ue")
     refusal = _refusal_in(root)
-    if not handovers.was_handed(ue_id, delivery_id):
+    if not handovers.was_handed(ue_id, delivery_id, DOWNLINK):
         raise Problem(404, "No such message was sent to this vehicle.", "RESOURCE_NOT_FOUND")
     deliveries.record_answers([deliveries.Answer(delivery_id, ue_id, refusal)])
 
@@ -98,11 +98,12 @@ def report_uplink(principal: Principal, ue_id: str, uri: str, document: str) -> 
 
 
 handovers.ROUTES.update(dict.fromkeys(ROUTES, write_frame))
+# No grace time: a vehicle's 401, 403 or 404 is its own refusal, and its next messages must not wait for that.
 STYLES.update(
     {
-        DOWNLINK: Style("POST", MEDIA_TYPE, answered),
-        MAPPING: Style("PUT", MEDIA_TYPE, answered),
-        GROUP: Style("POST", MEDIA_TYPE, answered),
-        REPORT: Style("POST", MEDIA_TYPE),
+        DOWNLINK: Style("POST", MEDIA_TYPE, answered, refusals=()),
+        MAPPING: Style("PUT", MEDIA_TYPE, answered, refusals=()),
+        GROUP: Style("POST", MEDIA_TYPE, answered, refusals=()),
+        REPORT: Style("POST", MEDIA_TYPE, refusals=()),
     }
 )

@@ -197,7 +197,15 @@ class ReceiverAdmin(ReadOnlyPage):
     empty_hint = "A receiver is a client's notification URI. It appears with its first notification."
     actions = ["replay_failures"]
     actions_detail = ["replay_one"]
-    fields = [*list_display, "failures", "failing_since", "paused_until", "due_at", "leased_by"]
+    fields = [
+        *list_display,
+        "failures",
+        "failing_since",
+        "refusing_since",
+        "paused_until",
+        "due_at",
+        "leased_by",
+    ]
 
     @admin.display(description="URI")
     def uri(self, receiver: Receiver) -> str:

@@ -48,11 +48,13 @@ class Lane:
     renewed_at: float = 0.0
     failed_at: float = 0.0
     senders: int = 0
-    busy: set[int] = field(default_factory=set)
+    busy: dict[int, float] = field(default_factory=dict)  # When each key's rows were read, the oldest first.
     waiting: deque[Run] = field(default_factory=deque)
 
     def holding(self) -> Holding:
-        return Holding(tuple(self.busy), self.batch if len(self.waiting) < self.window else 0)
+        room = self.batch if len(self.waiting) < self.window else 0
+        clock = time.monotonic()
+        return Holding(tuple(self.busy), room, time.time() - clock + next(iter(self.busy.values()), clock))
 
 
 class Dispatcher:
@@ -128,7 +130,7 @@ class Dispatcher:
         runs: dict[int, list[Job]] = {}
         for job in lease.jobs:
             runs.setdefault(job.ordering_key, []).append(job)
-        lane.busy.update(runs)
+        lane.busy.update(dict.fromkeys(runs, read_at))
         lane.waiting.extend(Run(jobs, time.monotonic() + SHELF_LIFE) for jobs in runs.values())
         if not lane.busy:
             self._touch(pk)
@@ -151,7 +153,7 @@ class Dispatcher:
                 run = lane.waiting.popleft()
                 await self._send_run(pk, lane, run)
                 # The next round stores the outcomes before it reads, so the key's place is kept.
-                lane.busy.discard(run.jobs[0].ordering_key)
+                lane.busy.pop(run.jobs[0].ordering_key, None)
                 if len(lane.waiting) < lane.window:
                     self._touch(pk)
         finally:
@@ -172,7 +174,7 @@ class Dispatcher:
             if outcome is None:
                 return
             self.outcomes.append(outcome)
-            if outcome.retry:
+            if outcome.retry or outcome.refused:
                 lane.window = max(lane.window // 2, 1)
                 lane.failed_at = time.monotonic()  # The database decides whether the others may go on.
                 return

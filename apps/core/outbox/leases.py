@@ -1,5 +1,6 @@
 """The dispatcher's side of the database: one transaction stores outcomes, takes leases and reads rows."""
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from datetime import UTC, datetime, timedelta
@@ -10,12 +11,14 @@ from django.db.models import Min, Q, QuerySet
 from django.utils import timezone
 
 from apps.core.clients.models import Client
+from apps.core.outbox import refusals
 from apps.core.outbox.models import REMOTE, Notification, Receiver, Remote, State, webhook_id
 from apps.core.outbox.outcomes import Job, Outcome, hand_on, record
 from apps.core.outbox.services import finish
 from apps.core.runtime import bulk, prepared
 
 LEASE = timedelta(seconds=10)
+CLOCK_SKEW = 1.0  # Seconds between the machine that reads a row and the one that ends it.
 FIRST_BATCH = 64
 CLAIM = 200  # New receivers in one round.
 LAST_SEQUENCE = 9999  # Four digits fit both readings of the standard's "four bytes".
@@ -25,21 +28,26 @@ UNION = 100  # SQLite joins at most 500 selects.
 NEXT_ROWS = """
 SELECT * FROM (
     SELECT n.priority, n.id, n.receiver_id, n.ordering_key, n.nonce, n.url, n.related, n.body, n.attempts,
-           {times}, n.kind, n.subject, n.delivery_id, n.sequence,
+           {times}, n.kind, n.subject, n.delivery_id, n.sequence, {refused}, n.sender_key,
            n.final OR EXISTS (SELECT 1 FROM sbi_resource r WHERE r.id = n.resource_id AND r.ended_at IS NULL)
     FROM outbox_notification n
     WHERE n.receiver_id BETWEEN {receiver:d} AND {receiver:d} AND n.ended_at IS NULL
-      AND n.ordering_key NOT IN ({busy})
-      AND n.ordering_key NOT IN (
-          SELECT ordering_key FROM outbox_notification WHERE receiver_id = {receiver:d} AND retry_at > %s
-      )
+      AND n.ordering_key NOT IN ({busy}) AND n.ordering_key NOT IN ({held_up})
+      AND (n.sender_key IS NULL OR n.sender_key NOT IN ({held_up}) AND n.sender_key NOT IN ({busy}))
     ORDER BY n.receiver_id, n.priority, n.id LIMIT {limit:d}
 ) part"""
+HELD_UP = """
+SELECT CASE WHEN refused_since IS NULL THEN ordering_key ELSE COALESCE(sender_key, ordering_key) END
+FROM outbox_notification WHERE receiver_id = {receiver:d} AND retry_at > %s"""
 
 # As Unix seconds, since reading them as datetimes costs more than the rest of the row.
 TIMES = {
     "postgresql": "date_part('epoch', n.created_at) AS created, date_part('epoch', n.expires_at) AS expires",
     "sqlite": "(julianday(n.created_at) - 2440587.5) * 86400, (julianday(n.expires_at) - 2440587.5) * 86400",
+}
+REFUSED = {
+    "postgresql": "date_part('epoch', n.refused_since) AS refused",
+    "sqlite": "(julianday(n.refused_since) - 2440587.5) * 86400",
 }
 
 
@@ -48,6 +56,7 @@ class Holding(NamedTuple):
 
     busy: Collection[int] = ()  # The ordering keys that it is still working on.
     room: int = FIRST_BATCH
+    since: float = math.inf  # When it read the oldest of those keys' rows, in Unix seconds.
 
 
 class Round(NamedTuple):
@@ -86,8 +95,11 @@ _clients = prepared.rows(lambda ids: Client.objects.filter(pk__in=ids))
 
 
 @prepared.update
-def _lease(ids: Collection[int], holder: str, until: datetime | None, due_at: datetime | None) -> Any:
-    return Receiver.objects.filter(pk__in=ids), {"leased_by": holder, "leased_until": until, "due_at": due_at}
+def _lease(
+    ids: Collection[int], holder: str, until: datetime | None, due_at: datetime | None, since: datetime | None
+) -> Any:
+    lease = {"leased_by": holder, "leased_until": until, "due_at": due_at, "busy_since": since}
+    return Receiver.objects.filter(pk__in=ids), lease
 
 
 @prepared.rows
@@ -98,7 +110,8 @@ def _first_retries(ids: Collection[int]) -> Any:
 
 def exchange(round_: Round) -> dict[int, Lease | None]:
     """The receivers that were looked at: with their next rows, or None for those no longer held."""
-    hand_on(round_.outcomes)  # Outside the receivers' locks, which come after those of deliveries.
+    given_up = refusals.overdue(round_.outcomes, {pk: held.busy for pk, held in round_.holdings.items()})
+    hand_on([*round_.outcomes, *given_up])  # Outside the receivers' locks, which come after deliveries'.
     ids = round_.touched | {outcome.job.receiver_id for outcome in round_.outcomes} | _claimable(round_)
     if not ids:
         return {}
@@ -106,6 +119,7 @@ def exchange(round_: Round) -> dict[int, Lease | None]:
         receivers = {receiver.pk: receiver for receiver in _locked(ids)}
         now = timezone.now()
         record(round_.outcomes, receivers, now)
+        refusals.fail(given_up)
 
         ours = {
             pk: round_.holdings.get(pk, Holding())
@@ -122,7 +136,8 @@ def exchange(round_: Round) -> dict[int, Lease | None]:
         kept = [pk for pk, holding in ours.items() if (holding.busy or pk in jobs) and pk not in gone]
         # Due when the lease ends, so that another worker takes over if this one dies.
         if kept:
-            _lease(kept, round_.holder, now + LEASE, now + LEASE)
+            since = min(now.timestamp(), *(ours[pk].since for pk in kept)) - CLOCK_SKEW
+            _lease(kept, round_.holder, now + LEASE, now + LEASE, datetime.fromtimestamp(since, UTC))
         released = ours.keys() - kept
         _release(released, paused | dict.fromkeys(gone, now))
     leases = {pk: Lease(receivers[pk].client_id, receivers[pk].failing, jobs.get(pk, [])) for pk in kept}
@@ -146,7 +161,7 @@ def _release(ids: set[int], known: dict[int, datetime]) -> None:
     for pk in ids:
         by_time[times.get(pk)].append(pk)
     for due_at, group in by_time.items():
-        _lease(group, "", None, due_at)
+        _lease(group, "", None, due_at, None)
 
 
 def _next_jobs(
@@ -154,7 +169,11 @@ def _next_jobs(
 ) -> dict[int, list[Job]]:
     """A receiver whose rows were all ended here gets an empty list: it may have more."""
     # A probe prefers a message that has not failed yet, since the fault may lie with those that have.
-    probes = {pk: holding for pk, holding in wanted.items() if receivers[pk].failing}
+    probes = {
+        pk: holding._replace(busy=[*holding.busy, *receivers[pk].refused_keys])
+        for pk, holding in wanted.items()
+        if receivers[pk].failing
+    }
     rows = _read(probes, retrying_after=datetime.fromtimestamp(0, UTC))
     probed = {row[2] for row in rows}
     rows += _read({pk: holding for pk, holding in wanted.items() if pk not in probed}, retrying_after=now)
@@ -164,9 +183,10 @@ def _next_jobs(
     owners = {receivers[pk].client_id for pk in jobs}
     clients = {client.pk: client for client in _clients(owners)} if owners else {}
     secrets, moment = {pk: client.signing_secrets(now) for pk, client in clients.items()}, now.timestamp()
-    for _, pk, receiver_id, key, nonce, url, related, body, *rest, alive in sorted(rows):
+    for _, pk, receiver_id, key, nonce, url, related, body, *rest, refused, sender, alive in sorted(rows):
         client = clients[receivers[receiver_id].client_id]
-        job = Job(pk, receiver_id, key, webhook_id(pk, nonce), url, related, body, secrets[client.pk], *rest)
+        head = pk, receiver_id, key, webhook_id(pk, nonce), url, related, body, secrets[client.pk]
+        job = Job._make((*head, *rest, None, refused, sender))
         if not client.enabled:
             dead["Its client is disabled"].append(pk)
         elif not alive:
@@ -214,16 +234,18 @@ def _read(wanted: dict[int, Holding], retrying_after: datetime) -> list[tuple]:
         NEXT_ROWS.format(
             receiver=pk,
             times=TIMES[connection.vendor],
+            refused=REFUSED[connection.vendor],
             busy=", ".join(f"{key:d}" for key in (-1, *busy)),
+            held_up=HELD_UP.format(receiver=pk),
             limit=room,
         )
-        for pk, (busy, room) in wanted.items()
+        for pk, (busy, room, _) in wanted.items()
     ]
     moment = connection.ops.adapt_datetimefield_value(retrying_after)
     rows = []
     with connection.cursor() as cursor:
         for start in range(0, len(selects), UNION):
             part = selects[start : start + UNION]
-            cursor.execute(" UNION ALL ".join(part), [moment] * len(part))
+            cursor.execute(" UNION ALL ".join(part), [moment] * 2 * len(part))
             rows += cursor.fetchall()
     return rows

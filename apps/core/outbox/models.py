@@ -144,8 +144,13 @@ class Receiver(models.Model):
     used_at = models.DateTimeField(default=timezone.now)
     leased_by = models.TextField(blank=True)
     leased_until = models.DateTimeField(null=True)
+    busy_since = models.DateTimeField(null=True)  # Its holder has no row in hand that was read before this.
     failures = models.PositiveIntegerField(default=0, help_text="Since its last answer.")
     failing_since = models.DateTimeField(null=True)
+    refusing_since = models.DateTimeField(
+        null=True, help_text="From then on, it has answered only 401, 403 or 404."
+    )
+    refused_keys = models.JSONField(default=list)  # The orders that it has refused last. Probes avoid them.
     paused_until = models.DateTimeField(null=True)
     last_error = models.TextField(blank=True)
 
@@ -200,6 +205,9 @@ class Notification(models.Model):
     kind = models.TextField()
     subject = models.TextField(blank=True, help_text="The vehicle or delivery that it is about.")
     ordering_key = models.BigIntegerField()
+    # In an order that several senders share, a refused row holds up only those with the same sender.
+    sender_key = models.BigIntegerField(null=True)
+    msg_id = models.TextField(null=True)  # An uplink's, for as long as its vehicle may have to be told.
     priority = models.PositiveSmallIntegerField(choices=Priority, default=Priority.NORMAL.value)
     nonce = models.TextField()
     sequence = models.PositiveSmallIntegerField(null=True)  # Its number on a WebSocket.
@@ -210,6 +218,7 @@ class Notification(models.Model):
     created_at = models.DateTimeField(default=timezone.now)
     expires_at = models.DateTimeField()
     retry_at = models.DateTimeField(null=True)
+    refused_since = models.DateTimeField(null=True)  # Its grace time counts from here.
     ended_at = models.DateTimeField(null=True)
     attempts = models.PositiveIntegerField(default=0)
     result = models.TextField(blank=True, help_text="Of the last attempt, or why it was cancelled.")
@@ -231,6 +240,11 @@ class Notification(models.Model):
             ),
             models.Index(
                 fields=["state", "ended_at"], condition=Q(ended_at__isnull=False), name="notification_ended"
+            ),
+            models.Index(
+                fields=["ended_at", "id"],
+                condition=Q(msg_id__isnull=False, ended_at__isnull=False),
+                name="notification_untold",
             ),
         ]
 

@@ -2,12 +2,15 @@
 
 import logging
 import random
+import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 
-from django.db.models import F
+from django.conf import settings
+from django.db.models import F, Value
+from django.db.models.functions import Greatest
 
 from apps.core.outbox.http import Answer
 from apps.core.outbox.models import Attempt, Notification, Receiver, Remote, State
@@ -17,7 +20,9 @@ from apps.core.runtime import bulk, prepared
 logger = logging.getLogger(__name__)
 
 LONGEST_WAIT = 600.0
-HEALTH = ("failures", "failing_since", "paused_until", "last_error")
+HEALTH = ("failures", "failing_since", "refusing_since", "refused_keys", "paused_until", "last_error")
+REFUSALS = (401, 403, 404)  # A receiver also answers these while it is being deployed.
+REFUSED_KEYS = 100
 
 
 class Job(NamedTuple):
@@ -39,6 +44,8 @@ class Job(NamedTuple):
     delivery_id: int | None
     sequence: int | None
     remote: Remote | None = None  # With one, `url` is a path under its API root.
+    refused_since: float | None = None
+    sender_key: int | None = None
 
 
 class Outcome(NamedTuple):
@@ -48,6 +55,7 @@ class Outcome(NamedTuple):
     retry: bool = False
     retry_after: float = 0.0
     body: bytes = b""
+    refused: bool = False  # With `retry` until its grace time is over.
 
     @property
     def sent(self) -> bool:
@@ -61,12 +69,26 @@ class Style(NamedTuple):
     media_type: str = "application/json"
     # Gets the outcomes that end a notification, before they are stored, and again after a crash.
     answered: Callable[[list[Outcome]], None] | None = None
+    refusals: tuple[int, ...] = REFUSALS  # The statuses that are retried for the grace time.
 
 
 STYLES: dict[str, Style] = {}
 
 
+def _refusals(job: Job) -> tuple[int, ...]:
+    if job.remote:  # Its 401 is retried until the end. Once it has taken our token, a 403 is its verdict.
+        return (404,)
+    return STYLES[job.kind].refusals if job.kind in STYLES else REFUSALS
+
+
+def _grace_left(job: Job, now: float) -> float:
+    return (job.refused_since or now) + settings.VAE_NOTIFY_GRACE - now
+
+
 def outcome_of(job: Job, answer: Answer) -> Outcome:
+    if not answer.ok and answer.status in _refusals(job):
+        retry = _grace_left(job, time.time()) > 0
+        return Outcome(job, answer.summary, answer.status, retry, body=answer.body, refused=True)
     retry_after = answer.retry_after if answer.passing else 0.0
     return Outcome(job, answer.summary, answer.status, answer.passing, retry_after, answer.body)
 
@@ -87,6 +109,7 @@ def _mark_sent(ids: list[int], now: datetime, result: str) -> Any:
     outcome = {"state": State.SENT.value, "ended_at": now, "result": result}
     return Notification.objects.filter(pk__in=ids), outcome | {
         "retry_at": None,
+        "msg_id": None,
         "attempts": F("attempts") + 1,
     }
 
@@ -98,20 +121,13 @@ def record(outcomes: Sequence[Outcome], receivers: dict[int, Receiver], now: dat
     for outcome in outcomes:
         job = outcome.job
         if outcome.retry:
-            wait = max(
-                backoff(2 ** min(job.attempts, 10), now.timestamp() - job.created), outcome.retry_after
-            )
-            retry_at = now + timedelta(seconds=min(wait, job.expires - now.timestamp()))
-            # A WebSocket's peer drops a number that it has seen, so one that it answered is used up.
-            sequence = None if outcome.status else job.sequence
-            # A row that has moved to another receiver meanwhile starts afresh there.
-            Notification.objects.filter(pk=job.id, receiver=job.receiver_id, ended_at=None).update(
-                attempts=F("attempts") + 1, result=outcome.result, retry_at=retry_at, sequence=sequence
-            )
+            _postpone(outcome, now)
         else:
             ended[outcome.sent, outcome.result].append(job.id)
+            if outcome.refused:
+                _share_grace(job)
         receiver = receivers.get(job.receiver_id)
-        if receiver and (receiver.failures or not outcome.sent):
+        if receiver and (receiver.failures or receiver.refusing_since or not outcome.sent):
             _judge(receiver, outcome, now)
             changed.add(receiver)
 
@@ -133,11 +149,41 @@ def record(outcomes: Sequence[Outcome], receivers: dict[int, Receiver], now: dat
     )
 
 
+def _postpone(outcome: Outcome, now: datetime) -> None:
+    job, moment = outcome.job, now.timestamp()
+    wait = max(backoff(2 ** min(job.attempts, 10), moment - job.created), outcome.retry_after)
+    wait = min(wait, job.expires - moment, _grace_left(job, moment) if outcome.refused else wait)
+    # A row that has moved to another receiver meanwhile starts afresh there.
+    Notification.objects.filter(pk=job.id, receiver=job.receiver_id, ended_at=None).update(
+        attempts=F("attempts") + 1,
+        result=outcome.result,
+        retry_at=now + timedelta(seconds=wait),
+        refused_since=(F("refused_since") if job.refused_since else now) if outcome.refused else None,
+        # A WebSocket's peer drops a number that it has seen, so one that it answered is used up.
+        sequence=None if outcome.status else job.sequence,
+    )
+
+
+def _share_grace(job: Job) -> None:
+    """The wait behind a refused row counts, or each row in turn would take the whole grace time."""
+    since = datetime.fromtimestamp(job.refused_since or 0, UTC)
+    behind = Notification.objects.filter(
+        receiver=job.receiver_id, ordering_key=job.ordering_key, sender_key=job.sender_key, ended_at=None
+    )
+    behind.filter(refused_since=None).update(refused_since=Greatest("created_at", Value(since)))
+
+
 def _judge(receiver: Receiver, outcome: Outcome, now: datetime) -> None:
     was_failing = receiver.failing
     if not outcome.sent:
         receiver.last_error = outcome.result
-    if not outcome.retry:
+    if outcome.refused:
+        key = outcome.job.sender_key or outcome.job.ordering_key
+        receiver.refused_keys = list(dict.fromkeys([key, *receiver.refused_keys]))[:REFUSED_KEYS]
+        receiver.refusing_since = receiver.refusing_since or now
+    else:
+        receiver.refusing_since, receiver.refused_keys = None, []
+    if not outcome.retry and not outcome.refused:
         receiver.failures, receiver.failing_since = 0, None
     elif was_failing or not outcome.job.attempts:
         # Repeats do not count, or one message that it cannot digest would pause all the others.
@@ -147,6 +193,8 @@ def _judge(receiver: Receiver, outcome: Outcome, now: datetime) -> None:
     pause = min(outcome.retry_after, LONGEST_WAIT) if outcome.retry else 0.0
     if receiver.failing and receiver.failing_since:
         outage = (now - receiver.failing_since).total_seconds()
+        if outcome.refused:  # However long it lasts, several probes fall within a message's grace time.
+            outage = min(outage, settings.VAE_NOTIFY_GRACE / 8)
         pause = max(pause, backoff(outage, outage))
     if pause > 0:
         receiver.paused_until = max(now + timedelta(seconds=pause), receiver.paused_until or now)

@@ -12,7 +12,8 @@ from uuid import UUID
 from celery import current_app
 from django.conf import settings
 from django.db import transaction
-from django.db.models import Q, QuerySet
+from django.db.models import Exists, OuterRef, Q, QuerySet
+from django.db.models.functions import Coalesce
 from django.utils import timezone
 
 from apps.core.outbox.models import SOCKET, Attempt, Notification, Priority, Receiver, State
@@ -37,6 +38,8 @@ class Notice(NamedTuple):
     priority: int = Priority.NORMAL.value
     delivery_id: int | None = None  # With one, the subject alone decides the order.
     routed: bool = False
+    sender: str = ""  # If several share its order. While it is refused, it holds up only this one's.
+    msg_id: str | None = None
 
 
 @lru_cache(maxsize=20_000)
@@ -58,6 +61,7 @@ def notify(*notices: Notice) -> None:
         | {
             "receiver_id": receiver_id(notice.client_id, notice.url),
             "ordering_key": _digest(None if notice.delivery_id else notice.resource_id, notice.subject),
+            "sender_key": _digest(notice.subject, notice.sender) if notice.sender else None,
             "nonce": nonce,
         }
         for notice in notices
@@ -111,7 +115,11 @@ def redirect(resource: Resource, old_url: str, new_url: str) -> None:
     if old_url != new_url:
         _mark_due([(resource.client_id, old_url), (resource.client_id, new_url)])
         Notification.objects.filter(resource=resource, url=old_url, ended_at=None).update(
-            url=new_url, receiver_id=receiver_id(resource.client_id, new_url), retry_at=None, sequence=None
+            url=new_url,
+            receiver_id=receiver_id(resource.client_id, new_url),
+            retry_at=None,
+            refused_since=None,
+            sequence=None,
         )
 
 
@@ -121,13 +129,24 @@ def resume(client_id: int, url: str, is_back: bool = True) -> None:
     _mark_due([(client_id, url)])
     pk = receiver_id(client_id, url)
     Receiver.objects.filter(pk=pk).update(
-        paused_until=None, **({"failures": 0, "failing_since": None} if is_back else {})
+        paused_until=None,
+        **({"failures": 0, "failing_since": None, "refusing_since": None} if is_back else {}),
     )
     Notification.objects.filter(receiver=pk, retry_at__isnull=False).update(retry_at=None)
 
 
 def finish(rows: QuerySet[Notification], state: State, **changes: Any) -> int:
     return rows.filter(ended_at=None).update(state=state, ended_at=timezone.now(), retry_at=None, **changes)
+
+
+def in_flight() -> Q:
+    """Rows whose request may be under way, and may succeed even if they have expired or were cancelled."""
+    holders = Receiver.objects.filter(
+        pk=OuterRef("receiver"),
+        leased_until__gt=timezone.now(),
+        busy_since__lte=Coalesce(OuterRef("ended_at"), OuterRef("expires_at")),
+    )
+    return Q(Exists(holders), state__in=[State.PENDING, State.EXPIRED, State.CANCELLED])
 
 
 @transaction.atomic
@@ -154,10 +173,12 @@ def replay(rows: QuerySet[Notification]) -> int:
     receivers = _receivers_of(rows)
     _mark_due(receivers)
     Receiver.objects.filter(pk__in=[receiver_id(*receiver) for receiver in receivers]).update(
-        paused_until=None
+        paused_until=None, refusing_since=None
     )
     expires_at = timezone.now() + timedelta(seconds=settings.VAE_NOTIFY_LIFETIME)
-    return rows.update(state=State.PENDING, ended_at=None, expires_at=expires_at, sequence=None)
+    return rows.update(
+        state=State.PENDING, ended_at=None, expires_at=expires_at, sequence=None, refused_since=None
+    )
 
 
 @expiry.step
@@ -176,7 +197,7 @@ def purge_sent() -> int:
 def purge_unsent() -> int:
     unsent = [State.FAILED, State.EXPIRED, State.CANCELLED]
     return delete_batch(
-        Notification.objects.filter(state__in=unsent, ended_at__lt=ago(settings.VAE_RETENTION))
+        Notification.objects.filter(state__in=unsent, ended_at__lt=ago(settings.VAE_RETENTION), msg_id=None)
     )
 
 

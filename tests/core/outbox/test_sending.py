@@ -50,7 +50,7 @@ def test_retry_after_is_honoured(service, callback, subscription, vehicle):
     assert accepted.at - refused.at >= 3
 
 
-@pytest.mark.parametrize("status", [400, 404, 302])
+@pytest.mark.parametrize("status", [400, 410, 302])
 def test_other_status_ends_it_and_an_operator_can_replay_it(
     server, app, operator, service, callback, subscription, vehicle, states, status
 ):

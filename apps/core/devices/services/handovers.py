@@ -6,7 +6,7 @@ from typing import Any
 
 import orjson
 from django.db import transaction
-from django.db.models import QuerySet
+from django.db.models import Q, QuerySet
 
 from apps.core.devices.models import Delivery, Device
 from apps.core.devices.services import inbox
@@ -59,8 +59,10 @@ def hand_over(pairs: Sequence[tuple[str, Held]]) -> None:
     notify(*notices)
 
 
-def was_handed(ue_id: str, delivery_id: int) -> bool:
-    return Notification.objects.filter(subject=ue_id, delivery_id=delivery_id, routed=True).exists()
+def was_handed(ue_id: str, delivery_id: int, kind: str = "") -> bool:
+    """One of this `kind` counts even if it was taken back since: the device may have got it by then."""
+    handed = Notification.objects.filter(subject=ue_id, delivery_id=delivery_id)
+    return handed.filter(Q(routed=True) | Q(kind=kind)).exists()
 
 
 def take_back(ue_ids: Sequence[str], reason: str, only: QuerySet[Delivery] | None = None) -> None:
@@ -72,7 +74,7 @@ def take_back(ue_ids: Sequence[str], reason: str, only: QuerySet[Delivery] | Non
         if only is not None:
             handed = handed.filter(delivery_id__in=only.values("pk"))
         cancel(handed, reason)
-        handed.update(delivery_id=None)
+        handed.update(routed=False)
 
 
 @transaction.atomic
