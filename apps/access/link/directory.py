@@ -1,16 +1,17 @@
 """Devices in memory, filed by id, group and area."""
 
 from collections.abc import Iterator
+from datetime import datetime
 from typing import Generic, TypeVar
 
-from apps.core.devices.models import address
+from apps.core.devices.models import Memberships, address
 from apps.core.devices.services.inbox import Held
 from apps.core.geo import quadkeys
 from apps.core.geo.whereabouts import Whereabouts
 
 
 class Addressee:
-    def __init__(self, ue_id: str, service_ids: frozenset[str], groups: dict[str, int | None]) -> None:
+    def __init__(self, ue_id: str, service_ids: frozenset[str], groups: Memberships) -> None:
         self.ue_id = ue_id
         self.service_ids = service_ids
         self.groups = groups
@@ -19,6 +20,12 @@ class Addressee:
 
 
 A = TypeVar("A", bound=Addressee)
+
+
+def _followed_in_time(device: Addressee, held: Held) -> bool:
+    """A message may be read from the database only after a later subscription."""
+    since = device.groups[held.address]
+    return not (isinstance(since, datetime) and held.accepted_at and since > held.accepted_at)
 
 
 class Directory(Generic[A]):
@@ -52,7 +59,11 @@ class Directory(Generic[A]):
         kind, _, name = held.address.partition(":")
         if kind == "ue":
             candidates = [self.by_ue[name]] if name in self.by_ue else []
-        elif kind in ("group", "topic"):
+        elif kind == "topic":
+            candidates = [
+                device for device in self._filed.get(held.address, ()) if _followed_in_time(device, held)
+            ]
+        elif kind == "group":
             members = self._filed.get(held.address, ())
             candidates = [
                 device

@@ -4,6 +4,8 @@ from apps.core.devices.services.registry import MAX_SERVICES
 from apps.core.sbi import fields
 from apps.core.sbi.serializers import DataType
 
+MAX_ACCEPTED = 64
+
 
 class Envelope(DataType):
     type = fields.String(required=True)
@@ -15,6 +17,7 @@ class Register(DataType):
     serviceIds = fields.Array(fields.Identifier(), MAX_SERVICES)
     token = fields.String()
     maxSegmentSize = fields.Integer(4, 2**31 - 1)  # Four bytes hold any one character.
+    accepts = fields.Array(fields.Identifier(), MAX_ACCEPTED)
 
 
 class Position(DataType):
@@ -32,6 +35,7 @@ class Subscribe(DataType):
 class Uplink(DataType):
     serviceId = fields.Identifier(required=True)
     payload = fields.Payload(required=True)
+    msgId = fields.Identifier()
     geoId = fields.Identifier()
 
 

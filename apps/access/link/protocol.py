@@ -12,7 +12,7 @@ from django.utils import timezone
 from apps.access.link import frames, store
 from apps.access.link.batches import flushed
 from apps.access.link.hub import Hub
-from apps.access.link.session import Close, Session
+from apps.access.link.session import ALWAYS_ACCEPTED, Close, Session
 from apps.core.clients.principals import Principal
 from apps.core.devices.services import inbox, registry
 from apps.core.sbi import codec, problems
@@ -78,6 +78,7 @@ def register(hub: Hub, session: Session, frame: Frame) -> None:
         service_ids,
         data.get("maxSegmentSize"),
         over_mqtt=bool(session.proven_id),
+        accepts=data.get("accepts", []),
     )
     known = session.principal if session.ue_id else session.vouched
     if session.proven_id and "token" in data:
@@ -98,11 +99,23 @@ def register(hub: Hub, session: Session, frame: Frame) -> None:
             session.principal, profile = result
             session.segment_size = data.get("maxSegmentSize", settings.VAE_SEGMENT_SIZE)
             session.ue_id, session.service_ids, session.token = data["ueId"], frozenset(service_ids), ""
+            session.accepts = ALWAYS_ACCEPTED.union(registration.accepts)
+            session.unaccepted = partial(_refuse_for, hub, session)
             session.reply(frame.get("id"))
             hub.attach(session, profile)
 
     applicant = store.Applicant(session.token or data.get("token", ""), known, registration)
     hub.batches.add(store.admit, applicant, done, session)
+
+
+def _refuse_for(hub: Hub, session: Session, held: inbox.Held) -> None:
+    """In the device's name, and only once the delivery has taken its place in the window."""
+
+    def refuse() -> None:
+        if not session.closed:
+            hub.answered(session, held.id, 0, f"{held.type} is not among the frame types that it accepts")
+
+    asyncio.get_running_loop().call_soon(refuse)
 
 
 def position(hub: Hub, session: Session, frame: Frame) -> None:
@@ -142,7 +155,7 @@ def uplink(hub: Hub, session: Session, frame: Frame) -> None:
     require_service(session.principal, data["serviceId"])
     named = (data["geoId"],) if "geoId" in data else ()
     sent = message_delivery.Uplink(
-        session.ue_id, data["serviceId"], data["payload"], session.whereabouts, named
+        session.ue_id, data["serviceId"], data["payload"], session.whereabouts, named, data.get("msgId", "")
     )
     hub.batches.add(message_delivery.deliver_uplinks, sent, _replier(session, frame), session)
 

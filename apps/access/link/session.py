@@ -18,6 +18,10 @@ from apps.core.devices.services.registry import Position
 from apps.core.sbi.problems import Problem
 from apps.msgin5g.delivery.segments import segmented
 
+ALWAYS_ACCEPTED = frozenset(
+    {"downlink", "message", "report", "file", "group"}
+)  # Others must be in `accepts`.
+
 
 class Close(IntEnum):
     GOING_AWAY = 1001
@@ -40,6 +44,7 @@ class Wire(Protocol):
 class Session(Addressee):
     principal: Principal  # From its registration on.
     timed: Callable[[int], None]  # Told when a delivery that has a deadline leaves.
+    unaccepted: Callable[[Held], None]  # Told of a delivery whose frame type the device does not know.
 
     def __init__(self, wire: Wire, token: str = "", proven_id: str = "") -> None:
         super().__init__("", frozenset(), {})  # The ueId is empty until it has registered.
@@ -50,6 +55,7 @@ class Session(Addressee):
         self.connection = secrets.token_hex(8)
         self.connected_at = timezone.now()
         self.segment_size: int = settings.VAE_SEGMENT_SIZE
+        self.accepts = ALWAYS_ACCEPTED
         self.closed = False
         self.subscribed: frozenset[str] = frozenset()
         self.lat: float | None = None
@@ -63,6 +69,9 @@ class Session(Addressee):
         self.stored: asyncio.Future[None] | None = None  # Set while its reader waits for the database.
 
     def frames_of(self, held: Held) -> Iterable[bytes]:
+        if not held.service_id and held.type not in self.accepts:
+            self.unaccepted(held)
+            return ()
         if held.timed:
             self.timed(held.id)
         if held.priority == FILE:

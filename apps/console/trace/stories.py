@@ -175,6 +175,9 @@ def of_delivery(delivery: Delivery, ue_id: str = "") -> Story:
         if value
     ]
     accepted = Event(delivery.created_at, f"Accepted from {delivery.client}{''.join(limits)}")
+    if frame["type"] == "undelivered":
+        text = f"Its uplink {frame['msgId']} was lost: {frame['problem']['detail']}"
+        accepted = Event(delivery.created_at, text, "bad")
     url = page_url(apps.get_model(delivery.kind), delivery.pk)
     return Story(title, url, [accepted, *_course(delivery, ue_id)], _payload(frame))
 

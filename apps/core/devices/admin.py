@@ -103,6 +103,7 @@ class DeviceAdmin(Page):
         "subscribed_areas",
         "link",
         "over_mqtt",
+        "accepted_frames",
         "reception_uri",
         "messages",
     ]
@@ -140,6 +141,10 @@ class DeviceAdmin(Page):
 
     def services(self, device: Device) -> str:
         return ", ".join(device.service_ids)
+
+    @admin.display(description="accepts")
+    def accepted_frames(self, device: Device) -> str:
+        return ", ".join(device.accepts)
 
     def subscribed_areas(self, device: Device) -> str:
         return ", ".join(device.geo_ids)

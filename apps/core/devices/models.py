@@ -27,6 +27,7 @@ class Device(models.Model):
     client = models.ForeignKey(Client, models.DO_NOTHING, db_constraint=False, null=True, related_name="+")
     service_ids = models.JSONField("services", default=list)
     geo_ids = models.JSONField("subscribed areas", default=list)
+    accepts = models.JSONField(default=list, blank=True, help_text="The newer frame types that it knows.")
     max_segment_size = models.PositiveIntegerField(null=True, blank=True)
     lat = models.FloatField(null=True)
     lon = models.FloatField(null=True)
@@ -132,6 +133,10 @@ class Follower(models.Model):
         return self.ue_id
 
 
+# By address: a group's owner, if it has one, and for a topic the time from which the device follows it.
+Memberships = dict[str, int | datetime | None]
+
+
 class Precedence(models.Model):
     """The priority that a resource gives one device's or group's messages of one service."""
 
@@ -174,6 +179,7 @@ class Delivery(BaseResource):
     """
 
     ids_never_repeat = True
+    outlives_hold = False  # Its client can read it, so that without an expiry it must be kept.
 
     uid = models.UUIDField("id", default=uuid.uuid4, unique=True)
     kind = models.TextField()
@@ -208,6 +214,9 @@ class Delivery(BaseResource):
             models.Index(fields=["ended_at"], condition=Q(ended_at__isnull=False), name="delivery_ended"),
             models.Index(
                 fields=["expires_at"], condition=Q(expires_at__isnull=False), name="delivery_expiry"
+            ),
+            models.Index(
+                fields=["kind", "settled_at"], condition=Q(held=False, expires_at=None), name="delivery_spent"
             ),
         ]
 

@@ -54,12 +54,17 @@ def require_one_of(document: dict[str, Any], first: str, second: str, unless: st
         )
 
 
+def expiry_in(seconds: float) -> datetime:
+    """To the millisecond, as a response shows it."""
+    time = timezone.now() + timedelta(seconds=seconds)
+    return time - timedelta(microseconds=time.microsecond % 1000)
+
+
 def granted_expiry(requested: datetime | None) -> datetime | None:
     """The `duration` that was asked for, cut to the operator's longest lifetime."""
     if not settings.VAE_MAX_LIFETIME:
         return requested
-    longest = timezone.now() + timedelta(seconds=settings.VAE_MAX_LIFETIME)
-    longest -= timedelta(microseconds=longest.microsecond % 1000)  # As the response shows it.
+    longest = expiry_in(settings.VAE_MAX_LIFETIME)
     return min(requested or longest, longest)
 
 

@@ -2,9 +2,14 @@ from django.contrib import admin
 
 from apps.core.devices.admin import DeliveryAdmin
 from apps.core.outbox.admin import NotifiedPage
-from apps.core.runtime.adminkit import without_password
+from apps.core.runtime.adminkit import ReadOnlyPage, without_password
 from apps.core.sbi.admin import STATE_FILTER, ResourcePage
-from apps.vae.message_delivery.models import DownlinkMessageDelivery, Subscription
+from apps.vae.message_delivery.models import (
+    DownlinkMessageDelivery,
+    Subscription,
+    UndeliveredUplink,
+    UplinkId,
+)
 
 
 @admin.register(Subscription)
@@ -25,6 +30,22 @@ class SubscriptionAdmin(NotifiedPage):
     @admin.display(description="notifUri")
     def notif_uri(self, subscription: Subscription) -> str:
         return without_password(subscription.data["notifUri"])
+
+
+@admin.register(UndeliveredUplink)
+class UndeliveredUplinkAdmin(DeliveryAdmin):
+    consequence = "The vehicle is not told that its uplink was lost."
+    empty_hint = "When a subscriber misses an uplink that has a msgId, the word to its vehicle appears here."
+
+
+@admin.register(UplinkId)
+class UplinkIdAdmin(ReadOnlyPage):
+    empty_hint = "The msgId of each uplink is kept here for the uplink's lifetime, to recognise a repeat."
+    list_display = fields = ["ue_id", "msg_id", "created_at", "expires_at"]
+    list_filter = ["expires_at"]
+    ordering = ["-expires_at"]
+    search_fields = ["ue_id__exact", "msg_id__exact"]
+    search_help_text = "A whole ueId or msgId"
 
 
 admin.site.register(DownlinkMessageDelivery, DeliveryAdmin)

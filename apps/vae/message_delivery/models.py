@@ -32,6 +32,8 @@ class Subscription(Resource):
 class DownlinkMessageDelivery(Delivery):
     """An Individual Downlink Message Delivery. Its payload is stored once, in the frame."""
 
+    outlives_hold = True
+
     class Meta:
         proxy = True
         verbose_name = "downlink delivery"
@@ -43,3 +45,32 @@ class DownlinkMessageDelivery(Delivery):
 
     def representation(self) -> dict[str, Any]:
         return self.data | {"payload": self.content["payload"]}
+
+
+class UndeliveredUplink(Delivery):
+    """An `undelivered` frame, which tells a vehicle that a subscriber did not get its uplink."""
+
+    class Meta:
+        proxy = True
+
+    @property
+    def path(self) -> str:
+        return "/link/v1"
+
+    def representation(self) -> dict[str, Any]:
+        return self.content
+
+
+class UplinkId(models.Model):
+    """A msgId that a vehicle has used, for the lifetime of its uplink."""
+
+    key = models.TextField(primary_key=True)  # A digest of ueId and msgId.
+    ue_id = models.TextField("ueId")
+    msg_id = models.TextField("msgId")
+    content = models.TextField()  # A digest, which tells a repeat from another message.
+    batch = models.BigIntegerField()  # Tells the transaction that stored it from one that came second.
+    created_at = models.DateTimeField()
+    expires_at = models.DateTimeField(db_index=True)
+
+    def __str__(self) -> str:
+        return self.msg_id

@@ -28,7 +28,7 @@ class DownlinkMessageDeliveryData(DataType):
     geoId = fields.Identifier(help_text=f"{GEO_ID} Default: the subscription's.")
     serviceId = fields.Identifier(help_text="Default: the subscription's.")
     payload = fields.Payload(required=True)
-    duration = fields.Expiry(help_text="When it expires. Without one, it is held for 10 minutes.")
+    duration = fields.Expiry(help_text="When it expires. Default: in 10 minutes.")
     receptionRepReq = fields.Boolean(help_text="Default: true.")
     notifUri = OutboundUri(help_text="For the reception report. Default: the subscription's.")
     suppFeat = fields.SupportedFeatures()

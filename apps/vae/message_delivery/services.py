@@ -3,6 +3,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
 from functools import lru_cache
+from itertools import chain
 from typing import Any, NamedTuple
 
 from django.conf import settings
@@ -22,6 +23,7 @@ from apps.core.sbi import features
 from apps.core.sbi.models import live
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import (
+    expiry_in,
     find,
     find_by_id,
     require_identity,
@@ -29,6 +31,7 @@ from apps.core.sbi.services import (
     require_service,
     with_expiry,
 )
+from apps.vae.message_delivery import uplink_ids
 from apps.vae.message_delivery.models import DownlinkMessageDelivery, Subscription
 
 
@@ -38,6 +41,7 @@ class Uplink(NamedTuple):
     payload: str
     whereabouts: Whereabouts  # When it sent the message.
     geo_ids: Sequence[str] = ()  # Areas that the message itself names.
+    msg_id: str = ""
 
 
 @transaction.atomic
@@ -115,6 +119,8 @@ def _downlink(
     if group_id:
         groups.require_access(principal, group_id)
 
+    # A response without a duration would promise to hold it for ever (TS 29.486 table 6.1.6.2.2-1).
+    document = {"duration": expiry_in(settings.VAE_HOLD)} | document
     data, expires_at = with_expiry(features.negotiate(document, subscribers.SUPPORTED))
     frame = {"type": "downlink", "serviceId": service_id, "payload": data.pop("payload")}
     frame |= {name: value for name, value in (("groupId", group_id), ("geoId", geo_id)) if value}
@@ -129,7 +135,7 @@ def _downlink(
         service_id=service_id,
         data=data,
         expires_at=expires_at,
-        hold_until=document.get("duration"),
+        hold_until=expires_at,
     )
 
 
@@ -162,6 +168,29 @@ def _routes(service_ids: set[str], keys: set[str], now: datetime) -> QuerySet[Su
 
 def deliver_uplinks(uplinks: Sequence[Uplink]) -> list[Problem | None]:
     """Deliver_UL_Message (TS 29.486 clause 5.2.2.5) for a batch, in one commit. None means stored."""
+    matches = _matches(uplinks)
+    results = [None if own else _no_subscriber(uplink) for uplink, own in zip(uplinks, matches, strict=True)]
+    claims = {
+        place: uplink_ids.Claim.of(each.ue_id, each.msg_id, each.service_id, each.payload, each.geo_ids)
+        for place, each in enumerate(uplinks)
+        if each.msg_id
+    }
+    if not claims and not any(matches):
+        return results
+    with transaction.atomic(savepoint=False):
+        used = uplink_ids.take(claims.values(), [claims[place] for place in claims if matches[place]])
+        for place, claim in claims.items():
+            if claim.key in used:
+                results[place] = None if used[claim.key] == claim.content else uplink_ids.reused()
+                matches[place] = []
+            elif matches[place]:
+                used[claim.key] = claim.content
+        notify(*chain.from_iterable(matches))
+    return results
+
+
+def _matches(uplinks: Sequence[Uplink]) -> list[list[Notice]]:
+    """For each uplink, the notices to its subscribers."""
     places = [
         uplink.whereabouts._replace(names=uplink.whereabouts.names.union(uplink.geo_ids))
         if uplink.geo_ids
@@ -176,10 +205,8 @@ def deliver_uplinks(uplinks: Sequence[Uplink]) -> list[Problem | None]:
             candidates[subscription.service_id, subscription.geo_key].append((subscription, subscription.uri))
 
     priority_of = precedence.of_senders({uplink.ue_id for uplink in uplinks})
-    notices: list[Notice] = []
-    results: list[Problem | None] = []
-    for uplink, place in zip(uplinks, places, strict=True):
-        matches = [
+    return [
+        [
             _uplink_notice(
                 uplink,
                 subscription,
@@ -190,11 +217,8 @@ def deliver_uplinks(uplinks: Sequence[Uplink]) -> list[Problem | None]:
             for subscription, uri in candidates.get((uplink.service_id, key), ())
             if not subscription.geo_id or place.is_in(subscription.geo_id)
         ]
-        notices += matches
-        results.append(None if matches else _no_subscriber(uplink))
-    if notices:
-        notify(*notices)
-    return results
+        for uplink, place in zip(uplinks, places, strict=True)
+    ]
 
 
 def _uplink_notice(uplink: Uplink, subscription: Subscription, uri: str, priority: int) -> Notice:
@@ -208,7 +232,15 @@ def _uplink_notice(uplink: Uplink, subscription: Subscription, uri: str, priorit
     if geo_id := uplink.geo_ids[0] if named else subscription.geo_id:
         body["geoId"] = geo_id
     lifetime = settings.VAE_UPLINK_LIFETIME
-    return subscribers.notice(subscription, "uplink", body, lifetime, subject=uplink.ue_id, priority=priority)
+    return subscribers.notice(
+        subscription,
+        "uplink",
+        body,
+        lifetime,
+        subject=uplink.ue_id,
+        priority=priority,
+        msg_id=uplink.msg_id or None,
+    )
 
 
 def _no_subscriber(uplink: Uplink) -> Problem:

@@ -37,18 +37,23 @@ def test_client_over_its_rate_gets_429_and_others_do_not(app, new_client, operat
 
 @pytest.mark.own_server(VAE_MAX_LIFETIME=3600, VAE_MAX_PAYLOAD=4, VAE_HOLD=1, VAE_MAX_IDENTIFIER=20)
 class TestOperatorsLimits:
-    @pytest.mark.parametrize("wish", [{}, {"duration": "2099-01-01T00:00:00Z"}])
-    def test_response_shows_the_longest_lifetime(self, app, subscription, wish):
-        delivery = app.send(subscription, "x", ueId="car-7", **wish)
+    def test_response_shows_the_longest_lifetime(self, app, subscription):
+        delivery = app.send(subscription, "x", ueId="car-7", duration="2099-01-01T00:00:00Z")
 
         granted = datetime.fromisoformat(app.http.get(delivery).json()["duration"])
         assert 3000 < (granted - datetime.now(UTC)).total_seconds() <= 3600
 
     def test_delivery_without_a_duration_is_held_for_the_default_time(self, app, callback, subscription):
-        delivery = app.send(subscription, "x", ueId="car-7")
+        created = app.http.post(f"{subscription}/message-deliveries", json={"ueId": "car-7", "payload": ""})
 
         assert callback.wait_for(1) == ["FAIL"]
-        assert app.http.get(delivery).status_code == 200
+        assert datetime.fromisoformat(created.json()["duration"]) < datetime.now(UTC)
+        assert app.http.get(created.headers["location"]).status_code == 404
+
+    def test_resource_without_a_duration_gets_the_longest_lifetime(self, app, configure):
+        granted = datetime.fromisoformat(app.http.get(configure("leader")[1]).json()["duration"])
+
+        assert 3000 < (granted - datetime.now(UTC)).total_seconds() <= 3600
 
     def test_refusal_states_the_limits(self, app, subscription):
         body = {"ueId": "x" * 21, "payload": "AQIDBAU="}

@@ -52,6 +52,14 @@ def test_storing_a_batch_of_uplinks(deliveries_uri, django_assert_num_queries, s
     assert Notification.objects.count() == size
 
 
+@pytest.mark.parametrize("size", [1, 500])
+def test_storing_a_batch_of_uplinks_with_ids(deliveries_uri, django_assert_num_queries, size):
+    with django_assert_num_queries(8):
+        deliver_uplinks([Uplink("car", "37", "AQID", Whereabouts(), (), f"m{n}") for n in range(size)])
+
+    assert Notification.objects.count() == size
+
+
 @pytest.mark.parametrize("size", [1, 100])
 def test_storing_a_batch_of_acknowledgements(post, deliveries_uri, django_assert_num_queries, size):
     for number in range(size):

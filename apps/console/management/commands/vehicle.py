@@ -2,6 +2,7 @@ import asyncio
 import base64
 import contextlib
 import json
+import secrets
 import sys
 import threading
 from argparse import ArgumentParser, ArgumentTypeError
@@ -27,6 +28,8 @@ from apps.core.outbox.http import describe
 from apps.core.runtime.commands import comma_list
 
 Frame = dict[str, Any]
+
+REMEMBERED = 1000  # Uplinks.
 
 
 def coordinates(text: str) -> Frame:
@@ -84,6 +87,7 @@ class Vehicle:
         self.position: Frame | None = options["position"]
         self.typed: asyncio.Queue[bytes] = asyncio.Queue()
         self.unanswered: dict[str, Frame] = {}  # Sent again after a reconnect.
+        self.uplinks: dict[str, Frame] = {}  # By msgId, to show which one was lost.
         self.answered = asyncio.Event()
         self.downloads: dict[str, asyncio.Task[None]] = {}
         self.ids = count(1)
@@ -137,7 +141,9 @@ class Vehicle:
 
     async def register(self, socket: aiohttp.ClientWebSocketResponse) -> None:
         ue_id, services = self.options["ue_id"], self.options["services"]
-        await socket.send_json({"type": "register", "id": "0", "ueId": ue_id, "serviceIds": services})
+        await socket.send_json(
+            {"type": "register", "id": "0", "ueId": ue_id, "serviceIds": services, "accepts": ["undelivered"]}
+        )
         message = await socket.receive()
         if message.type != aiohttp.WSMsgType.TEXT:
             link = self.options["link"]
@@ -160,6 +166,11 @@ class Vehicle:
         while line := await self.typed.get():
             if frame := self.frame_for(line.rstrip(b"\r\n")):
                 frame["id"] = str(frame.get("id") or next(self.ids))
+                if frame.get("type") == "uplink":  # So that sending it again cannot double it.
+                    msg_id = frame.setdefault("msgId", secrets.token_hex(8))
+                    self.uplinks[str(msg_id)] = frame
+                    if len(self.uplinks) > REMEMBERED:
+                        del self.uplinks[next(iter(self.uplinks))]
                 if frame.get("type") == "position":
                     self.position = {name: value for name, value in frame.items() if name != "id"}
                 if frame.get("type") not in ("ack", "error"):
@@ -201,6 +212,8 @@ class Vehicle:
             self.answered.set()
         elif frame["type"] != "file":
             await socket.send_json({"type": "ack", "id": frame["id"]})
+            if frame["type"] == "undelivered" and (lost := self.uplinks.pop(frame["msgId"], None)):
+                print(f"not delivered: {readable(lost)}", flush=True)
             if frame.get("delivStReqInd"):
                 await socket.send_json(success_report(frame))
         elif frame["id"] not in self.downloads:

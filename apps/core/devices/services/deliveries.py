@@ -8,6 +8,7 @@ from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
 import orjson
+from django.apps import apps
 from django.conf import settings
 from django.db import transaction
 from django.db.models import Exists, OuterRef, Q, QuerySet, Subquery
@@ -17,7 +18,7 @@ from apps.core.devices.models import Delivery, Device, Member, Receipt, Result, 
 from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex
 from apps.core.outbox.models import Notification
-from apps.core.outbox.services import Notice, cancel, notify
+from apps.core.outbox.services import Notice, cancel, in_flight, notify
 from apps.core.runtime import bulk, changes, prepared, wakeups
 from apps.core.runtime.housekeeping import BATCH, ago, delete_batch, expiry, purge
 from apps.core.runtime.models import Topic
@@ -30,6 +31,7 @@ Verdict = tuple[Result, str]
 
 TO_MANY = ("group:", "geo:", "topic:")
 LAST_ANSWERS = 0.25  # Seconds for an answer that came just in time to be stored.
+WITHDRAWN = "No recipient had acknowledged it when it was withdrawn"
 
 _reporters: dict[str, tuple[type[Delivery], Reporter]] = {}
 
@@ -154,11 +156,14 @@ def _missing_member(delivery: Delivery) -> str | None:
         ~Exists(Receipt.objects.filter(delivery=delivery, ue_id=OuterRef("ue_id"))),
         group__group_id=delivery.address.removeprefix("group:"),
     ).values_list(
-        "ue_id", *(Subquery(device.values(name)) for name in ("service_ids", "lat", "lon", "geo_ids"))
+        "ue_id",
+        *(Subquery(device.values(name)) for name in ("client", "service_ids", "lat", "lon", "geo_ids")),
     )
     areas = AreaIndex(Area.objects.filter(geo_id=delivery.geo_id)) if delivery.geo_id else None
-    for ue_id, service_ids, lat, lon, geo_ids in silent.iterator(chunk_size=100):
-        if service_ids is not None and delivery.service_id not in ("", *service_ids):
+    for ue_id, client_id, service_ids, lat, lon, geo_ids in silent.iterator(chunk_size=100):
+        if client_id is None:  # Only the operator has named it, so its services and its place are unknown.
+            return ue_id
+        if delivery.service_id not in ("", *service_ids):
             continue
         if not areas or areas.locate(lat, lon, geo_ids or ()).is_in(delivery.geo_id):
             return ue_id
@@ -193,17 +198,22 @@ def _last_verdict(delivery: Delivery) -> Verdict:
         if missing := _missing_member(delivery):
             return Result.FAIL, f"{missing} had not acknowledged it when the hold ended"
         return Result.SUCCESS, ""
-    early = delivery.hold_until > timezone.now()
-    return (
-        Result.FAIL,
-        f"No recipient had acknowledged it when {'it was withdrawn' if early else 'the hold ended'}",
-    )
+    if delivery.hold_until > timezone.now():
+        return Result.FAIL, WITHDRAWN
+    return Result.FAIL, delivery.reason or "No recipient had acknowledged it when the hold ended"
+
+
+def _awaits_answer() -> Exists:
+    """A request for it is under way. The answer to that may still make it a success."""
+    return Exists(Notification.objects.filter(in_flight(), delivery_id=OuterRef("pk")))
 
 
 @expiry.step
 def end_overdue_holds() -> int:
     overdue = Delivery.objects.filter(held=True, hold_until__lt=ago(LAST_ANSWERS))
-    ids = list(overdue.order_by("hold_until").values_list("pk", flat=True)[:BATCH])
+    if not overdue.exists():
+        return 0
+    ids = list(overdue.exclude(_awaits_answer()).order_by("hold_until").values_list("pk", flat=True)[:BATCH])
     if ids:
         with transaction.atomic():
             _end_holds(list(_to_lock(overdue.filter(pk__in=ids))))
@@ -212,12 +222,17 @@ def end_overdue_holds() -> int:
 
 @transaction.atomic(savepoint=False)
 def stop(deliveries: QuerySet[Any]) -> None:
-    """Ends their holds now, with their results."""
+    """Ends their holds now, with their results. One that awaits its only recipient's answer gets it later."""
     held = list(_to_lock(deliveries.filter(held=True)))
     for start in range(0, len(held), BATCH):
-        ids = [delivery.pk for delivery in held[start : start + BATCH]]
-        _end_holds(held[start : start + BATCH])
+        batch, now = held[start : start + BATCH], timezone.now()
+        ids = [delivery.pk for delivery in batch]
+        # First, so that no request can start after we have looked for those that are under way.
         cancel(Notification.objects.filter(delivery_id__in=ids), "Its delivery has ended")
+        single = [each.pk for each in batch if not each.result and not each.address.startswith(TO_MANY)]
+        later = set(Delivery.objects.filter(_awaits_answer(), pk__in=single).values_list("pk", flat=True))
+        Delivery.objects.filter(pk__in=later, hold_until__gt=now).update(hold_until=now, reason=WITHDRAWN)
+        _end_holds([delivery for delivery in batch if delivery.pk not in later])
         changes.announce(Topic.DELIVERY, *ids)
 
 
@@ -248,7 +263,10 @@ def purge_unanswered() -> int:
 def purge_deliveries() -> int:
     cutoff = ago(settings.VAE_RETENTION)
     ended_resources = Resource.objects.filter(ended_at__lt=cutoff)
-    conditions = (Q(expires_at__lt=cutoff), Q(ended_at__lt=cutoff), Q(resource__in=ended_resources))
+    kinds = [model for model in apps.get_models() if issubclass(model, Delivery) and not model.outlives_hold]
+    # Such as a group's announcements and a file's earlier versions, whose resource may live for years.
+    spent = Q(kind__in=[model._meta.label_lower for model in kinds], expires_at=None, settled_at__lt=cutoff)
+    conditions = (Q(expires_at__lt=cutoff), Q(ended_at__lt=cutoff), Q(resource__in=ended_resources), spent)
     # One query for each, since each has its own index.
     return sum(delete_batch(Delivery.objects.filter(condition, held=False)) for condition in conditions)
 

@@ -6,7 +6,7 @@ from django.dispatch import Signal
 from django.utils import timezone
 
 from apps.core.clients.principals import Principal
-from apps.core.devices.models import Delivery, Follower, Group, Member, address
+from apps.core.devices.models import Delivery, Follower, Group, Member, Memberships, address
 from apps.core.devices.services import deliveries
 from apps.core.runtime import bulk, changes
 from apps.core.runtime.models import Topic
@@ -17,14 +17,15 @@ from apps.core.sbi.services import end
 changed = Signal()  # Sent with `group_id`, in the transaction that changes a group's members or ends it.
 
 
-def memberships(ue_ids: Collection[str]) -> dict[str, dict[str, int | None]]:
-    """For each device, the addresses of its groups and topics, and their owners."""
-    found: dict[str, dict[str, int | None]] = defaultdict(dict)
+def memberships(ue_ids: Collection[str]) -> dict[str, Memberships]:
+    """The groups and topics of each device."""
+    found: dict[str, Memberships] = defaultdict(dict)
     members = Member.objects.filter(ue_id__in=ue_ids)
     for ue_id, group_id, owner in members.values_list("ue_id", "group__group_id", "group__client"):
         found[ue_id][address(group_id=group_id)] = owner
-    for ue_id, topic in Follower.objects.filter(ue_id__in=ue_ids).values_list("ue_id", "address"):
-        found[ue_id][topic] = None
+    followers = Follower.objects.filter(ue_id__in=ue_ids)
+    for ue_id, topic, since in followers.values_list("ue_id", "address", "since"):
+        found[ue_id][topic] = since
     return found
 
 

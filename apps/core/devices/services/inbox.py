@@ -1,16 +1,17 @@
 """Reads held deliveries for whatever hands them to devices."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
 from urllib.parse import urlencode
 
+import orjson
 from django.db.models import Exists, Max, OuterRef, Q, QuerySet
 from django.utils import timezone
 from django.utils.crypto import constant_time_compare, salted_hmac
 
-from apps.core.devices.models import Delivery, Follower, Receipt, address
+from apps.core.devices.models import Delivery, Follower, Memberships, Receipt, address
 from apps.core.runtime import prepared
 from apps.core.runtime.tail import Tail, unread_within
 
@@ -32,6 +33,7 @@ COLUMNS = (
     "created_at",
 )
 FRAME_ID = re.compile(r"d-([0-9]{1,18})(?:\.([0-9]{1,9}))?")
+FRAME_TYPE = re.compile(rb'\{"id":"[^"]*","type":"(\w+)"')  # Saves parsing the whole frame.
 GRANT = "<grant>"  # In a file's URL, it stands for what proves that a device was sent the frame.
 
 
@@ -50,6 +52,7 @@ class Held(NamedTuple):
     sender: str = ""
     timed: bool = False
     present_at: datetime | None = None  # Only a device that was connected then gets it.
+    accepted_at: datetime | None = None
 
     @classmethod
     def from_row(cls, row: Sequence[Any]) -> "Held":
@@ -57,10 +60,15 @@ class Held(NamedTuple):
         final, sender, deadline, transient, created_at = rest
         resource_id = "" if final or not resource_id else str(resource_id)
         frame = f'{{"id":"d-{pk}",{frame[1:]}'.encode()
-        extras = sender, bool(deadline), created_at if transient else None
+        extras = sender, bool(deadline), created_at if transient else None, created_at
         return cls(
             priority, pk, to, geo_id, service_id, client_id, resource_id, until.timestamp(), frame, *extras
         )
+
+    @property
+    def type(self) -> str:
+        match = FRAME_TYPE.match(self.frame)
+        return match[1].decode() if match else orjson.loads(self.frame)["type"]
 
 
 def _grant(delivery_id: int, client_id: int, ue_id: str) -> str:
@@ -90,7 +98,7 @@ def read_frame_id(frame_id: str) -> tuple[int, int]:
 class Recipient(NamedTuple):
     ue_id: str
     service_ids: Collection[str]
-    groups: Mapping[str, int | None]
+    groups: Memberships
     geo_ids: Collection[str]
     connected_at: datetime | None = None
 
@@ -146,7 +154,7 @@ def backlogs(recipients: Sequence[Recipient], tail: Tail, limit: int) -> list[li
 
 def _backlog(deliveries: QuerySet[Delivery], recipient: Recipient, limit: int) -> list[Held]:
     for group, owner in recipient.groups.items():
-        if owner is not None:
+        if isinstance(owner, int):
             deliveries = deliveries.filter(
                 ~Q(address=group) | Q(client=owner) | ~Q(sender="")
             )  # Or a member's.

@@ -11,7 +11,7 @@ from django.utils import timezone
 
 from apps.core.clients.principals import Principal, of_client
 from apps.core.clients.services import revoked
-from apps.core.devices.models import VIA_GATEWAY, Delivery, Device
+from apps.core.devices.models import VIA_GATEWAY, Delivery, Device, Memberships
 from apps.core.devices.services import groups, handovers
 from apps.core.outbox.models import Remote
 from apps.core.runtime import bulk, changes, heartbeats
@@ -35,12 +35,14 @@ class Registration(NamedTuple):
     route_uri: str = ""
     token_checksum: str = ""
     over_mqtt: bool = False
+    accepts: Sequence[str] = ()
 
 
 class Resumable(NamedTuple):
     principal: Principal | None
     service_ids: list[str]
     max_segment_size: int | None
+    accepts: Sequence[str] = ()
 
 
 class Profile(NamedTuple):
@@ -50,7 +52,7 @@ class Profile(NamedTuple):
     lat: float | None
     lon: float | None
     geo_ids: list[str]
-    groups: dict[str, int | None]  # See `groups.memberships`.
+    groups: Memberships
 
 
 class Position(NamedTuple):
@@ -112,7 +114,7 @@ def at_broker(ue_ids: Sequence[str]) -> list[Resumable | None]:
     )
     found = {
         each.ue_id: Resumable(
-            of_client(each.client, each.token_checksum), each.service_ids, each.max_segment_size
+            of_client(each.client, each.token_checksum), each.service_ids, each.max_segment_size, each.accepts
         )
         for each in devices
         if each.client
@@ -139,7 +141,7 @@ def bind(gateways: Mapping[str, Remote | None]) -> None:
         before = dict(Device.objects.filter(ue_id__in=batch).values_list("ue_id", "gateway"))
         wanted = {ue_id: getattr(gateways[ue_id], "pk", None) for ue_id in batch}
         moved = [ue_id for ue_id in batch if wanted[ue_id] != before[ue_id]]
-        cleared: dict[str, Any] = {"client_id": None, "service_ids": []}
+        cleared: dict[str, Any] = {"client_id": None, "service_ids": [], "accepts": []}
         cleared |= dict.fromkeys(("route_uri", "token_checksum", "connection", "link"), "")
         rows = [
             {

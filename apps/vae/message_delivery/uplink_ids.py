@@ -1,0 +1,121 @@
+"""What a vehicle gains by giving an uplink a msgId: a repeat is forwarded once, and it learns of a loss."""
+
+import hashlib
+import re
+import secrets
+from collections.abc import Collection, Sequence
+from datetime import timedelta
+from typing import Any, NamedTuple
+from uuid import UUID
+
+import orjson
+from django.conf import settings
+from django.utils import timezone
+
+from apps.core.devices.models import Delivery, Device, address
+from apps.core.devices.services import deliveries
+from apps.core.outbox.models import Notification, State
+from apps.core.outbox.services import in_flight
+from apps.core.runtime import bulk, prepared
+from apps.core.runtime.housekeeping import BATCH, delete_batch, expiry, purge
+from apps.core.runtime.locks import in_turn
+from apps.core.sbi.problems import Problem
+from apps.vae.message_delivery.models import UndeliveredUplink, UplinkId
+
+TAKE_IF_EXPIRED = (
+    "ON CONFLICT (key) DO UPDATE SET content = excluded.content, batch = excluded.batch, "
+    "created_at = excluded.created_at, expires_at = excluded.expires_at "
+    f"WHERE {UplinkId._meta.db_table}.expires_at <= excluded.created_at"
+)
+STATUS = re.compile(r"HTTP \d{3}")
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.blake2b(orjson.dumps(parts), digest_size=16).hexdigest()
+
+
+class Claim(NamedTuple):
+    key: str
+    content: str
+    ue_id: str
+    msg_id: str
+
+    @classmethod
+    def of(cls, ue_id: str, msg_id: str, *content: object) -> "Claim":
+        return cls(_digest(ue_id, msg_id), _digest(*content), ue_id, msg_id)
+
+
+@prepared.rows
+def _in_use(keys: list[str], now: Any) -> Any:
+    return UplinkId.objects.filter(pk__in=keys, expires_at__gt=now).values_list("key", "content", "batch")
+
+
+def take(claims: Collection[Claim], forwarded: Sequence[Claim]) -> dict[str, str]:
+    """Records the ids of those that are `forwarded`, in the transaction that stores them.
+
+    Returns the content of the `claims` that were in use already, by key. The insert waits for another link
+    that is storing the same id, so only one of the two finds it new.
+    """
+    if not claims:
+        return {}
+    now, batch = timezone.now(), secrets.randbits(63)
+    until = now + timedelta(seconds=settings.VAE_UPLINK_LIFETIME)
+    common = {"batch": batch, "created_at": now, "expires_at": until}
+    first = {claim.key: claim for claim in reversed(forwarded)}
+    bulk.insert(UplinkId, [first[key]._asdict() | common for key in sorted(first)], TAKE_IF_EXPIRED)
+    found = _in_use([claim.key for claim in claims], now)
+    return {key: content for key, content, stored_by in found if stored_by != batch}
+
+
+def reused() -> Problem:
+    reason = "was given to another uplink of this vehicle, whose lifetime has not ended"
+    return Problem(409, f"/msgId {reason}", invalid_params={"/msgId": reason})
+
+
+@expiry.step
+def tell_vehicles() -> int:
+    """A notification keeps its msgId until it has been sent, or has been seen here."""
+    lost = Notification.objects.filter(msg_id__isnull=False, ended_at__isnull=False).exclude(in_flight())
+    if not lost.exists():
+        return 0
+    with in_turn("undelivered"):
+        rows = list(lost.defer("body").order_by("ended_at", "pk")[:BATCH])
+        # An uplink's notifications share their nonce. So it has one frame, however many subscribers miss it.
+        untold = {UUID(_digest(row.subject, row.msg_id, row.nonce)): row for row in reversed(rows)}
+        told = set(Delivery.objects.filter(uid__in=untold).values_list("uid", flat=True))
+        vehicles = Device.objects.filter(ue_id__in={row.subject for row in rows})
+        owners = dict(vehicles.values_list("ue_id", "client"))
+        deliveries.hold(
+            *(
+                _undelivered(uid, row, owners[row.subject])
+                for uid, row in sorted(untold.items(), key=lambda pair: pair[1].pk)
+                if uid not in told and owners.get(row.subject)
+            )
+        )
+        Notification.objects.filter(pk__in=[row.pk for row in rows]).update(msg_id=None)
+    return len(rows)
+
+
+def _undelivered(uid: UUID, row: Notification, client_id: int) -> UndeliveredUplink:
+    """It is its own client's, since the subscriber's may be disabled."""
+    frame = {"type": "undelivered", "msgId": row.msg_id, "problem": _problem(row).details()}
+    until = timezone.now() + timedelta(seconds=settings.VAE_NOTIFY_LIFETIME)
+    columns = {"address": address(row.subject), "hold_until": until, "expires_at": until}
+    return deliveries.draft(UndeliveredUplink, None, frame, uid=uid, client_id=client_id, **columns)
+
+
+def _problem(row: Notification) -> Problem:
+    """Not the row's result, which may name the subscriber's host or an operator."""
+    if row.state == State.EXPIRED:
+        return Problem(504, "A subscriber had not taken it when its lifetime ended.", "UPLINK_EXPIRED")
+    if row.state == State.CANCELLED:
+        detail = "A subscription ended, or was stopped by the operator, before it was delivered."
+        return Problem(410, detail, "UPLINK_CANCELLED")
+    status = STATUS.search(row.result)
+    detail = f"A subscriber did not take it: {status[0] if status else 'no request could be made'}."
+    return Problem(502, detail, "UPLINK_REFUSED")
+
+
+@purge.step
+def purge_uplink_ids() -> int:
+    return delete_batch(UplinkId.objects.filter(expires_at__lt=timezone.now()))
