@@ -1,3 +1,4 @@
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -118,6 +119,20 @@ def test_repeat_gets_the_same_answer_and_is_delivered_once(billing, away, vehicl
     device.assert_silent()
 
 
+@pytest.mark.parametrize("changed", ["destAddr", "payload", "appId"])
+def test_another_message_under_a_used_msg_id_is_refused(billing, vehicle, new_vehicle, changed):
+    first = message(ue(vehicle), "first", appId="water")
+    billing.post("as-message", first)
+    value = ue(new_vehicle()) if changed == "destAddr" else "second"
+
+    ack = billing.post("as-message", first | {changed: value}).json()
+
+    assert (ack.get("status"), "msgId" in ack["failureCause"]) == ("DELY_FAILED", True)
+    assert "status" not in billing.post("as-message", first).json()
+    billing.send(ue(vehicle), "marker")
+    assert payloads(vehicle, 2) == ["first", "marker"]
+
+
 def test_stored_messages_arrive_by_priority_and_in_order(billing, away, vehicle, new_vehicle):
     absent = away(vehicle)
     for payload, priority in (
@@ -172,6 +187,23 @@ def test_device_learns_that_an_application_did_not_take_it(billing, vehicle, how
         vehicle.receive().items()
         >= {"type": "report", "oriAddr": billing.address, "delivSt": FAILURE}.items()
     )
+
+
+@pytest.mark.parametrize("status", [204, 503])
+def test_message_in_flight_at_deregistration_fails_only_if_it_was_not_taken(server, billing, vehicle, status):
+    arrived, release = threading.Event(), threading.Event()
+    billing.receiver.answer = lambda request: arrived.set() or (release.wait(30) and status)
+    for msg_id in ("in flight", "behind it"):
+        vehicle.do("message", **message(billing.address, msgId=msg_id, **STORE))
+    assert arrived.wait(30)
+
+    billing.http.delete(billing.uri)
+    release.set()
+
+    expected = ["behind it"] if status == 204 else ["in flight", "behind it"]
+    assert [vehicle.receive()["msgId"] for _ in expected] == expected
+    first, _ = server.rows("devices.Delivery", "result", address=f"as:{billing.name}")
+    assert first["result"] == ("SUCCESS" if status == 204 else "FAIL")
 
 
 def test_waiting_messages_follow_a_new_target_uri(billing, vehicle, new_receiver):

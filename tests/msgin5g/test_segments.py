@@ -110,6 +110,26 @@ def test_incomplete_set_expires_with_a_failure_report(deliver):
     assert deliver(second).status == "DELY_FAILED"
 
 
+@pytest.mark.parametrize("other", [{"payload": "ABCDEFGH"}, {"destAddr": ue("a")}])
+def test_segments_of_another_message_under_a_used_msg_id_are_refused(deliver, other):
+    first = message(ue("b"), "abcdefgh", stoAndFwInd=True)
+    answers = [deliver(segment) for segment in split(first, 4)]
+
+    assert [deliver(segment).status for segment in split(first | other, 4)] == ["DELY_FAILED"] * 2
+    assert deliver(first | other).status == "DELY_FAILED"
+    assert [deliver(segment) for segment in split(first, 4)] == answers == [Ack(), Ack("DELY_STORED")]
+
+
+def test_segments_of_two_messages_under_one_msg_id_are_never_joined(deliver):
+    first = message(ue("b"), "abcdefgh", stoAndFwInd=True)
+    deliver(split(first, 4)[0])
+
+    answers = [deliver(segment) for segment in split(first | {"payload": "ABCDEFGH"}, 4)]
+
+    assert [answer.status for answer in answers] == ["DELY_FAILED"] * 2
+    assert not MessageDelivery.objects.exists()
+
+
 def test_sets_are_bounded_in_size_and_number(deliver, settings):
     settings.VAE_MAX_MESSAGE = 7
     assert [deliver(segment).status for segment in split(message(ue("b"), "abcdefghij"), 4)] == [

@@ -4,12 +4,16 @@ import pytest
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
+from apps.access.link.directory import Addressee, Directory
+from apps.access.link.store import Feed
 from apps.core.clients.principals import Principal
 from apps.core.clients.services import create_client
 from apps.core.devices.models import Follower
+from apps.core.devices.services import groups
+from apps.core.outbox.models import Notification, Remote
 from apps.core.runtime import bulk
 from apps.core.sbi.models import Resource
-from apps.msgin5g.delivery import services
+from apps.msgin5g.delivery import routing, services
 from apps.msgin5g.topics.models import TopicSubscription
 from apps.msgin5g.topics.services import set_for_device
 from tests.support.messaging import SUCCESS, TOPICS, message, payloads, report_on, to, ue
@@ -45,7 +49,6 @@ def test_each_subscriber_but_the_sender_gets_one_copy(billing, new_application, 
 def test_subscriber_gets_what_was_stored_since_it_subscribed(billing, topic, away, vehicle, new_vehicle):
     billing.topics("subscription", topic)
     billing.send(to("TOPIC", topic), "before", stoAndFwInd=True)
-    time.sleep(0.7)  # A message that the link has not yet read would reach a new subscriber.
     vehicle.do("subscribe", msgTopic=topic)
     away(vehicle)
 
@@ -53,6 +56,42 @@ def test_subscriber_gets_what_was_stored_since_it_subscribed(billing, topic, awa
     billing.send(to("TOPIC", topic), "stored", stoAndFwInd=True)
 
     assert payloads(new_vehicle(vehicle.ue_id)) == ["stored"]
+
+
+@pytest.fixture
+def publish(db):
+    """Sends to the topic `alerts`, which has one subscriber."""
+    client, _ = create_client("gateway", "gateway")
+    principal = Principal(client.pk, "gateway", [], [], False, 1, "", 0)
+    set_for_device(client.pk, "first", "alerts", True)
+
+    def publish(text):
+        services.deliver_message(principal, message(to("TOPIC", "alerts"), text, oriAddr=ue("sender")))
+        return client
+
+    return publish
+
+
+def test_link_that_reads_late_gives_a_new_subscriber_no_earlier_message(publish):
+    feed, directory = Feed(), Directory()
+    set_for_device(publish("before").pk, "new", "alerts", True)
+    publish("after")
+    for ue_id, own in groups.memberships(["first", "new"]).items():
+        directory.file(Addressee(ue_id, frozenset(), own))
+
+    recipients = [{each.ue_id for each in directory.recipients(held)} for held in feed.read()[0]]
+
+    assert recipients == [{"first"}, {"first", "new"}]
+
+
+def test_relay_that_runs_late_gives_a_new_peer_no_earlier_message(publish):
+    peer = Remote.objects.create(name="south", kind="msg-peer", api_root="http://127.0.0.1:1", serves=["s"])
+    TopicSubscription.objects.create(client=publish("before"), topic="alerts", subscriber="s", peer=peer)
+    publish("after")
+
+    routing.relay()
+
+    assert ['"after"' in each.body for each in Notification.objects.all()] == [True]
 
 
 def test_subscription_ends_by_request_expiry_revocation_or_deregistration(

@@ -22,9 +22,17 @@ class Ack(NamedTuple):
         return {name: value for name, value in zip(("status", "failureCause"), self, strict=True) if value}
 
 
+REUSED = Ack(FAILED, "The originator has used this msgId for another recipient or payload")
+
+
 def digest(*parts: object) -> str:
     """One short key for several identifiers, which together could be too long for an index."""
     return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]
+
+
+def fingerprint(document: dict[str, Any]) -> str:
+    """Tells a repeat from another message under the same msgId."""
+    return digest(Party.of(document["destAddr"]), document.get("appId"), document.get("payload", ""))
 
 
 class Answered(models.Model):

@@ -39,6 +39,7 @@ class Letter(NamedTuple):
             final=not self.registration,
             priority=delivery.priority,
             delivery_id=delivery.pk,
+            sender=Party.of(self.body["oriAddr"]).key,
         )
 
 

@@ -71,6 +71,7 @@ class Segment(models.Model):
     segment_set = models.ForeignKey(SegmentSet, models.CASCADE, related_name="segments", db_index=False)
     number = models.PositiveIntegerField("segNumb")
     document = models.TextField(blank=True)  # JSON, until its set is closed.
+    fingerprint = models.TextField(blank=True, editable=False)
     status = models.TextField(blank=True)
     cause = models.TextField("failureCause", blank=True)
 

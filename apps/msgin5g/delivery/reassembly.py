@@ -10,8 +10,9 @@ from django.db.models import QuerySet
 from django.utils import timezone
 
 from apps.core.sbi import codec, problems
-from apps.msgin5g.delivery.answers import FAILED, Ack
+from apps.msgin5g.delivery.answers import FAILED, REUSED, Ack, fingerprint
 from apps.msgin5g.delivery.models import Segment, SegmentSet
+from apps.msgin5g.registration.party import Party
 
 MAX_OPEN = 16  # For one originator,
 MAX_OPEN_FOR_CLIENT = 1000  # and for all that one client speaks for.
@@ -33,13 +34,15 @@ def add(
     collection = SegmentSet.objects.select_for_update().filter(key=key).first() or _open(
         client_id, key, document, gateway
     )
-    if repeated := collection.segments.filter(number=number).values_list("status", "cause").first():
-        return Ack(*repeated)
+    if earlier := collection.segments.filter(number=number).first():
+        return _answer_again(collection, earlier, document)
     if collection.status:
         return collection.ack
     _take_in(collection, document)
     segment = collection.segments.create(
-        number=number, document=orjson.dumps(codec.with_times_written(document)).decode()
+        number=number,
+        document=orjson.dumps(codec.with_times_written(document)).decode(),
+        fingerprint=fingerprint(document),
     )
     if collection.size > settings.VAE_MAX_MESSAGE:
         answer = close(collection, f"Its segments are over the limit of {settings.VAE_MAX_MESSAGE} bytes")
@@ -52,6 +55,15 @@ def add(
         return Ack()
     Segment.objects.filter(pk=segment.pk).update(status=answer.status, cause=answer.cause)
     return answer
+
+
+def _answer_again(collection: SegmentSet, earlier: Segment, document: dict[str, Any]) -> Ack:
+    if collection.recipient != Party.of(document["destAddr"]):
+        return REUSED
+    if earlier.fingerprint in ("", fingerprint(document)):  # One from before an upgrade has none.
+        return Ack(earlier.status, earlier.cause)
+    # The segments that are missing could now be either message's.
+    return close(collection, REUSED.cause) if collection.is_open else REUSED
 
 
 def _open(client_id: int, key: str, document: dict[str, Any], gateway: str) -> SegmentSet:

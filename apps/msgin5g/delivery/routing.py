@@ -122,7 +122,8 @@ def _has_topic(message: Message) -> bool:
 def _draft(message: Message, document: dict[str, Any], stored: bool) -> MessageDelivery:
     now, to = timezone.now(), message.recipient.key
     many = message.destination_type in (GROUP, TOPIC)
-    waiting = Delivery.objects.filter(address=to, held=True, transient=False, resource=None)
+    kind = MessageDelivery._meta.label_lower
+    waiting = Delivery.objects.filter(address=to, held=True, transient=False, kind=kind)
     if not message.report and (stored or not many) and waiting[settings.VAE_STORE_CAP - 1 :].exists():
         raise Undeliverable(
             f"The recipient already has the limit of {settings.VAE_STORE_CAP} messages waiting"
@@ -154,7 +155,8 @@ def _topic_peers(message: Message) -> list[Remote]:
     if message.from_peer or not (peers := addresses.peers()):
         return []
     name = message.destination
-    subscribed = TopicSubscription.objects.filter(live(), topic=name).exclude(peer=None).values("peer")
+    in_time = TopicSubscription.objects.filter(live(), topic=name, created_at__lte=message.created_at)
+    subscribed = in_time.exclude(peer=None).values("peer")
     listing = PeerTopic.objects.filter(name=name).exclude(listed_at=None).values("peering__peer")
     ids = set(Remote.objects.filter(Q(pk__in=subscribed) | Q(pk__in=listing)).values_list("pk", flat=True))
     return [peer for peer in peers if peer.pk in ids or peer == addresses.serving(name, peers)]

@@ -16,7 +16,7 @@ from apps.core.runtime.housekeeping import BATCH, ago, delete_batch, expiry, pur
 from apps.core.runtime.locks import take_turn
 from apps.core.sbi import codec, problems
 from apps.msgin5g.delivery import letters, reassembly, routing
-from apps.msgin5g.delivery.answers import Ack, digest
+from apps.msgin5g.delivery.answers import REUSED, Ack, digest, fingerprint
 from apps.msgin5g.delivery.models import Message, MessageDelivery, SegmentSet
 from apps.msgin5g.delivery.serializers import FAILURE
 from apps.msgin5g.registration import addresses
@@ -49,11 +49,18 @@ def deliver_message(principal: Principal, document: dict[str, Any]) -> Ack:
 
 
 def _once(key: str, client_id: int, document: dict[str, Any], **columns: Any) -> Ack:
-    if earlier := Message.objects.filter(key=key).values_list("status", "cause").first():
-        return Ack(*earlier)
+    if earlier := Message.objects.filter(key=key).first():
+        return earlier.ack if _is_repeat(earlier, document) else REUSED
     message = Message(key=key, **Message.columns(client_id, document), **columns)
     routing.send(message, codec.with_times_written(document))
     return message.ack
+
+
+def _is_repeat(earlier: Message, document: dict[str, Any]) -> bool:
+    if earlier.report or not earlier.delivery_id:  # The key has said it all, or our answer was a refusal.
+        return earlier.recipient == Party.of(document["destAddr"])
+    held = MessageDelivery.objects.filter(pk=earlier.delivery_id).first()
+    return held is not None and fingerprint(held.content) == fingerprint(document)
 
 
 @transaction.atomic
