@@ -13,7 +13,7 @@ from django.conf import settings
 from apps.access.link import outgoing, store
 from apps.access.link.batches import Batches
 from apps.access.link.directory import Directory
-from apps.access.link.session import Close, Session
+from apps.access.link.session import ALWAYS_ACCEPTED, Close, Session
 from apps.access.link.store import Changes, News, Operation
 from apps.core.devices.services import deliveries, registry
 from apps.core.devices.services.inbox import Held, Recipient
@@ -330,6 +330,7 @@ def _presence(session: Session) -> store.Presence:
         session.segment_size,
         token_checksum=session.principal.token_checksum,
         over_mqtt=bool(session.proven_id),
+        accepts=sorted(session.accepts - ALWAYS_ACCEPTED),
     )
     subscribed = registry.Subscribed(session.ue_id, session.connection, sorted(session.subscribed))
     return store.Presence(registration, session.connected_at, subscribed)

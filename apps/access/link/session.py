@@ -18,9 +18,8 @@ from apps.core.devices.services.registry import Position
 from apps.core.sbi.problems import Problem
 from apps.msgin5g.delivery.segments import segmented
 
-ALWAYS_ACCEPTED = frozenset(
-    {"downlink", "message", "report", "file", "group"}
-)  # Others must be in `accepts`.
+# A vehicle gets any other type of frame only if it lists it in `accepts`.
+ALWAYS_ACCEPTED = frozenset({"downlink", "message", "report", "file", "group"})
 
 
 class Close(IntEnum):

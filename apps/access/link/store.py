@@ -155,7 +155,7 @@ class Feed:
         rows = _changes(*self.changes.bounds())
         places = [tail, self.changes.after([row[0] for row in rows])]
         seen, resumed = self.seen.again((self.deliveries, self.changes), places)
-        changes = defaultdict(set)
+        changes: Changes = defaultdict(set)
         if resumed:
             deliveries, places, more = [], resumed, True
             changes.update({Topic.AREAS: {""}, FAILOVER: {str(resumed[0].cursor)}})

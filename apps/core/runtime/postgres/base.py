@@ -34,7 +34,7 @@ class DatabaseWrapper(base.DatabaseWrapper):
         label = conn_params.get("application_name", "")[:40]
         name = f"{label} vae-{secrets.token_hex(6)}".strip()  # Poolers pass it on, unlike a process id.
         try:
-            connection = Watched.connect(**conn_params | {"application_name": name, "autocommit": True})
+            connection = _connect(conn_params, application_name=name)
         except psycopg.errors.ConnectionTimeout:
             troubles.timed_out_at = time.monotonic()
             raise
@@ -44,7 +44,7 @@ class DatabaseWrapper(base.DatabaseWrapper):
         except BaseException:
             connection.close()
             raise
-        connection.second = partial(_second_connection, conn_params)
+        connection.second = partial(_connect, conn_params, connect_timeout=2)  # libpq's shortest.
         return connection
 
     def close_if_health_check_failed(self) -> None:
@@ -72,5 +72,5 @@ def _greet(connection: Watched) -> None:
     connection.execute("COMMIT" if connection.pooled else f"{_KEEP_ALIVE}; COMMIT")
 
 
-def _second_connection(conn_params: dict[str, Any]) -> Watched:
-    return Watched.connect(**conn_params | {"connect_timeout": 2, "autocommit": True})  # libpq's shortest.
+def _connect(conn_params: dict[str, Any], **changed: Any) -> Watched:
+    return Watched.connect(autocommit=True, **(conn_params | changed))
