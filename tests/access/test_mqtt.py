@@ -11,17 +11,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from apps.core.runtime import mqtt
-from tests.support.mosquitto import PASSWORD, Mosquitto, MqttDevice
-from tests.support.parties import b64
+from tests.support.messaging import FAILURE, Application, ue
+from tests.support.mosquitto import PASSWORD, Mosquitto, MqttDevice, Watcher
+from tests.support.parties import b64, unique
 from tests.support.shared import ROOT
-from tests.support.waiting import eventually
+from tests.support.waiting import PATIENCE, eventually
 
-pytestmark = pytest.mark.own_server("with_broker", VAE_LINK_REPEAT=2)
+pytestmark = pytest.mark.own_server("with_broker", VAE_LINK_REPEAT=2, VAE_METRICS_TOKEN="scraper")
+
+LIMITS = ("max_packet_size 10000", "max_inflight_messages 5", "max_keepalive 10")
 
 
 @pytest.fixture(scope="module")
 def broker(tmp_path_factory):
-    with contextlib.closing(Mosquitto(tmp_path_factory.mktemp("broker"))) as broker:
+    with contextlib.closing(Mosquitto(tmp_path_factory.mktemp("broker"), *LIMITS)) as broker:
         yield broker
 
 
@@ -45,12 +48,27 @@ def insist(vehicle, kind, **fields):
 
 @pytest.fixture
 def join(server, broker, service, closing):
-    def join(ue_id=None, **fields):
-        vehicle = closing(MqttDevice(broker, ue_id))
+    def join(ue_id=None, lasting=False, qos=1, **fields):
+        vehicle = closing(MqttDevice(broker, ue_id, lasting=lasting, qos=qos))
         assert insist(vehicle, "register", serviceIds=[service], **fields)["type"] == "ack"
         return vehicle
 
     return join
+
+
+@pytest.fixture(params=["unwatched", "watched"])
+def watcher(request, broker, closing):
+    return request.param == "watched" and closing(Watcher(broker))
+
+
+@pytest.fixture
+def reconfigurable(broker):
+    yield broker
+    broker.restart(*LIMITS)
+
+
+def is_online(server, vehicle):
+    return not server.rows("devices.Device", "pk", ue_id=vehicle.ue_id, link="")
 
 
 def test_messages_travel_both_ways_and_the_will_ends_presence(
@@ -130,6 +148,138 @@ def test_the_documented_commands_act_as_a_vehicle(broker, join, app, callback):
             os.killpg(shell.pid, signal.SIGTERM)
 
 
+class TestTooLarge:
+    def test_that_delivery_fails_with_its_cause_and_the_others_flow(
+        self, server, join, app, callback, subscription
+    ):
+        vehicle = join()
+
+        app.send(subscription, "x" * 20_000, ueId=vehicle.ue_id)
+        app.send(subscription, "small", ueId=vehicle.ue_id, receptionRepReq=False)
+
+        assert (vehicle.texts(), callback.wait_for(1)) == (["small"], ["FAIL"])
+        server.wait_for("devices.Delivery", reason__contains="broker's limit of 10000 bytes")
+
+    def test_rest_of_a_group_still_gets_it(self, server, operator, join, vehicle, app, subscription):
+        behind_broker = join()
+        group = operator.set_group(unique("group"), [behind_broker.ue_id, vehicle.ue_id])
+
+        for text in ("x" * 20_000, "small"):
+            app.send(subscription, text, groupId=group)
+
+        assert (vehicle.texts(2), behind_broker.texts()) == (["x" * 20_000, "small"], ["small"])
+        server.wait_for("devices.Receipt", ue_id=behind_broker.ue_id, refusal__contains="limit")
+
+    def test_one_such_segment_fails_its_message(self, join, app, callback):
+        vehicle, sender = join(maxSegmentSize=6000), Application(app, callback)
+
+        sender.send(ue(vehicle), "a" * 6000 + '"' * 6000, delivStReqInd=True)  # JSON doubles the second.
+
+        [report] = callback.wait_for(1)
+        assert (report["delivSt"], "broker's limit" in report["failureCause"]) == (FAILURE, True)
+
+    def test_error_is_cut_down_to_fit(self, join):
+        vehicle = join()
+
+        vehicle.send("unknown", id="i" * 9800)
+
+        assert vehicle.read()["problem"]["status"] == 400
+
+
+def test_delivery_that_the_acl_denies_fails_with_its_cause(server, broker, join, app, callback, subscription):
+    vehicle = join()
+    broker.reload(*LIMITS, denied=[vehicle.down])
+
+    app.send(subscription, "denied", ueId=vehicle.ue_id)
+
+    assert callback.wait_for(1) == ["FAIL"]
+    server.wait_for("devices.Delivery", reason__contains="Not authorized")
+
+
+class TestWill:
+    def test_late_one_of_an_old_connection_leaves_the_new_session(
+        self, server, watcher, join, app, subscription
+    ):
+        old = join()
+        new = join(old.ue_id)
+
+        old.vanish()
+
+        assert new.pinged.wait(PATIENCE)
+        app.send(subscription, "after", ueId=new.ue_id)
+        assert new.receive(ack=False)["payload"] == b64("after")
+        assert is_online(server, new)  # Though it has said nothing since.
+
+    def test_vehicle_that_was_wrongly_taken_offline_gets_downlinks_and_is_online_again(
+        self, server, broker, watcher, join, closing, app, subscription
+    ):
+        new = join()
+
+        closing(MqttDevice(broker, new.ue_id)).vanish()  # A connection that never registered.
+
+        eventually(lambda: not is_online(server, new))
+        app.send(subscription, "after", ueId=new.ue_id)
+        assert new.texts() == ["after"]
+        eventually(lambda: is_online(server, new))
+
+    @pytest.mark.parametrize("lasting", [False, True])
+    def test_true_one_takes_it_offline_and_what_is_sent_meanwhile_waits(
+        self, server, watcher, join, app, subscription, lasting
+    ):
+        vehicle = join(lasting=lasting)
+
+        vehicle.vanish()
+
+        eventually(lambda: not is_online(server, vehicle))
+        app.send(subscription, "held", ueId=vehicle.ue_id)
+        assert join(vehicle.ue_id).texts() == ["held"]
+
+    def test_true_one_takes_a_watched_vehicle_offline_that_registered_twice(
+        self, server, broker, join, closing, service
+    ):
+        closing(Watcher(broker))
+        vehicle = join().register(service)
+
+        vehicle.vanish()
+
+        eventually(lambda: not is_online(server, vehicle))
+
+
+@pytest.mark.parametrize(("spelling", "right"), [("tel:123", "tel%3A123"), ("a%2fb", "a%2Fb")])
+def test_another_spelling_is_told_to_the_vehicle_and_the_operator(
+    server, broker, join, closing, spelling, right
+):
+    join()  # The server is at the broker.
+
+    problem = closing(MqttDevice(broker, spelling=spelling)).ask("register")["problem"]
+
+    assert (problem["status"], f"vae/v1/{right}/up" in problem["detail"]) == (400, True)
+    assert f"vae/v1/{spelling}/up" in server.log.read_text()
+    assert not server.rows("devices.Device", "pk", ue_id="tel:123")
+
+
+def test_lost_broker_is_loud_until_it_is_back(server, broker, operator):
+    eventually(lambda: server.get("/readyz").status_code == 200)
+
+    broker.close()
+    try:
+        eventually(lambda: "MQTT vehicles" in server.get("/readyz").json().get("detail", ""))
+        assert server.get("/readyz").status_code == 503
+        assert re.search("MQTT vehicles (The connection|Cannot connect).* failing", operator.read(""))
+        with server.http(headers={"Authorization": "Bearer scraper"}) as http:
+            assert 'vae_processes{role="MQTT vehicles"} 0' in http.get("/metrics").text
+    finally:
+        broker.start()
+
+    eventually(lambda: server.get("/readyz").status_code == 200)
+
+
+def test_acl_without_the_links_own_topic_is_named(server, reconfigurable):
+    reconfigurable.restart(*LIMITS, denied=["vae/v1-links/+"])
+
+    server.wait_for("runtime.Heartbeat", problem__contains="vae/v1-links/")
+
+
 def test_broker_restart_loses_nothing_that_was_acknowledged(
     broker, join, app, service, callback, subscription
 ):
@@ -148,8 +298,12 @@ def test_broker_restart_loses_nothing_that_was_acknowledged(
     assert (vehicle.texts(), callback.texts(1)) == (["meanwhile"], ["acknowledged"])
 
 
-def test_two_links_share_the_vehicles_with_no_duplicate(server, join, app, service, callback, subscription):
-    vehicles = [join() for _ in range(20)]
+@pytest.mark.parametrize(("lines", "qos"), [((), 1), (("retain_available false", "max_qos 0"), 0)])
+def test_two_links_share_the_vehicles_with_no_duplicate(
+    server, reconfigurable, join, app, service, callback, subscription, lines, qos
+):
+    reconfigurable.restart(*LIMITS, *lines)
+    vehicles = [join(qos=qos) for _ in range(20)]
     ids = [vehicle.ue_id for vehicle in vehicles]
 
     def holders():

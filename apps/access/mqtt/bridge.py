@@ -12,7 +12,7 @@ from django.conf import settings
 from apps.access.link.hub import Hub
 from apps.access.link.session import Close
 from apps.access.mqtt.shares import MEMBERS, owner
-from apps.access.mqtt.vehicles import Vehicle
+from apps.access.mqtt.vehicles import Vehicle, refuse_spelling
 from apps.core.clients import principals
 from apps.core.clients.models import Client, Role
 from apps.core.clients.principals import Principal
@@ -26,6 +26,8 @@ logger = logging.getLogger(__name__)
 
 ROUND = 1.0
 SCANS = 3  # After a change of shares, since the process before may still be storing registrations.
+REMINDER = 10.0  # Between announcements, since a broker may drop one.
+UNHEARD = 5.0  # We hear our own announcement within this time, unless the ACL forbids it.
 
 
 class Bridge:
@@ -37,13 +39,24 @@ class Bridge:
         self.vouched: Principal | None = None
         self.scans = 0
         self.logged = ""
+        self.announce_at = 0.0  # Zero until the first round on this connection.
+        self.unheard_since = 0.0
         self.woken = asyncio.Event()
         filters = [f"{MEMBERS}/+", "vae/v1/+/up"]
         client_id = f"vae-{secrets.token_hex(9)}"  # Whoever knows it can end our connection.
-        self.broker = mqtt.Broker(settings.VAE_MQTT_URL, client_id, filters, self._received, self._changed)
+        self.broker = mqtt.Broker(
+            settings.VAE_MQTT_URL, client_id, filters, self._received, self._changed, will=_topic(self.name)
+        )
+
+    @property
+    def problem(self) -> str:
+        if self.broker.problem or self.name in self.members:
+            return self.broker.problem
+        if self.unheard_since and time.monotonic() > self.unheard_since + UNHEARD:
+            return f"The broker does not pass on our messages under {MEMBERS}/. Check its ACL"
+        return mqtt.NOT_YET
 
     async def run(self) -> None:
-        self.broker.client.will_set(_topic(self.name), b"", 1, retain=True)
         started = False
         while not self.hub.stopping:
             with contextlib.suppress(*OUTAGE):
@@ -51,6 +64,7 @@ class Bridge:
                 if not started:
                     started = True
                     self.broker.start()
+            self._review()
             await pause(self.woken, ROUND)
         await self.broker.stop()
 
@@ -60,14 +74,12 @@ class Bridge:
 
     async def _round(self) -> None:
         members, scan = self.members, self.scans > 0
-        vouched, alive, registered = await self.hub.database.run(
-            reconnecting, _look, self.broker.problem, scan
-        )
+        vouched, alive, registered = await self.hub.database.run(reconnecting, _look, self.problem, scan)
         self.scans -= scan
         for member in members - alive:  # It hangs, or the broker was restarted before it sent its will.
             self.broker.publish(_topic(member), b"", retain=True)
-        if self.name in alive and self.name not in self.members:
-            self._announce()
+        if self.name in alive and not self.broker.problem and not self.hub.stopping:
+            self._keep_announced(alone=len(alive) == 1)
         if vouched != self.vouched:
             for vehicle in self.vehicles.values():
                 vehicle.vouched = vouched
@@ -80,28 +92,54 @@ class Bridge:
         for ue_id in registered - self.vehicles.keys():
             self._take(ue_id, b"")
 
+    def _review(self) -> None:
+        if (problem := self.problem) != self.logged and not self.hub.stopping:
+            if problem != mqtt.NOT_YET:
+                logger.log(
+                    logging.WARNING if problem else logging.INFO, "MQTT vehicles: %s", problem or "connected"
+                )
+            self.logged = problem
+        now = time.time()
+        for vehicle in self.vehicles.values():
+            if vehicle.doubt:
+                vehicle.review(now)
+
+    def _keep_announced(self, alone: bool) -> None:
+        now = time.monotonic()
+        if not (self.announce_at or alone or self.broker.limits.retain):
+            # We must know the others before we take a share. This has them announce themselves again.
+            self.broker.publish(_topic(self.name), b"")
+            self.announce_at = now + ROUND
+        elif now >= self.announce_at:
+            self._announce()
+            self.announce_at = now + REMINDER
+            self.unheard_since = self.unheard_since or now
+
     def _announce(self) -> None:
         self.broker.publish(_topic(self.name), str(time.time()).encode(), retain=True)
 
     def _changed(self) -> None:
         if self.broker.problem:
             self._share(frozenset())
-        if self.broker.problem != self.logged and not self.hub.stopping:
-            self.logged = self.broker.problem
-            logger.log(
-                logging.WARNING if self.logged else logging.INFO,
-                "MQTT vehicles: %s",
-                self.logged or "connected",
-            )
+            self.announce_at = self.unheard_since = 0.0
         self.woken.set()
 
     def _received(self, message: mqtt.Incoming) -> None:
         message.acknowledge()  # Only our own `ack` frame says that it is stored.
         if message.topic.startswith(MEMBERS):
-            member = {unquote(message.topic.rpartition("/")[2])}
-            self._share(self.members | member if message.payload else self.members - member)
-        elif message.payload and not message.retained and (ue_id := mqtt.name_in(message.topic)):
-            self._take(ue_id, message.payload)
+            self._heard_member(unquote(message.topic.rpartition("/")[2]), bool(message.payload))
+        elif message.payload and not message.retained:
+            if ue_id := mqtt.name_in(message.topic):
+                self._take(ue_id, message.payload)
+            elif owner(self.members, message.topic[:100]) == self.name:
+                refuse_spelling(self.broker, message)
+
+    def _heard_member(self, member: str, is_there: bool) -> None:
+        if member == self.name and self.name in self.members and not is_there:
+            self.announce_at, self.unheard_since = time.monotonic(), 0.0  # Another took us for dead.
+        self._share(self.members | {member} if is_there else self.members - {member})
+        if not (is_there or self.broker.limits.retain) and self.name in self.members:
+            self._announce()
 
     def _take(self, ue_id: str, frame: bytes) -> None:
         if owner(self.members, ue_id) == self.name and not self.hub.stopping:

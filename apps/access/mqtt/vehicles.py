@@ -3,7 +3,9 @@
 import asyncio
 import contextlib
 import re
+import time
 from collections import deque
+from functools import partial
 from typing import Any
 
 import orjson
@@ -11,10 +13,13 @@ import orjson
 from apps.access.link import protocol
 from apps.access.link.hub import Hub
 from apps.access.link.session import Close, Session
+from apps.access.mqtt import presence
+from apps.access.mqtt.presence import Doubt
 from apps.core.clients.principals import Principal
-from apps.core.devices.services import registry
+from apps.core.devices.services import inbox, registry
 from apps.core.runtime import mqtt
-from apps.core.sbi import problems
+from apps.core.sbi import codec, problems
+from apps.core.sbi.problems import Problem
 
 MAX_WAITING = 256  # Frames of one vehicle that we have not got to.
 MAX_UNSENT = 50_000  # Frames that the broker has not taken. More are left to their repeat.
@@ -29,6 +34,8 @@ class Vehicle:
         self.hub, self.broker, self.ue_id, self.vouched = hub, broker, ue_id, vouched
         self.topic = f"vae/v1/{mqtt.level(ue_id)}/down"
         self.session: Session | None = None
+        self.doubt: Doubt | None = None
+        self.connections = 0  # At most this many have registered, and have not had their will.
         self.waiting: deque[bytes] = deque()
         self.task: asyncio.Task[None] | None = None
 
@@ -38,21 +45,39 @@ class Vehicle:
 
     def write(self, frame: bytes) -> None:
         if self.broker.backlog < MAX_UNSENT:
-            self.broker.publish(self.topic, frame)
+            self.broker.publish(self.topic, frame, partial(self._taken, self.session, frame))
+
+    def _taken(self, session: Session | None, frame: bytes, reason: int) -> None:
+        """After a passing fault, the frame or its question is repeated anyway."""
+        if reason < mqtt.REFUSED or self.broker.problem:
+            return
+        cause, sent = self.broker.explain(reason, len(frame)), orjson.loads(frame)
+        mqtt.warn(f"A frame for {self.topic} was not sent. {cause}.")
+        if reason not in mqtt.FINAL:
+            return
+        if sent.get("type") == "error" and reason == mqtt.TOO_LARGE:
+            sent["problem"] = {"status": sent["problem"]["status"]}
+            self.broker.publish(self.topic, orjson.dumps(sent))
+        elif sent.get("type") not in ("ack", "error") and session and not session.closed:
+            delivery_id, segment = inbox.read_frame_id(sent.get("id", ""))
+            if delivery_id in session.outgoing.flights:
+                self.hub.answered(session, delivery_id, segment, cause)
 
     def close(self, code: Close, reason: str) -> None:
         self.write(orjson.dumps({"type": "closed", "code": code, "reason": reason}))
-        self.session = None
+        self.session = self.doubt = None
 
     def leave(self, departs: bool) -> None:
         """Without `departs` it is still at the broker, and another process carries on."""
         if session := self.session:
-            self.session = None
+            self.session, self.doubt, self.connections = None, None, 0
             self.hub.detach(session, departs)
 
     def give_up(self, departs: bool) -> None:
         if self.task:
             self.task.cancel()
+        if self.doubt and self.doubt.absent:  # No other process will take it over.
+            self._dismiss(self.doubt)
         self.leave(departs)
 
     def take(self, frame: bytes) -> None:
@@ -70,8 +95,10 @@ class Vehicle:
                 frame = self.waiting.popleft()
                 session = self.session or await self._resume()
                 if WILL.fullmatch(frame):
-                    self.leave(departs=True)
+                    self._will_came(session)
                 elif frame:
+                    self._end_doubt()
+                    self.connections += _is_register(frame)
                     await protocol.receive(self.hub, session, frame)
                 if not session.ue_id:
                     self.session = None
@@ -88,10 +115,62 @@ class Vehicle:
             size = {"maxSegmentSize": earlier.max_segment_size} if earlier.max_segment_size else {}
             session.vouched = earlier.principal
             await protocol.receive(self.hub, session, orjson.dumps(frame | size))
-            self.broker.publish(self.topic, PING, lambda reason: self._pinged(session, reason))
+            if session.ue_id and not session.closed:
+                self.connections = 2  # An older one may have registered with the process before us.
+                self._begin_doubt(Doubt(session, time.time(), after_will=False))
         return session
 
-    def _pinged(self, session: Session, reason: int) -> None:
-        """Its last will may have come while nobody listened."""
-        if reason == mqtt.NO_SUBSCRIBER and session is self.session and not self.task:
+    # Presence
+
+    def _will_came(self, session: Session) -> None:
+        self.connections = max(self.connections - 1, 0)
+        if session.ue_id and not session.closed:
+            may_be_late, absent = self.connections > 0, bool(self.doubt and self.doubt.absent)
+            self._begin_doubt(Doubt(session, time.time(), True, may_be_late, absent))
+
+    def _begin_doubt(self, doubt: Doubt) -> None:
+        self.doubt = doubt
+        self.broker.publish(self.topic, PING, partial(self._pinged, doubt))
+        self.review(doubt.since)
+
+    def _pinged(self, doubt: Doubt, reason: int) -> None:
+        if reason == mqtt.NO_SUBSCRIBER and doubt is self.doubt and not any(self.waiting):
             self.leave(departs=True)
+
+    def review(self, now: float) -> None:
+        """About once a second while there is a doubt."""
+        if not (doubt := self.doubt):
+            return
+        if not doubt.absent and doubt.looks_absent(now, bool(self.broker.log.listeners(self.topic))):
+            doubt.absent, self.connections = True, 0
+            self.hub.insist(presence.save, doubt)
+        if doubt.is_over(now):
+            self._dismiss(doubt)
+
+    def _dismiss(self, doubt: Doubt) -> None:
+        """If it is there after all, this has it register again."""
+        self.hub.close(doubt.session, Close.GOING_AWAY, "Its last will came. Register again.")
+
+    def _end_doubt(self) -> None:
+        doubt, self.doubt = self.doubt, None
+        if doubt and doubt.absent:
+            doubt.absent = False
+            self.hub.insist(presence.save, doubt)
+
+
+def _is_register(frame: bytes) -> bool:
+    with contextlib.suppress(Problem):
+        return b'"register"' in frame and codec.read_object(frame).get("type") == "register"
+    return False
+
+
+def refuse_spelling(broker: mqtt.Broker, message: mqtt.Incoming) -> None:
+    """Answers under the spelling that it used. Serving that would give one ueId to several logins."""
+    problem = problems.malformed(mqtt.misspelt(message.topic))
+    frame: dict[str, Any] = {}
+    with contextlib.suppress(Problem):
+        frame = codec.read_object(message.payload)
+    if frame.get("type") not in ("ack", "error", "offline") and broker.backlog < MAX_UNSENT:
+        named = {"id": frame["id"]} if isinstance(frame.get("id"), str) else {}
+        error = {"type": "error", **named, "problem": problem.details()}
+        broker.publish(message.topic.removesuffix("up") + "down", orjson.dumps(error))

@@ -15,9 +15,19 @@ def healthz(request: HttpRequest) -> HttpResponse:
 
 @require_safe
 def readyz(request: HttpRequest) -> HttpResponse:
-    """The database, the broker and the roles started with this process are up."""
+    """The database, the broker and the roles started with this process are up, and its link reaches MQTT."""
     if missing := heartbeats.missing_roles(settings.SUPERVISOR_ID, settings.SUPERVISED_ROLES):
         raise problems.unavailable(f"Not running: {', '.join(missing)}.")
     if wakeups.broker_trouble():
         raise problems.unavailable("The broker is unavailable.")
+    if broken := _broken_mqtt():
+        raise problems.unavailable(f"No working connection to the MQTT broker: {', '.join(broken)}.")
     return json_response({"status": "ready"})
+
+
+def _broken_mqtt() -> list[str]:
+    """Only their names, since anyone may ask. The dashboard has the causes."""
+    if "link" not in settings.SUPERVISED_ROLES or not (settings.VAE_MQTT_URL or settings.VAE_N3G_MQTT_URL):
+        return []
+    own = heartbeats.alive().filter(supervisor=settings.SUPERVISOR_ID, role__startswith="MQTT ")
+    return sorted(set(own.exclude(problem="").values_list("role", flat=True)))
