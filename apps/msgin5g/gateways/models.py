@@ -30,6 +30,7 @@ class Stage(models.TextChoices):
 
 
 OPEN = Q(stage__in=[Stage.WAITING.value, Stage.SENT.value])
+UNHEARD = Q(stage=Stage.SENT.value, repeat_at__isnull=False)
 
 
 class BroadcastDelivery(Delivery):
@@ -61,6 +62,9 @@ class Parcel(models.Model):
     created_at = models.DateTimeField(default=timezone.now)
     retry_at = models.DateTimeField(default=timezone.now)
     expires_at = models.DateTimeField(db_index=True)
+    # Set once it has left with no sign that its device was there. See `repeats`.
+    repeat_at = models.DateTimeField(null=True, blank=True)
+    early_repeats = models.PositiveSmallIntegerField(default=0, db_default=0)
     delivery = models.ForeignKey(
         BroadcastDelivery, models.DO_NOTHING, db_constraint=False, null=True, related_name="+"
     )
@@ -72,6 +76,7 @@ class Parcel(models.Model):
                 fields=["gateway", "id"], condition=Q(stage="waiting", upward=False), name="parcel_queue"
             ),
             models.Index(fields=["expires_at"], condition=OPEN, name="parcel_open"),
+            models.Index(fields=["repeat_at"], condition=UNHEARD, name="parcel_unheard"),
         ]
 
     def __str__(self) -> str:

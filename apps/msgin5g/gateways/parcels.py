@@ -75,7 +75,7 @@ def postpone(parcel: Parcel, problem: str, seconds: float) -> None:
 
 def handed_on(parcel: Parcel) -> None:
     stage = Stage.SENT if parcel.wants_report else Stage.DONE
-    Parcel.objects.filter(pk=parcel.pk, stage=Stage.WAITING).update(stage=stage, problem="")
+    Parcel.objects.filter(pk=parcel.pk, stage=Stage.WAITING).update(stage=stage, problem="", repeat_at=None)
 
 
 @transaction.atomic
