@@ -26,6 +26,10 @@ def _address(host: str) -> IPv4Address | IPv6Address | None:
     return (address.ipv4_mapped or address) if isinstance(address, IPv6Address) else address
 
 
+def is_address(host: str) -> bool:
+    return _address(host) is not None
+
+
 def is_loopback(host: str) -> bool:
     address = _address(host)
     return address.is_loopback if address else host == "localhost"
@@ -39,7 +43,7 @@ def _is_public(address: IPv4Address | IPv6Address) -> bool:
     return address.is_global and address in GLOBAL_UNICAST
 
 
-def _name(host: str) -> str:
+def plain_name(host: str) -> str:
     return host.lower().removesuffix(".")
 
 
@@ -53,7 +57,7 @@ class EgressPolicy:
 
     @classmethod
     def parse(cls, setting: str) -> "EgressPolicy":
-        entries = {_name(entry) for entry in setting.replace(",", " ").split()}
+        entries = {plain_name(entry) for entry in setting.replace(",", " ").split()}
         names = {entry for entry in entries - {"public", "loopback"} if HOST_NAME.fullmatch(entry)}
         networks = []
         for entry in sorted(entries - names - {"public", "loopback"}):
@@ -66,7 +70,7 @@ class EgressPolicy:
     @classmethod
     def for_hosts_of(cls, *uris: str) -> "EgressPolicy":
         """For URIs that the operator entered."""
-        hosts = {_name(URL(uri).raw_host or "") for uri in uris}
+        hosts = {plain_name(URL(uri).raw_host or "") for uri in uris}
         addresses = filter(None, map(_address, hosts))
         return cls(networks=tuple(map(ip_network, addresses)), names=frozenset(hosts), owner="its entry")
 
@@ -74,11 +78,14 @@ class EgressPolicy:
         """May we connect to this address, which `name` resolved to? A listed name may lead anywhere."""
         address = _address(text)
         return address is not None and (
-            _name(name) in self.names
+            plain_name(name) in self.names
             or (self.loopback and address.is_loopback)
             or (self.public and _is_public(address))
             or any(address in network for network in self.networks)
         )
+
+    def refusal_of_addresses(self, host: str) -> Refused:
+        return Refused(f"leads to {host}, whose addresses {self.owner} does not allow")
 
     def check(self, uri: str) -> URL:
         """Refuses what is plainly not allowed, without resolving a name."""
@@ -86,7 +93,7 @@ class EgressPolicy:
             raise Refused(f"must have at most {MAX_URI} characters")
         try:
             url = URL(uri)
-            host = _name(url.raw_host or "")
+            host = plain_name(url.raw_host or "")
         except (ValueError, IndexError):
             url, host = URL(), ""
         readable = uri.isprintable() and " " not in uri and (_address(host) or HOST_NAME.fullmatch(host))

@@ -2,42 +2,44 @@
 
 import asyncio
 import contextlib
-import os
 import socket
+import ssl
 import time
 from collections.abc import AsyncIterator, Mapping
 from email.utils import parsedate_to_datetime
 from functools import lru_cache
-from http import HTTPStatus
 from typing import Any, NamedTuple
 
 import aiohttp
 import orjson
-from aiohttp.abc import ResolveResult
+from aiohttp.abc import AbstractResolver, ResolveResult
 from django.conf import settings
 from yarl import URL
 
+from apps.core.outbox import http2
+from apps.core.outbox.codings import decode_start
+from apps.core.outbox.dialling import Dialler, Route
 from apps.core.outbox.egress import EgressPolicy, Refused
+from apps.core.outbox.failures import PHRASES, Failure, describe, phrase
+from apps.core.outbox.http2_peers import Http2Peers, is_refusal, may_be_refusal
+from apps.core.outbox.proxies import Proxies, Proxy, is_from_proxy
 from apps.core.runtime.tls import tls_context
+
+__all__ = ["PHRASES", "Answer", "Failure", "GuardedClient", "GuardedResolver", "describe"]
 
 MAX_REDIRECTS = 3
 MAX_RESPONSE = 64 * 1024
 FAULTS = (aiohttp.ClientError, OSError, Refused, ValueError)
-PHRASES = {status.value: f"HTTP {status.value} {status.phrase}" for status in HTTPStatus}
+NO_LIMIT = aiohttp.ClientTimeout(total=None)
+HEADERS = {"User-Agent": "vae-server", "Accept-Encoding": "identity"}
 
-
-class Failure(Exception):
-    """No usable answer came. The reason is for operators, and holds no part of the URI but its host."""
-
-    def __init__(self, reason: str, permanent: bool = False) -> None:
-        super().__init__(reason)
-        self.permanent = permanent
+Response = aiohttp.ClientResponse | http2.Response
 
 
 class Answer(NamedTuple):
     status: int
     headers: Mapping[str, str]
-    body: bytes  # The first MAX_RESPONSE bytes.
+    body: bytes  # The first MAX_RESPONSE bytes, decoded.
 
     @property
     def ok(self) -> bool:
@@ -50,7 +52,7 @@ class Answer(NamedTuple):
 
     @property
     def summary(self) -> str:
-        return PHRASES.get(self.status) or f"HTTP {self.status}"
+        return phrase(self.status)
 
     @property
     def document(self) -> dict[str, Any]:
@@ -90,27 +92,41 @@ class GuardedResolver(aiohttp.ThreadedResolver):
         results = await super().resolve(host, port, family)
         if allowed := [result for result in results if self.policy.allows_address(result["host"], host)]:
             return allowed
-        raise Refused(f"leads to {host}, whose addresses {self.policy.owner} does not allow")
+        raise self.policy.refusal_of_addresses(host)
+
+
+def _new_session(resolver: AbstractResolver, tls: ssl.SSLContext) -> aiohttp.ClientSession:
+    return aiohttp.ClientSession(
+        # No limit here: connections that hang would use it up. Callers limit each receiver.
+        connector=aiohttp.TCPConnector(limit=0, resolver=resolver, ssl=tls),
+        cookie_jar=aiohttp.DummyCookieJar(),  # One client's cookies must not reach another's receiver.
+        auto_decompress=False,
+        headers=HEADERS,
+        timeout=NO_LIMIT,
+    )
 
 
 class GuardedClient:
     def __init__(self, policy: EgressPolicy | None = None, certificate: str = "") -> None:
         try:
-            tls = tls_context(certificate)
+            tls = tls_context(certificate, "http/1.1")
         except OSError:
             raise Failure(f"Cannot load our certificate from {certificate}") from None
         self.policy = policy or settings.VAE_EGRESS_ALLOW
         self._checked = lru_cache(maxsize=10_000)(self.policy.check)
-        self._session = aiohttp.ClientSession(
-            # No limit here: connections that hang would use it up. Callers limit each receiver.
-            connector=aiohttp.TCPConnector(limit=0, resolver=GuardedResolver(self.policy), ssl=tls),
-            cookie_jar=aiohttp.DummyCookieJar(),  # One client's cookies must not reach another's receiver.
-            auto_decompress=False,
-            headers={"User-Agent": "vae-server", "Accept-Encoding": "identity"},
-            timeout=aiohttp.ClientTimeout(total=None),
+        resolver = GuardedResolver(self.policy)
+        self._session = _new_session(resolver, tls)
+        self._http2 = Http2Peers(Dialler(resolver, certificate))
+        self._proxies = Proxies(self.policy)
+        # The operator chose the proxy, so the guard does not check its address.
+        self._proxied = (
+            _new_session(aiohttp.ThreadedResolver(), tls) if self._proxies.in_use else self._session
         )
 
     async def close(self) -> None:
+        self._proxies.close()
+        await self._http2.close()
+        await self._proxied.close()
         await self._session.close()
 
     async def request(
@@ -121,12 +137,14 @@ class GuardedClient:
         try:
             async with (
                 asyncio.timeout(seconds),
-                await self._open(method, uri, headers, data=body) as response,
+                await self._open(method, uri, headers, body, seconds) as response,
             ):
                 answer = Answer(response.status, response.headers, b"")
                 content = b""
                 while len(content) < MAX_RESPONSE and not response.content.at_eof():
                     content += await response.content.read(MAX_RESPONSE - len(content))
+                if content and "Content-Encoding" in response.headers:
+                    content = decode_start(content_encoding(response), content, MAX_RESPONSE)
                 return answer._replace(body=content) if content else answer
         except FAULTS as error:
             if answer:
@@ -136,13 +154,13 @@ class GuardedClient:
     @contextlib.asynccontextmanager
     async def stream(
         self, uri: str, headers: Mapping[str, str], silence: float, seconds: float
-    ) -> AsyncIterator[aiohttp.ClientResponse]:
-        """A GET whose body the caller reads and bounds, with at most `silence` between its pieces."""
+    ) -> AsyncIterator[Response]:
+        """A GET whose body the caller reads, decodes and bounds, with at most `silence` between pieces."""
         pauses = aiohttp.ClientTimeout(connect=silence, sock_read=silence)
         try:
             async with (
                 asyncio.timeout(seconds) as whole,
-                await self._open("GET", uri, headers, timeout=pauses) as response,
+                await self._open("GET", uri, headers, None, silence, pauses) as response,
             ):
                 yield response
         except FAULTS as error:
@@ -151,15 +169,19 @@ class GuardedClient:
             raise _failure(error, silence) from None
 
     async def _open(
-        self, method: str, uri: str, headers: Mapping[str, str], **options: Any
-    ) -> aiohttp.ClientResponse:
+        self,
+        method: str,
+        uri: str,
+        headers: Mapping[str, str],
+        body: bytes | None,
+        seconds: float,
+        pauses: aiohttp.ClientTimeout = NO_LIMIT,
+    ) -> Response:
         """Follows 307 and 308 (TS 29.122 clause 5.2.10), or any redirect of a GET, and checks each hop."""
         url = self._checked(uri)
         redirects = (301, 302, 303, 307, 308) if method == "GET" else (307, 308)
         for _ in range(MAX_REDIRECTS + 1):
-            response = await self._session.request(
-                method, url, headers=headers, allow_redirects=False, **options
-            )
+            response = await self._send(method, url, headers, body, seconds, pauses)
             if response.status not in redirects or "Location" not in response.headers:
                 return response
             async with response:
@@ -169,6 +191,75 @@ class GuardedClient:
             url = target
         raise Failure(f"More than {MAX_REDIRECTS} redirects", permanent=True)
 
+    async def _send(
+        self,
+        method: str,
+        url: URL,
+        headers: Mapping[str, str],
+        body: bytes | None,
+        seconds: float,
+        pauses: aiohttp.ClientTimeout,
+    ) -> Response:
+        """One hop, in the protocol that the peer takes."""
+        proxy = await self._proxies.choose(url) if self._proxies.in_use else None
+
+        async def over_http2(discover: bool = True, refused: bool = False) -> http2.Response | None:
+            route = Route(url.origin(), proxy)
+            if discover and not await self._http2.discover(route, seconds, refused):
+                return None
+            request = http2.Request(method, url, {**HEADERS, **headers}, body, pauses.sock_read)
+            return await self._http2.send(route, request, seconds)
+
+        if (
+            self._http2.known
+            and Route(url.origin(), proxy) in self._http2.known
+            and (second := await over_http2(discover=False))
+        ):
+            return second
+        try:
+            if proxy:
+                response = await self._ask_proxy(proxy, method, url, headers, data=body, timeout=pauses)
+            else:
+                response = await self._session.request(
+                    method, url, headers=headers, data=body, timeout=pauses, allow_redirects=False
+                )
+        except aiohttp.ClientError as error:
+            if may_be_refusal(error) and (second := await over_http2()):
+                return second
+            raise
+        if response.status < 400:
+            return response
+        with contextlib.ExitStack() as unless_returned:
+            unless_returned.callback(response.release)
+            forwarded = proxy if url.scheme == "http" else None
+            own = forwarded and is_from_proxy(response.status, response.headers)
+            # A proxy reads frames as a bad answer. A tunnel gets past that.
+            garbled = forwarded and (response.status == 502 or (own and response.status >= 500))
+            if (garbled or is_refusal(response)) and (second := await over_http2(refused=not garbled)):
+                return second
+            if forwarded and own:
+                raise forwarded.refusal(response.status)
+            unless_returned.pop_all()
+            return response
+
+    async def _ask_proxy(
+        self, proxy: Proxy, method: str, url: URL, headers: Mapping[str, str], **options: Any
+    ) -> aiohttp.ClientResponse:
+        if url.scheme == "https":
+            options["proxy_headers"] = proxy.headers
+        else:  # There is no CONNECT to carry them.
+            headers = {**headers, **proxy.headers}
+        try:
+            return await self._proxied.request(
+                method, url, headers=headers, proxy=proxy.url, allow_redirects=False, **options
+            )
+        except aiohttp.ClientHttpProxyError as error:
+            raise proxy.refusal(error.status) from None
+
+
+def content_encoding(response: Response) -> str:
+    return ", ".join(response.headers.getall("Content-Encoding", ()))
+
 
 def _failure(error: Exception, seconds: float) -> Failure:
     if isinstance(error, aiohttp.ClientError | OSError):
@@ -176,25 +267,3 @@ def _failure(error: Exception, seconds: float) -> Failure:
     return Failure(
         f"The URI {error if isinstance(error, Refused) else 'cannot be requested'}", permanent=True
     )
-
-
-def describe(error: Exception, seconds: float) -> str:
-    match error:
-        case TimeoutError():
-            return f"No answer within {seconds:g} s"
-        case aiohttp.ClientConnectorCertificateError():
-            return f"TLS certificate rejected: {getattr(error.certificate_error, 'verify_message', '')}"
-        case aiohttp.ClientSSLError():
-            return "TLS handshake failed"
-        case aiohttp.ClientConnectorDNSError():
-            return f"Cannot resolve {error.host}"
-        case aiohttp.ClientConnectorError():
-            cause = os.strerror(error.errno) if error.errno else "no address answered"
-            return f"Cannot connect to {error.host}:{error.port}: {cause}"
-        case aiohttp.ClientPayloadError():
-            return "The answer broke off"
-        case aiohttp.WSServerHandshakeError():
-            return f"The answer is HTTP {error.status}, not a WebSocket"
-        case aiohttp.ClientResponseError():
-            return "The answer is not HTTP"
-    return "Connection closed before an answer came"

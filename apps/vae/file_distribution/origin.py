@@ -7,7 +7,8 @@ from typing import IO, NamedTuple
 
 from django.conf import settings
 
-from apps.core.outbox.http import Answer, Failure, GuardedClient
+from apps.core.outbox.codings import Decoder, TooLarge
+from apps.core.outbox.http import Answer, Failure, GuardedClient, content_encoding
 
 CONDITIONS = {"ETag": "If-None-Match", "Last-Modified": "If-Modified-Since"}
 
@@ -46,17 +47,21 @@ async def _fetch(
                 return None
             if response.status != 200:
                 raise Failure(f"The origin answered {Answer(response.status, {}, b'').summary}")
-            if response.headers.get("Content-Encoding", "identity").lower() != "identity":
-                raise Failure("The origin compressed it, although we asked it not to")
-            if response.content_length is not None:
-                _check(response.content_length, size, whole=True)
+            decoder = Decoder(content_encoding(response), settings.VAE_MAX_FILE)
+            decoded = bool(decoder.codings)
+            if response.content_length is not None and not decoded:
+                _check(response.content_length, size, decoded, whole=True)
             digest, received = hashlib.sha256(), 0
             async for chunk in response.content.iter_any():
-                received += len(chunk)
-                _check(received, size, whole=False)
-                digest.update(chunk)
-                _write(sink, chunk)
-            _check(received, size, whole=True)
+                for piece in decoder.feed(chunk):
+                    received += len(piece)
+                    _check(received, size, decoded, whole=False)
+                    digest.update(piece)
+                    _write(sink, piece)
+                    if decoded:
+                        await asyncio.sleep(0)  # One chunk can hold gigabytes, and time limits need the loop.
+            decoder.finish()
+            _check(received, size, decoded, whole=True)
             known = {
                 ask: response.headers[name] for name, ask in CONDITIONS.items() if name in response.headers
             }
@@ -65,13 +70,12 @@ async def _fetch(
         await client.close()
 
 
-def _check(count: int, size: int | None, whole: bool) -> None:
+def _check(count: int, size: int | None, decoded: bool, whole: bool) -> None:
     if count > settings.VAE_MAX_FILE:
-        raise Failure(f"It is larger than the limit of {settings.VAE_MAX_FILE} bytes", permanent=True)
+        raise TooLarge(settings.VAE_MAX_FILE)
     if size is not None and (count > size or (whole and count < size)):
-        raise Failure(
-            f"The origin has {count if whole else f'more than {size}'} bytes, but fileSize is {size}"
-        )
+        amount = f"{count if whole else f'more than {size}'} bytes{' once decoded' if decoded else ''}"
+        raise Failure(f"The origin has {amount}, but fileSize is {size}")
 
 
 def _write(sink: IO[bytes], chunk: bytes) -> None:
