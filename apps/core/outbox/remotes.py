@@ -1,7 +1,6 @@
 """Calls to the systems that the operator has entered, with OAuth2 client credentials."""
 
 import asyncio
-import base64
 import contextlib
 import logging
 import threading
@@ -10,7 +9,6 @@ from collections.abc import Awaitable, Callable, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
-from urllib.parse import quote_plus, urlencode
 
 import orjson
 from django.conf import settings
@@ -20,6 +18,7 @@ from django.utils import timezone
 from apps.core.outbox.egress import EgressPolicy
 from apps.core.outbox.http import Answer, Failure, GuardedClient
 from apps.core.outbox.models import Remote
+from apps.core.outbox.tokens import TokenEndpoint
 
 logger = logging.getLogger(__name__)
 
@@ -39,6 +38,7 @@ class RemoteSession:
         self.client = GuardedClient(
             EgressPolicy.for_hosts_of(remote.api_root, remote.token_uri), remote.certificate
         )
+        self._endpoint = TokenEndpoint(remote, self.client)
         self._turns = asyncio.Semaphore(CONCURRENCY)
         self._renewing = asyncio.Lock()
         self._token, self._renew_at = "", 0.0
@@ -78,28 +78,9 @@ class RemoteSession:
             return ""
         async with self._renewing:
             if self._token == stale or time.monotonic() > self._renew_at:
-                self._token, lifetime = await self._fetch_token(seconds)
+                self._token, lifetime = await self._endpoint.fetch(seconds)
                 self._renew_at = time.monotonic() + lifetime * 0.9
             return self._token
-
-    async def _fetch_token(self, seconds: float) -> tuple[str, float]:
-        """RFC 6749 sections 2.3.1 and 4.4."""
-        remote = self.remote
-        login = base64.b64encode(
-            f"{quote_plus(remote.client_id)}:{quote_plus(remote.client_secret)}".encode()
-        )
-        headers = {
-            "Authorization": f"Basic {login.decode()}",
-            "Content-Type": "application/x-www-form-urlencoded",
-        }
-        form = {"grant_type": "client_credentials"} | ({"scope": remote.scope} if remote.scope else {})
-        answer = await self.client.request(
-            "POST", remote.token_uri, headers, urlencode(form).encode(), seconds
-        )
-        token, lifetime = answer.document.get("access_token"), answer.document.get("expires_in")
-        if answer.status != 200 or not isinstance(token, str) or not token.isprintable():
-            raise Failure(f"Its token endpoint gave no token: {answer.summary}")
-        return token, lifetime if isinstance(lifetime, int) and lifetime > 0 else 300
 
     def _note(self, error: str) -> None:
         """Keeps the remote's health for the console, without a write for each call."""
