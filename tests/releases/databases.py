@@ -70,8 +70,8 @@ class Sqlite(Database):
         names = self.query("SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite%'")
         return sorted(name for [name] in names)
 
-    def last_ids(self):
-        return dict(self.query("SELECT name, seq FROM sqlite_sequence"))
+    def use_ids_up_to(self, table, last):
+        assert self.query("UPDATE sqlite_sequence SET seq = ? WHERE name = ? RETURNING seq", last, table)
 
     def schema(self):
         return set(self.query("SELECT tbl_name, sql FROM sqlite_master WHERE sql IS NOT NULL"))
@@ -104,8 +104,8 @@ class Postgres(Database):
             name for [name] in self.query("SELECT tablename FROM pg_tables WHERE schemaname = 'public'")
         )
 
-    def last_ids(self):
-        return dict(self.query("SELECT sequencename, coalesce(last_value, 0) FROM pg_sequences"))
+    def use_ids_up_to(self, table, last):
+        assert self.query("SELECT setval(pg_get_serial_sequence(?, 'id'), ?)", table, last) == [(last,)]
 
     def schema(self):
         statements = (

@@ -14,7 +14,7 @@ from tests.releases.databases import Database, losses
 from tests.releases.matching import arrived, assert_same
 from tests.releases.recordings import RELEASES
 from tests.releases.samples import CONTENT, segment
-from tests.releases.upgraded import BILLING, Upgraded
+from tests.releases.upgraded import BILLING, LAST_PURGED, Upgraded
 from tests.support.listener import Listener
 from tests.support.messaging import SUCCESS, message, report_on, to, ue
 from tests.support.parties import Operator, b64
@@ -49,9 +49,11 @@ class TestData:
         assert sum(map(len, site.rows_before.values())) > 500
         assert list(losses(site.rows_before, site.rows_after, CONVERTED)) == []
 
-    def test_no_id_is_given_out_again(self, site):
-        assert any(site.ids_before.values())
-        assert [name for name, last in site.ids_before.items() if site.ids_after.get(name, 0) < last] == []
+    def test_no_frame_id_is_given_out_again(self, site):
+        """A vehicle would take it for a repeat. SQLite forgets the last id when Django rebuilds a table."""
+        site.send("new", ueId="car-7")
+
+        assert site.database.query("SELECT max(id) FROM devices_delivery")[0][0] > LAST_PURGED
 
     def test_the_schema_is_that_of_a_new_installation(self, site, template):
         assert site.database.schema() == Database.of(template).schema()
@@ -69,7 +71,7 @@ class TestData:
         assert [site.client("release 16").get(uri).status_code for uri in uris] == [200, 404]
 
     def test_a_downlink_without_duration_keeps_its_life(self, site):
-        """Both are 30 days old. The one with a duration shows that the purge has run."""
+        """The answered ones are 30 days old. The one with a duration shows that the purge has run."""
         purged = site.facts["old deliveries"]["answered with duration"]
         eventually(lambda: not site.database.query("SELECT 1 FROM devices_delivery WHERE id = ?", purged))
 

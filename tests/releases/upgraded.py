@@ -26,6 +26,7 @@ from tests.support.waiting import PATIENCE, eventually
 
 PEM = serialization.Encoding.PEM
 BILLING = to("AS", "billing")
+LAST_PURGED = 1000  # As on a quiet server, the newest deliveries are gone.
 
 
 class Upgraded(Stage):
@@ -42,6 +43,7 @@ class Upgraded(Stage):
         self.database.load(dump)
         for pk in self.facts["old deliveries"].values():
             self.database.age("devices_delivery", pk, timedelta(days=30))
+        self.database.use_ids_up_to("devices_delivery", LAST_PURGED)
 
     def _capif_files(self):
         key, files = rsa.generate_private_key(65537, 2048), {}
@@ -57,10 +59,10 @@ class Upgraded(Stage):
         return files
 
     def migrate(self):
-        self.rows_before, self.ids_before = self.database.rows(), self.database.last_ids()
+        self.rows_before = self.database.rows()
         done = subprocess.run([*VAE, "migrate"], env=self.server.environment, text=True, capture_output=True)
         assert done.returncode == 0, done.stderr
-        self.rows_after, self.ids_after = self.database.rows(), self.database.last_ids()
+        self.rows_after = self.database.rows()
 
     def start(self):
         """Also reads each resource, before the origin's answer can change one."""
