@@ -2,6 +2,8 @@
 
 import socket
 
+from phonenumbers import SUPPORTED_REGIONS
+
 from apps.core.outbox.egress import EgressPolicy, is_loopback
 from vaeproject import environment as env
 
@@ -85,6 +87,36 @@ VAE_MQTT_URL = env.service_url("VAE_MQTT_URL", "mqtts", "mqtt")
 VAE_MQTT_CLIENT = env.text("VAE_MQTT_CLIENT", "mqtt-vehicles")
 VAE_N3G_MQTT_URL = env.service_url("VAE_N3G_MQTT_URL", "mqtts", "mqtt") or VAE_MQTT_URL
 VAE_SMPP_URL = env.service_url("VAE_SMPP_URL", "smpp", "smpps")
+VAE_SMPP_RECEIVER_URL = env.service_url("VAE_SMPP_RECEIVER_URL", "smpp", "smpps")
+if "%00" in VAE_SMPP_URL + VAE_SMPP_RECEIVER_URL:
+    raise env.SettingError(
+        "VAE_SMPP_URL and VAE_SMPP_RECEIVER_URL cannot hold %00, which ends a field in SMPP."
+    )
+VAE_SMPP_BIND = env.choice("VAE_SMPP_BIND", "transceiver", "separate")
+VAE_SMPP_WINDOW = env.count("VAE_SMPP_WINDOW", 10)
+VAE_SMPP_ALPHABET = env.choice("VAE_SMPP_ALPHABET", "gsm", "latin-1", "ascii")
+VAE_SMPP_ID_FORMAT = env.choice("VAE_SMPP_ID_FORMAT", "auto", "same", "hex-decimal", "decimal-hex")
+
+
+def _code(name: str, *allowed: int) -> int | None:
+    value = env.choice(name, "auto", *map(str, allowed))
+    return None if value == "auto" else int(value)
+
+
+_TONS, _NPIS = range(7), (0, 1, 3, 4, 6, 8, 9, 10, 14, 18)  # SMPP 3.4 sections 5.2.5 and 5.2.6.
+VAE_SMPP_SOURCE_TON = _code("VAE_SMPP_SOURCE_TON", *_TONS)
+VAE_SMPP_SOURCE_NPI = _code("VAE_SMPP_SOURCE_NPI", *_NPIS)
+VAE_SMPP_DEST_TON = _code("VAE_SMPP_DEST_TON", *_TONS)
+VAE_SMPP_DEST_NPI = _code("VAE_SMPP_DEST_NPI", *_NPIS)
+VAE_PHONE_REGION = env.text("VAE_PHONE_REGION").upper()
+if VAE_PHONE_REGION and VAE_PHONE_REGION not in SUPPORTED_REGIONS:
+    raise env.SettingError(
+        f"VAE_PHONE_REGION must be a region code such as GB or US, not {VAE_PHONE_REGION!r}."
+    )
+if VAE_SMPP_DEST_TON == 2 and not VAE_PHONE_REGION:
+    raise env.SettingError(
+        "VAE_SMPP_DEST_TON=2 sends numbers in national form, which needs VAE_PHONE_REGION."
+    )
 VAE_SMPP_KEEP_ALIVE = env.seconds("VAE_SMPP_KEEP_ALIVE", 30)
 VAE_SMPP_TIMEOUT = env.seconds("VAE_SMPP_TIMEOUT", 10)
 VAE_SMS_SOURCE = env.text("VAE_SMS_SOURCE")

@@ -4,6 +4,7 @@ from unfold.decorators import display
 from apps.core.devices.admin import DeliveryAdmin
 from apps.core.runtime.adminkit import ReadOnlyInline, ReadOnlyPage, as_json, list_link
 from apps.msgin5g.gateways.models import BroadcastDelivery, Parcel, SmsFragment, SmsPart
+from apps.msgin5g.gateways.sms.models import SmsReceipt
 
 
 class SmsPartInline(ReadOnlyInline):
@@ -38,13 +39,35 @@ class ParcelAdmin(ReadOnlyPage):
 @admin.register(SmsPart)
 class SmsPartAdmin(ReadOnlyPage):
     empty_hint = "Each SMS that the SMS centre has taken appears here."
-    list_display = fields = ["smsc_id", "gateway_message", "number", "delivered"]
+    list_display = fields = ["smsc_id", "gateway_message", "msisdn", "part", "delivered"]
     list_filter = ["delivered"]
     list_select_related = ["parcel"]
     search_fields = ["smsc_id__exact"]
 
     def gateway_message(self, part: SmsPart) -> str:
         return list_link(Parcel, part.parcel.msg_id, id=part.parcel_id)
+
+    def part(self, part: SmsPart) -> int:
+        return part.number
+
+
+@admin.register(SmsReceipt)
+class SmsReceiptAdmin(ReadOnlyPage):
+    empty_hint = "The SMS centre's receipts appear here, for messages whose sender asked for a report."
+    list_display = fields = ["smsc_id", "outcome", "may_be_about", "carrier", "at"]
+    list_filter = ["held", "at"]
+    search_fields = ["smsc_id__exact"]
+
+    def outcome(self, receipt: SmsReceipt) -> str:
+        return receipt.failure or "Delivered"
+
+    @display(description="about")
+    def may_be_about(self, receipt: SmsReceipt) -> str:
+        parts = (
+            {pk for each in receipt.candidates.values() for pk in each} if receipt.held else {receipt.part_id}
+        )
+        label = f"In doubt: {len(parts)} possible SMS" if receipt.held else "This SMS"
+        return list_link(SmsPart, label, id__in=",".join(map(str, parts)))
 
 
 @admin.register(SmsFragment)

@@ -17,15 +17,26 @@ T = TypeVar("T")
 POLL = 0.5
 WINDOW = 10  # Messages that the bearer has not answered yet.
 RECONNECT = 2.0
+ADVICE_INTERVAL = 600.0
+
+_advised: dict[str, float] = {}
 
 
 class Broken(Exception):
     """The connection is of no more use. The text is for operators."""
 
 
+def advise(advice: str) -> None:
+    """Warns of a wrong setting, but not for each message that shows it."""
+    if time.monotonic() >= _advised.get(advice, 0):
+        _advised[advice] = time.monotonic() + ADVICE_INTERVAL
+        logger.warning(advice)
+
+
 class Bearer:
     gateway: ClassVar[str]
     name: ClassVar[str]
+    window = WINDOW
 
     def __init__(self) -> None:
         self.database = DatabaseThread()
@@ -74,15 +85,26 @@ class Bearer:
         listener.cancel()
         await self._close()
         await self.database.close()
+        await asyncio.wait([listener], timeout=POLL)
 
     async def _round(self) -> None:
         await self.attend()
-        due = await self.store(parcels.due, self.gateway, WINDOW)
-        for result in await asyncio.gather(*map(self.send, due), return_exceptions=True):
+        due = await self.store(parcels.due, self.gateway, self.window)
+        for result in await asyncio.gather(*map(self._send_alone, due), return_exceptions=True):
             if result:
                 raise result
         if not due:
             await pause(self.woken, POLL)
+
+    async def _send_alone(self, parcel: Parcel) -> None:
+        """An error of ours fails this message. It would otherwise end the link process, again and again."""
+        try:
+            await self.send(parcel)
+        except (Broken, *OUTAGE):
+            raise
+        except Exception:
+            logger.exception("%s: Cannot send %r", self.name, parcel.msg_id)
+            await self.store(parcels.conclude, parcel, "The gateway met an internal error")
 
     async def _close(self) -> None:
         if self.is_open:

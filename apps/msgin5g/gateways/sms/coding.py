@@ -3,10 +3,21 @@
 smpplib's own version of this sends ` as §, and cuts characters in two.
 """
 
+import re
 from typing import NamedTuple
 
 GSM, ASCII, LATIN_1, UCS2 = 0, 1, 3, 8  # SMPP's data_coding. GSM travels unpacked, a septet in each octet.
 MAX_PARTS = 255
+CODECS = {
+    ASCII: "latin-1",
+    LATIN_1: "latin-1",
+    6: "iso8859-5",
+    7: "iso8859-8",
+    UCS2: "utf-16-be",
+    0x0A: "iso2022-jp",
+    0x0E: "euc-kr",
+}
+CONTROLS = re.compile(r"[\x00-\x08\x0b\x0e-\x1f\x7f-\x9f]")
 
 BASIC = (
     "@£$¥èéùìòÇ\nØø\rÅåΔ_ΦΓΛΩΠΨΣΘΞ\x1bÆæßÉ !\"#¤%&'()*+,-./0123456789:;<=>?"
@@ -26,16 +37,25 @@ class Place(NamedTuple):
     number: int
 
 
-def split(text: str) -> tuple[int, list[bytes]]:
-    """The data_coding and the pieces, none of which ends inside a character."""
-    coding = GSM if SEPTETS.keys() >= set(text) else UCS2
-    characters = [SEPTETS[each] if coding == GSM else each.encode("utf-16-be") for each in text]
+def split(text: str, alphabet: str = "gsm") -> tuple[int, list[bytes]]:
+    """The data_coding and the pieces, none of which ends inside a character.
+
+    `alphabet` is what the centre means by data_coding 0. It turns that into GSM, so septets fill an SMS.
+    """
+    fits = SEPTETS.keys() >= set(text) and (
+        alphabet == "gsm" or text.encode(alphabet, "replace").decode(alphabet) == text
+    )
+    coding = GSM if fits else UCS2
+    on_air = [SEPTETS[each] if fits else each.encode("utf-16-be") for each in text]
+    written = [each.encode(alphabet) for each in text] if fits and alphabet != "gsm" else on_air
     single, part = ROOM[coding]
-    room, pieces = single if sum(map(len, characters)) <= single else part, [b""]
-    for character in characters:
-        if len(pieces[-1]) + len(character) > room:
+    room, pieces, used = single if sum(map(len, on_air)) <= single else part, [b""], 0
+    for character, size in zip(written, map(len, on_air), strict=True):
+        if used + size > room:
             pieces.append(b"")
+            used = 0
         pieces[-1] += character
+        used += size
     return coding, pieces
 
 
@@ -53,14 +73,41 @@ def without_header(octets: bytes) -> tuple[Place | None, bytes]:
     return place, octets[1 + length :]
 
 
-def decode(coding: int, octets: bytes) -> str:
+def _without_class(coding: int) -> int:
+    """The coding groups of TS 23.038 clause 4 that add a class, deletion or a waiting indication."""
+    group = coding >> 4
+    return (
+        coding & 0x0C if group in (0x1, 0x4, 0x5, 0xF) else {0xC: GSM, 0xD: GSM, 0xE: UCS2}.get(group, coding)
+    )
+
+
+def contradicts(coding: int, octets: bytes, alphabet: str) -> bool:
+    """Whether octets that should be in the centre's alphabet of seven bits have eight."""
+    return _without_class(coding) == GSM and alphabet != "latin-1" and not octets.isascii()
+
+
+def _eight_bit(octets: bytes) -> str:
+    """Latin-1 text is hardly ever valid UTF-8, and binary data hardly ever free of control characters."""
+    try:
+        text = octets.decode()
+    except UnicodeDecodeError:
+        text = octets.decode("latin-1")
+    if CONTROLS.search(text):
+        raise ValueError("control characters")
+    return text
+
+
+def decode(coding: int, octets: bytes, alphabet: str = "gsm") -> str:
     """Raises `ValueError` for what is no text."""
-    if coding >> 4 in (0x1, 0xF):  # With a message class.
-        coding &= 0x0C
-    if coding in (ASCII, LATIN_1, UCS2):
-        return octets.decode("utf-16-be" if coding == UCS2 else "latin-1")
-    if coding != GSM or max(octets, default=0) > 0x7F:
+    if contradicts(coding, octets, alphabet):
+        return _eight_bit(octets)
+    coding = _without_class(coding)
+    if coding in CODECS:
+        return octets.decode(CODECS[coding])
+    if coding != GSM:
         raise ValueError(coding)
+    if alphabet != "gsm":
+        return octets.decode(alphabet)
     text, codes = [], iter(octets)
     for code in codes:
         if code == ESCAPE:

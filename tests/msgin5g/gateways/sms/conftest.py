@@ -1,0 +1,1 @@
+from tests.support.sms_gateway import gateway  # noqa: F401

@@ -1,0 +1,145 @@
+"""Alphabets and numbers, as centres give them."""
+
+import pytest
+
+from apps.msgin5g.gateways.models import SmsFragment
+from tests.support.sms_gateway import ANNA, add_devices, keep
+
+pytestmark = pytest.mark.any_mode
+
+UNKNOWN, INTERNATIONAL, NATIONAL = 0, 1, 2
+REJECTED = 0x66
+
+
+class TestAlphabets:
+    def test_octets_that_cannot_be_gsm_are_read_without_a_setting(self, gateway, smsc, caplog):
+        gateway.start()
+
+        for octets in ("£5 café".encode("latin-1"), "£5 café".encode(), bytes.fromhex("e8329bfd06")):
+            gateway.receive(octets)
+
+        assert gateway.received() == ["£5 café"] * 2
+        assert smsc.wait_for("submit_sm")[0]["text"] == "Not delivered: It is not text"
+        assert "VAE_SMPP_ALPHABET" in caplog.text
+
+    def test_latin_1_as_the_default_alphabet_holds_both_ways(self, gateway, smsc):
+        smsc.order(alphabet="LATIN1")
+        gateway.start(VAE_SMPP_ALPHABET="latin-1")
+
+        gateway.receive("a_b@c {$}")
+        for text in ("£5 café @ {x}", "5 €", "[" * 81):
+            keep("anna", text)
+
+        assert gateway.received() == ["a_b@c {$}"]
+        assert [(sms["data_coding"], sms["text"]) for sms in smsc.wait_for("submit_sm", 4)] == [
+            (0, "£5 café @ {x}"),
+            (8, "5 €"),
+            (0, "[" * 76),  # Each takes two septets on the air.
+            (0, "[" * 5),
+        ]
+
+    def test_other_data_codings_are_read(self, gateway):
+        gateway.start()
+        texts = {
+            0x06: ("Привет", "iso8859-5"),
+            0x07: ("שלום", "iso8859-8"),
+            0x0E: ("안녕", "euc-kr"),
+            0x48: ("水", "utf-16-be"),
+            0xD0: ("mail", "ascii"),
+            0xE0: ("水", "utf-16-be"),
+            0xF1: ("class", "ascii"),
+        }
+
+        for data_coding, (text, codec) in texts.items():
+            gateway.receive(text.encode(codec), data_coding=data_coding)
+
+        assert gateway.received() == [text for text, _ in texts.values()]
+
+
+class TestCarriers:
+    def test_text_may_come_in_data_sm_in_message_payload_or_as_a_users_reply(self, gateway, smsc):
+        gateway.start()
+        route = {"source_addr": ANNA, "destination_addr": "12345", "data_coding": 0}
+
+        assert smsc.deliver("data_sm", message_payload="data", **route) == 0
+        smsc.deliver(message_payload="x" * 1000, **route)
+        for number, text in ((2, "ar"), (1, "s")):
+            place = {"sar_msg_ref_num": 1, "sar_total_segments": 2, "sar_segment_seqnum": number}
+            smsc.deliver("data_sm", message_payload=text, **route | place)
+        gateway.receive("yes", esm_class=0x10)
+
+        assert gateway.received() == ["data", "x" * 1000, "sar", "yes"]
+
+    def test_sar_tlvs_count_beside_a_header_that_names_only_ports(self, gateway):
+        gateway.start()
+
+        for number, text in ((1, "s"), (2, "ar")):
+            place = {"sar_msg_ref_num": 1, "sar_total_segments": 2, "sar_segment_seqnum": number}
+            gateway.receive(text, udh=[4, 4, 2, 9, 9], **place)
+
+        assert gateway.received() == ["sar"]
+
+    def test_each_part_is_read_in_its_own_coding(self, gateway):
+        gateway.start()
+        SmsFragment.objects.create(msisdn=ANNA, reference=8, total=2, number=1, octets=b"no coding ")
+
+        gateway.receive("Price: ", udh=[5, 0, 3, 9, 2, 1])
+        gateway.receive("五", data_coding=8, udh=[5, 0, 3, 9, 2, 2])
+        gateway.receive("stored", udh=[5, 0, 3, 8, 2, 2])
+
+        assert gateway.received() == ["Price: 五", "no coding stored"]
+
+
+class TestNumbers:
+    def test_national_forms_find_their_device(self, gateway):
+        add_devices(**{"tel:+447700900103": ""})
+        gateway.start(VAE_PHONE_REGION="GB")
+        forms = [
+            ("07700900101", UNKNOWN),
+            ("7700900101", NATIONAL),
+            ("07700900101", INTERNATIONAL),
+            ("00447700900101", UNKNOWN),
+            (ANNA, NATIONAL),
+            ("07700900103", NATIONAL),
+        ]
+
+        assert [gateway.receive("x", number, source_addr_ton=kind) for number, kind in forms] == [0] * 6
+        assert gateway.received("ue_id") == [*["anna"] * 5, "tel:+447700900103"]
+
+    def test_national_destination_finds_its_device_or_its_route(self, gateway):
+        gateway.start(
+            VAE_PHONE_REGION="GB", VAE_SMS_ROUTES={"447700900999": "billing", "07700900998": "care"}
+        )
+
+        for number in ("07700900102", "07700900999", "447700900998"):
+            gateway.receive("x", destination_addr=number)
+
+        assert [to["addr"] for to in gateway.received("document__destAddr")] == ["boris", "billing", "care"]
+
+    def test_number_that_fits_two_devices_needs_its_ton(self, gateway):
+        add_devices(washington="12025550143", cairo="2025550143")
+        gateway.start(VAE_PHONE_REGION="US")
+
+        statuses = [gateway.receive("x", "2025550143", source_addr_ton=kind) for kind in (0, 1, 2)]
+
+        assert statuses == [REJECTED, 0, 0]
+        assert gateway.received("ue_id") == ["cairo", "washington"]
+
+    def test_without_a_region_a_national_number_must_fit_one_device(self, gateway, caplog):
+        add_devices(milan="390212345678", twin="17700900102")
+        gateway.start(VAE_SMS_ROUTES={"447700900999": "care"})
+        forms = [("07700900101", UNKNOWN), ("7700900101", NATIONAL), (f"00{ANNA}", 0), ("0212345678", 0)]
+
+        for number, kind in forms:
+            gateway.receive("x", number, source_addr_ton=kind, destination_addr="07700900999")
+
+        assert gateway.received("ue_id") == [*["anna"] * 3, "milan"]
+        assert {to["addr"] for to in gateway.received("document__destAddr")} == {"care"}
+        assert "VAE_PHONE_REGION" not in caplog.text
+        assert [gateway.receive("x", number) for number in ("07700900102", "7700900101")] == [REJECTED] * 2
+        assert "VAE_PHONE_REGION" in caplog.text
+
+    def test_with_a_region_a_device_abroad_is_not_taken_for_a_national_number(self, gateway):
+        gateway.start(VAE_PHONE_REGION="DE")
+
+        assert gateway.receive("x", "07700900101") == REJECTED
