@@ -132,6 +132,9 @@ VAE_GATEWAY_DEFAULT_AS = env.text("VAE_GATEWAY_DEFAULT_AS")
 VAE_NEF_AF_ID = env.text("VAE_NEF_AF_ID", "vae-server")
 VAE_TRIGGER_INTERVAL = env.seconds("VAE_TRIGGER_INTERVAL", 3600)
 
+VAE_CAPIF_INTERVAL = env.seconds("VAE_CAPIF_INTERVAL", 30)
+VAE_CAPIF_LOG = env.choice("VAE_CAPIF_LOG", "all", "failures", "none")
+
 VAE_MAP_TILES = env.url("VAE_MAP_TILES", "https", "http")
 VAE_MAP_CREDIT = env.text("VAE_MAP_CREDIT")
 if VAE_MAP_TILES and not all(f"{{{axis}}}" in VAE_MAP_TILES.replace("{-y}", "{y}") for axis in "zxy"):

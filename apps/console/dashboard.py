@@ -10,6 +10,7 @@ from django.utils import timezone
 
 from apps.console.models import Sample
 from apps.console.services import INTERVAL
+from apps.core.capif.models import Invoker, Provider
 from apps.core.devices.models import Delivery, Device, late
 from apps.core.devices.services import registry
 from apps.core.outbox.models import PAUSE_AFTER, Attempt, Notification, Receiver, Remote
@@ -148,11 +149,34 @@ def remotes() -> list[Figure]:
     ]
 
 
+def capif() -> list[Figure]:
+    if not (provider := Provider.in_use()):
+        return []
+    end, error = provider.expires_at, provider.renewal_error
+    certificates = Figure(
+        "CAPIF certificates",
+        "expired" if provider.has_expired else f"until {end:%Y-%m-%d}" if end else "not read",
+        page_url(Provider, provider.pk),
+        f"Not renewed: {error}" if error else "Renewed when a third of their life is left",
+        "bad" if error or provider.has_expired else "warning" if provider.is_due else "good",
+    )
+    failing = Invoker.objects.exclude(log_error="").filter(log_after__gt=ago(3600)).order_by("-log_after")
+    logs = [
+        Figure(f"CAPIF log of {each}", "failing", page_url(Invoker, each.pk), each.log_error, "bad")
+        for each in failing[:LISTED]
+    ]
+    return [certificates, *logs]
+
+
 def panels() -> dict[str, Any]:
     lists = [
         ("Processes and connections", processes(), ""),
         ("Failing receivers", failing_receivers(), "Every receiver answers."),
-        ("Remote systems", remotes(), "None is configured. Peers and gateways show their health here."),
+        (
+            "Remote systems",
+            remotes() + capif(),
+            "None is configured. Peers and gateways show their health here.",
+        ),
     ]
     return {"headline": headline(), "lists": lists}
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from itertools import accumulate
 
 from django.conf import settings
+from django.db.models import Sum
 from django.http import HttpRequest, HttpResponse
 from django.utils import timezone
 from django.utils.crypto import constant_time_compare
@@ -17,11 +18,13 @@ from prometheus_client.utils import floatToGoString
 from apps.console import dashboard
 from apps.console.models import Sample
 from apps.console.services import INTERVAL, TOTALS
+from apps.core.capif.models import Call, Invoker, Provider
 from apps.core.clients.principals import bearer_token
 from apps.core.devices.models import Device
 from apps.core.devices.services import registry
 from apps.core.outbox.models import PAUSE_AFTER, Receiver
 from apps.core.runtime import heartbeats, metrics
+from apps.core.runtime.adminkit import counted
 from apps.core.runtime.housekeeping import ago
 from apps.core.runtime.models import Purge, Tally
 from apps.core.sbi.problems import Problem
@@ -86,9 +89,21 @@ def _gauges() -> Iterator[Metric]:
     yield latency
 
 
+def _capif() -> Iterator[Metric]:
+    if not (provider := Provider.in_use()):
+        return
+    if end := provider.expires_at:
+        yield GaugeMetricFamily("vae_capif_expiry_timestamp_seconds", "Of our certificates.", end.timestamp())
+    yield GaugeMetricFamily("vae_capif_renewal_failing", "1 or 0.", bool(provider.renewal_error))
+    waiting = counted(Call.objects.all(), dashboard.MOST)
+    yield GaugeMetricFamily("vae_capif_log_backlog", f"Calls to log, up to {dashboard.MOST}.", waiting)
+    unlogged = Invoker.objects.aggregate(all=Sum("unlogged", default=0))["all"]
+    yield CounterMetricFamily("vae_capif_unlogged_calls", "Refused by the core, or given up.", unlogged)
+
+
 class DatabaseCollector(Collector):
     def collect(self) -> list[Metric]:
-        return [*_counters(), *_gauges()]
+        return [*_counters(), *_gauges(), *_capif()]
 
 
 @require_safe

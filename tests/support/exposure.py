@@ -22,8 +22,17 @@ def created(uri, body):
     return 201, JSON | {"Location": uri}, json.dumps(body).encode()
 
 
+def problem(status, detail, **more):
+    return status, JSON, json.dumps({"status": status, "detail": detail, **more}).encode()
+
+
 class CapifCore(Mock):
-    """Past registration, it takes only the certificates that it has issued, each for its own function."""
+    """Behaves as ETSI OpenCAPIF's source does.
+
+    Past registration, it takes only the last certificate that it has issued to each function, and issues
+    another only for a changed signing request. It never calls an AEF. An invoker's log is one document of
+    limited size, which each request reads and then writes.
+    """
 
     definitions = [
         f"TS29222_CAPIF_{name}_API"
@@ -31,6 +40,8 @@ class CapifCore(Mock):
     ]
     oauth = False
     ROLES = {"api-provider-management": "AMF", "published-apis": "APF"}
+    LIFE = timedelta(hours=4300)
+    LARGEST_DOCUMENT = 2**24
 
     def __init__(self):
         self.authority = trustme.CA()
@@ -40,7 +51,10 @@ class CapifCore(Mock):
         tls.verify_mode = ssl.CERT_OPTIONAL
         super().__init__(tls=tls)
         self.secret, self.key = secrets.token_hex(8), rsa.generate_private_key(65537, 2048)
-        self.ids, self.apis, self.logs, self.invokers = {}, {}, [], set()
+        self.ids, self.apis, self.logs, self.invokers = {}, {}, {}, set()
+        self.signed, self.serials, self.used = {}, {}, set()
+        self.offboarded, self.revoked = set(), set()  # Invokers, and pairs of an invoker and an API's name.
+        self.ages = []  # Of the next certificates, when they are issued.
 
     @property
     def public_key(self):
@@ -61,24 +75,54 @@ class CapifCore(Mock):
         _, api, _, *rest = request.path.partition("?")[0].split("/")
         if (request.method, rest) == ("POST", ["registrations"]):
             return self.register(request)
-        assert request.certificate["subject"][0][0][1] == self.ids[self.ROLES.get(api, "AEF")]
+        name, role = request.certificate["subject"][0][0][1], self.ROLES.get(api, "AEF")
+        assert name.startswith(role)
+        if name != self.ids.get(role):
+            return problem(404, "Please provide an existing API Provider ID")
+        if int(request.certificate["serialNumber"], 16) != self.serials[name]:
+            return problem(403 if role == "AMF" else 401, "User not authorized")
         if api == "api-provider-management":
             assert rest == ["registrations", "r1"]
+            if request.method == "PUT":
+                return self.update(request.body)
             self.ids = {}
             return 204
         if api == "capif-security":
-            return (200, JSON, b"{}") if rest[1] in self.invokers else 404
-        assert rest[0] == self.ids[self.ROLES.get(api, "AEF")]
-        if api == "api-invocation-logs":
-            assert all(self.apis[log["apiId"]]["apiName"] == log["apiName"] for log in request.body["logs"])
-            self.logs.append(request.body)
-            return created(f"{self.root}{request.path}/1", request.body)
-        return self.publish(request, *rest[2:])
+            return self.context(rest[1])
+        assert rest[0] == name
+        return self.log(request) if api == "api-invocation-logs" else self.publish(request, *rest[2:])
+
+    def context(self, invoker):
+        if invoker in self.offboarded:
+            return problem(404, "Invoker not found")
+        if invoker not in self.invokers:
+            return 404
+        entries = [{"aefId": "AEFother", "apiId": "other", "prefSecurityMethods": ["OAUTH"]}] + [
+            {"aefId": self.ids["AEF"], "apiId": api_id, "prefSecurityMethods": ["OAUTH"]}
+            for api_id, api in list(self.apis.items())
+            if (invoker, api["apiName"]) not in self.revoked
+        ]
+        return 200, JSON, json.dumps({"securityInfo": entries, "notificationDestination": self.root}).encode()
+
+    def log(self, request):
+        invoker, entries = request.body["apiInvokerId"], request.body["logs"]
+        if invoker in self.offboarded:
+            return problem(404, "Invoker not exist")
+        if any(self.apis.get(log["apiId"], {}).get("apiName") != log["apiName"] for log in entries):
+            return problem(404, "Service API not exist")
+        document = self.logs.get(invoker, []) + entries
+        time.sleep(0.02)  # Between its read and its write.
+        if len(json.dumps(document)) > self.LARGEST_DOCUMENT:
+            cause = "Resulting document after update is larger than 16777216"
+            return problem(500, "An exception occurred in inserting invocation logs", cause=cause)
+        self.logs[invoker] = document
+        return created(f"{self.root}{request.path}/1", request.body)
 
     def register(self, request):
-        if request.body["regSec"] != self.secret or self.ids:
-            return 403, JSON, b'{"detail": "regSec is unknown or used"}'
-        body = request.body | {"apiProvDomId": "domain"}
+        if request.body["regSec"] != self.secret or (self.secret in self.used and self.ids):
+            return problem(403, "regSec is unknown or used")
+        self.used.add(self.secret)
+        self.apis, body = {}, request.body | {"apiProvDomId": "domain"}
         for function in body["apiProvFuncs"]:
             role = function["apiProvFuncRole"]
             function["apiProvFuncId"] = self.ids[role] = role + secrets.token_hex(15)
@@ -87,15 +131,23 @@ class CapifCore(Mock):
             )
         return created(f"{self.root}{request.path}/r1", body)
 
+    def update(self, body):
+        functions = {function["apiProvFuncId"]: function["regInfo"] for function in body["apiProvFuncs"]}
+        assert (functions.keys(), body["suppFeat"]) == (set(self.ids.values()), "0")
+        for name, information in functions.items():
+            if information["apiProvPubKey"] != self.signed[name]:
+                information["apiProvCert"] = self.certify(information["apiProvPubKey"], name)
+        return 200, JSON, json.dumps(body).encode()
+
     def certify(self, signing_request, name):
-        now = datetime.now(UTC)
+        self.signed[name], self.serials[name] = signing_request, x509.random_serial_number()
         certificate = x509.CertificateBuilder(
             x509.load_pem_x509_certificate(self.authority.cert_pem.bytes()).subject,
             x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)]),
             x509.load_pem_x509_csr(signing_request.encode()).public_key(),
-            x509.random_serial_number(),
-            now - timedelta(days=1),
-            now + timedelta(days=1),
+            self.serials[name],
+            (start := datetime.now(UTC) - (self.ages.pop(0) if self.ages else timedelta(seconds=30))),
+            start + self.LIFE,
         )
         key = serialization.load_pem_private_key(self.authority.private_key_pem.bytes(), None)
         return certificate.sign(key, hashes.SHA256()).public_bytes(PEM).decode()

@@ -9,18 +9,22 @@ from urllib.parse import quote
 
 import orjson
 from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.hazmat.primitives import serialization
 from django.db import transaction
 
+from apps.core.capif import certificates
+from apps.core.capif.certificates import PEM, ROLES, core_for
 from apps.core.capif.models import Provider
 from apps.core.outbox.http import Answer, Failure
 from apps.core.outbox.models import Remote
 from apps.core.outbox.remotes import RemoteSession
 
-ROLES = ("AMF", "APF", "AEF")
 REGISTRATIONS = "/api-provider-management/v1/registrations"
-PEM = serialization.Encoding.PEM
+SECRET = "secret"
+
+
+class Refusal(Failure):
+    """The core was reached, and will not do it."""
 
 
 def public_key(pem: bytes) -> str:
@@ -32,63 +36,77 @@ def public_key(pem: bytes) -> str:
     return key.public_bytes(PEM, serialization.PublicFormat.SubjectPublicKeyInfo).decode()
 
 
-def _call(core: Remote, method: str, path: str, body: Any = None, **options: Any) -> Answer:
-    async def call() -> Answer:
+def call(core: Remote, method: str, path: str, body: Any = None, **options: Any) -> Answer:
+    async def ask() -> Answer:
         session = RemoteSession(core)
         try:
             return await session.request(method, path, body, **options)
         finally:
             await session.client.close()
 
-    answer = asyncio.run(call())
+    answer = asyncio.run(ask())
     if not answer.ok and (method, answer.status) != ("DELETE", 404):
-        raise Failure(answer.explanation)
+        raise (Refusal if answer.status in (400, 401, 403, 404) else Failure)(answer.explanation)
     return answer
 
 
-def _as(provider: Provider, role: str) -> Remote:
-    """The core tells our functions apart by their certificates."""
-    core = copy.copy(provider.core)
-    core.certificate = str(Path(provider.folder, f"{role.lower()}.pem"))
-    return core
+def is_verdict(answer: Answer, *statuses: int) -> bool:
+    """The core's own word. A proxy before it sends no ProblemDetails, and its refusal may pass."""
+    return answer.status in statuses and bool(answer.document.keys() & {"title", "detail", "cause"})
 
 
-def _write(path: Path, content: bytes) -> None:
-    path.touch(mode=0o600)
-    path.write_bytes(content)
+def enrolment(secret: str, functions: list[dict[str, Any]]) -> dict[str, Any]:
+    return {"regSec": secret, "apiProvFuncs": functions, "apiProvDomInfo": "VAE server", "suppFeat": "0"}
 
 
-def _signing_request(role: str, folder: Path) -> dict[str, Any]:
-    """The key is on disk before the core certifies it, and is used again after a failed attempt."""
-    path = folder / f"{role.lower()}.key"
-    if not path.exists():
-        new = rsa.generate_private_key(65537, 2048)
-        _write(path, new.private_bytes(PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()))
-    key: Any = serialization.load_pem_private_key(path.read_bytes(), None)
-    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, role)])
-    request = x509.CertificateSigningRequestBuilder().subject_name(name).sign(key, hashes.SHA256())
-    return {"apiProvFuncRole": role, "regInfo": {"apiProvPubKey": request.public_bytes(PEM).decode()}}
+def registration_path(provider: Provider) -> str:
+    return f"{REGISTRATIONS}/{quote(provider.registration_id, safe='')}"
+
+
+def stored_secret(provider: Provider) -> str:
+    """An update of the registration must quote it."""
+    path = Path(provider.folder, SECRET)
+    return path.read_text("ascii", "replace").strip() if path.exists() else ""
+
+
+def store_secret(folder: str | Path, secret: str) -> None:
+    certificates.write(Path(folder, SECRET), secret.encode())
 
 
 def register(core: Remote, secret: str, token_key: str, folder: Path) -> Provider:
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    functions = [_signing_request(role, folder) for role in ROLES]
-    body = {"regSec": secret, "apiProvFuncs": functions, "apiProvDomInfo": "VAE server", "suppFeat": "0"}
-    answer = _call(core, "POST", REGISTRATIONS, body, headers={"Authorization": f"Bearer {secret}"})
+    """It takes the place of an earlier registration, once the core has granted it."""
+    certificates.make_keys(folder)
+    requests = {role: certificates.signing_request(folder, role) for role in ROLES}
+    functions = [{"apiProvFuncRole": role, "regInfo": {"apiProvPubKey": requests[role]}} for role in ROLES]
+    caller = copy.copy(core)
+    if again := Provider.objects.exists():
+        caller.certificate = ""  # The core would turn away an expired one.
+    headers = {"Authorization": f"Bearer {secret}"}
+    answer = call(caller, "POST", REGISTRATIONS, enrolment(secret, functions), headers=headers)
     try:
         granted = {function["apiProvFuncRole"]: function for function in answer.document["apiProvFuncs"]}
         ids = {role: granted[role]["apiProvFuncId"] for role in ROLES}
-        for role in ROLES:
-            key = (folder / f"{role.lower()}.key").read_bytes()
-            _write(folder / f"{role.lower()}.pem", key + granted[role]["regInfo"]["apiProvCert"].encode())
+        credentials = {
+            role: certificates.granted(
+                folder, role, requests[role], granted[role]["regInfo"]["apiProvCert"], again
+            )
+            for role in ROLES
+        }
         number = answer.headers.get("Location", "").rpartition("/")[2] or answer.document["apiProvDomId"]
     except (KeyError, TypeError, AttributeError):
         raise Failure("Its answer lacks an id or a certificate for one of our functions") from None
     with transaction.atomic():
+        Provider.objects.all().delete()
         provider = Provider.objects.create(
-            core=core, registration_id=number, function_ids=ids, token_key=token_key, folder=str(folder)
+            core=core,
+            registration_id=number,
+            function_ids=ids,
+            token_key=token_key,
+            folder=str(folder),
+            credentials=credentials,
         )
-        _as(provider, "AEF").save()  # The outbox and the security API call as the AEF.
+    store_secret(folder, secret)
+    certificates.announce(provider)
     return provider
 
 
@@ -100,36 +118,44 @@ def _service_apis(provider: Provider, api_id: str = "") -> str:
 def _read_published(provider: Provider) -> None:
     """The core's list counts, since we may have lost an answer."""
     try:
-        listed = orjson.loads(_call(_as(provider, "APF"), "GET", _service_apis(provider)).body)
+        listed = orjson.loads(call(core_for(provider, "APF"), "GET", _service_apis(provider)).body)
         provider.api_ids = {api["apiName"]: api["apiId"] for api in listed}
     except (ValueError, KeyError, TypeError):
         raise Failure("Its list of our published APIs cannot be read") from None
-    provider.save()
+    provider.save(update_fields=["api_ids"])
 
 
 def publish(provider: Provider, descriptions: dict[str, dict[str, Any]]) -> None:
     _read_published(provider)
     for name, description in descriptions.items():
         if api_id := provider.api_ids.get(name):
-            _call(
-                _as(provider, "APF"), "PUT", _service_apis(provider, api_id), description | {"apiId": api_id}
+            call(
+                core_for(provider, "APF"),
+                "PUT",
+                _service_apis(provider, api_id),
+                description | {"apiId": api_id},
             )
         else:
-            _call(_as(provider, "APF"), "POST", _service_apis(provider), description)
+            call(core_for(provider, "APF"), "POST", _service_apis(provider), description)
     _read_published(provider)
 
 
 def withdraw(provider: Provider, names: list[str] | None = None) -> None:
     _read_published(provider)
     for name in [name for name in provider.api_ids if not names or name in names]:
-        _call(_as(provider, "APF"), "DELETE", _service_apis(provider, provider.api_ids.pop(name)))
-        provider.save()
+        call(core_for(provider, "APF"), "DELETE", _service_apis(provider, provider.api_ids.pop(name)))
+        provider.save(update_fields=["api_ids"])
 
 
-def deregister(provider: Provider) -> None:
+def deregister(provider: Provider, force: bool = False) -> None:
+    """With `force`, we forget the registration even if the core keeps it."""
     with contextlib.suppress(Failure):  # After a lost answer, the core no longer knows our APF.
         withdraw(provider)
-    _call(_as(provider, "AMF"), "DELETE", f"{REGISTRATIONS}/{quote(provider.registration_id, safe='')}")
+    try:
+        call(core_for(provider, "AMF"), "DELETE", registration_path(provider))
+    except Failure as failure:
+        if not force:
+            raise Failure(f"{failure}. With --force, the registration is forgotten all the same") from None
     with transaction.atomic():
         provider.core.certificate = ""
         provider.core.save()

@@ -1,25 +1,33 @@
 """Accepts the core's tokens (TS 33.122 annex C), and serves the AEF security API (TS 29.222 clause 9.1)."""
 
 import dataclasses
+import logging
 from datetime import UTC, datetime
 from typing import Any
 from urllib.parse import quote
 
 import jwt
+from django.conf import settings
 from django.db import transaction
 from django.dispatch import receiver
+from django.utils import timezone
 
+from apps.core.capif import certificates
 from apps.core.capif.models import Invoker, Provider, Revocation
+from apps.core.capif.provider import is_verdict
 from apps.core.clients import principals
 from apps.core.clients.models import Client, Role
 from apps.core.clients.principals import Principal
 from apps.core.clients.services import all_tokens_revoked, create_client, rights_changed
 from apps.core.outbox import remotes
-from apps.core.outbox.http import Failure
+from apps.core.outbox.http import Answer, Failure
+from apps.core.runtime.errands import after
 from apps.core.runtime.housekeeping import ago
 from apps.core.runtime.locks import in_turn
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
+
+logger = logging.getLogger(__name__)
 
 ALGORITHMS = [f"{family}{size}" for family in ("RS", "PS", "ES") for size in (256, 384, 512)]
 LEEWAY = 30  # TS 33.122 clause C.2.2 allows no more.
@@ -81,12 +89,60 @@ def _provider_for(principal: Principal, invoker_id: str = "") -> Provider:
     return provider
 
 
+def _ask_for_context(provider: Provider, invoker_id: str) -> Answer:
+    path = f"/capif-security/v1/trustedInvokers/{quote(invoker_id, safe='').replace('.', '%2E')}"
+    core = certificates.core_for(provider, "AEF")
+    return remotes.start_call(core, "GET", f"{path}?authenticationInfo=true").result()
+
+
+def follow_context(provider: Provider, invoker: Invoker) -> datetime | None:
+    """Revokes what has left its security context, since OpenCAPIF never calls Revoke_Authorization.
+
+    Returns when to ask again. While the core gives no clear answer, its tokens stand.
+    """
+    if not invoker.unchecked:
+        return None
+    if invoker.check_after > (asked_at := timezone.now()):
+        return invoker.check_after
+    row, again = Invoker.objects.filter(pk=invoker.pk), after(settings.VAE_CAPIF_INTERVAL)
+    row.update(unchecked=False, check_after=again)
+    try:
+        granted = _granted(provider, _ask_for_context(provider, invoker.invoker_id))
+    except Failure:
+        granted = None
+    if granted is None:
+        return None
+    lost = sorted(set(invoker.granted) & provider.api_ids.keys() - granted) if granted else [""]
+    with transaction.atomic():
+        row.update(granted=sorted(granted))
+        for name in lost:
+            _revoke(invoker, name, "It has left the security context at the core", asked_at)
+            logger.info("The CAPIF core no longer authorizes %s for %s", invoker, name or "any of our APIs")
+        if lost:
+            rights_changed(invoker.client)
+    return None
+
+
+def _granted(provider: Provider, answer: Answer) -> set[str] | None:
+    """The APIs of ours that a security context covers. An entry that names none covers them all."""
+    if is_verdict(answer, 404):
+        return set()
+    entries = answer.document.get("securityInfo")
+    if not (answer.ok and provider.api_ids and isinstance(entries, list)):
+        return None
+    return {
+        name
+        for entry in entries
+        for name, api_id in provider.api_ids.items()
+        if not isinstance(entry, dict)
+        or (entry.get("aefId", provider.aef_id), entry.get("apiId", api_id)) == (provider.aef_id, api_id)
+    }
+
+
 def check_authentication(principal: Principal, invoker_id: str) -> None:
     """Initiate_Authentication: we can authenticate an invoker that has a security context at the core."""
-    core = _provider_for(principal, invoker_id).core
-    path = f"/capif-security/v1/trustedInvokers/{quote(invoker_id, safe='').replace('.', '%2E')}"
     try:
-        answer = remotes.start_call(core, "GET", f"{path}?authenticationInfo=true").result()
+        answer = _ask_for_context(_provider_for(principal, invoker_id), invoker_id)
     except Failure as failure:
         raise problems.unavailable(f"The CAPIF core cannot be asked: {failure}") from None
     if answer.status == 404:
@@ -108,9 +164,10 @@ def revoke_authorization(principal: Principal, notification: dict[str, Any]) -> 
     rights_changed(invoker.client)
 
 
-def _revoke(invoker: Invoker, api_name: str, cause: str) -> None:
-    invoker.revocations.filter(api_name=api_name).delete()
-    Revocation.objects.create(invoker=invoker, api_name=api_name, cause=cause)
+def _revoke(invoker: Invoker, api_name: str, cause: str, at: datetime | None = None) -> None:
+    at = at or timezone.now()
+    invoker.revocations.filter(api_name=api_name, at__lte=at).delete()
+    Revocation.objects.create(invoker=invoker, api_name=api_name, cause=cause, at=at)
 
 
 @receiver(all_tokens_revoked)

@@ -1,17 +1,22 @@
+import secrets
 import stat
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing as closed
+from datetime import timedelta
 
 import pytest
 from cryptography.hazmat.primitives.asymmetric import rsa
+from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support import official
 from tests.support.exposure import CapifCore
 from tests.support.messaging import REGISTRATIONS
 from tests.support.parties import SUBSCRIPTIONS, OAuthClient, unique
+from tests.support.receiver import RESET
 from tests.support.waiting import eventually
 
-pytestmark = pytest.mark.own_server("trusting_core")
+pytestmark = pytest.mark.own_server("trusting_core", VAE_CAPIF_INTERVAL=0.3, VAE_METRICS_TOKEN="scraper")
 BODY = {"appSerId": "as-1", "serviceId": "37", "notifUri": "http://127.0.0.1:9/"}
 CHECK, REVOKE = "/aef-security/v1/check-authentication", "/aef-security/v1/revoke-authorization"
 
@@ -62,6 +67,46 @@ def call(server, closing):
     return call
 
 
+@pytest.fixture
+def metric(server, closing):
+    http = closing(server.http())
+
+    def metric(name):
+        text = http.get("/metrics", headers={"Authorization": "Bearer scraper"}).text
+        families = text_string_to_metric_families(text)
+        return next(each.value for family in families for each in family.samples if each.name == name)
+
+    return metric
+
+
+@pytest.fixture
+def is_logged(core, call):
+    """Whether a new invoker's call reaches the core's log, which takes the AEF's current certificate."""
+
+    def is_logged():
+        invoker = unique("INV")
+        assert call(core.token(invoker)).status_code == 201
+        return eventually(lambda: core.logs.get(invoker))
+
+    return is_logged
+
+
+@pytest.fixture
+def register_anew(server, core, folder):
+    def register_anew():
+        core.secret = secrets.token_hex(8)
+        (folder / "secret").write_text(core.secret)
+        return server.vae("capif", "register", "--secret-file", folder / "secret")
+
+    return register_anew
+
+
+@pytest.fixture
+def interfere(core):
+    yield lambda how: setattr(core, "interfere", how)
+    core.interfere = lambda request: None
+
+
 def test_each_step_is_safe_to_repeat(server, core, call):
     before, token = dict(core.apis), core.token(unique("INV"))
     assert len(before) == 8
@@ -86,11 +131,8 @@ def test_invoker_owns_its_resources_and_its_calls_are_logged(core, call):
     assert call(core.token(None, client_id=invoker), uri, None, "GET").status_code == 200
     assert call(core.token(unique("INV")), uri, None, "GET").status_code == 404
 
-    def logs():
-        return [log for entry in list(core.logs) if entry["apiInvokerId"] == invoker for log in entry["logs"]]
-
-    eventually(lambda: len(logs()) == 2)
-    assert {(log["resourceName"], log["operation"], log["result"]) for log in logs()} == {
+    eventually(lambda: len(core.logs.get(invoker, ())) == 2)
+    assert {(log["resourceName"], log["operation"], log["result"]) for log in core.logs[invoker]} == {
         ("subscriptions", "POST", "201"),
         ("individual-subscriptions", "GET", "200"),
     }
@@ -157,3 +199,192 @@ def test_check_authentication_asks_the_core(core, core_client, call):
         403,
         404,
     )
+
+
+def days_left(metric):
+    return round((metric("vae_capif_expiry_timestamp_seconds") - time.time()) / 86400)
+
+
+def test_ageing_certificates_are_renewed_under_the_same_ids(server, core, folder, metric, is_logged):
+    server.vae("capif", "deregister")
+    core.ages = [timedelta(days=125)] * 3
+    server.vae("capif", "register", "--secret-file", folder / "secret", "--token-key", folder / "key.pem")
+    ids = dict(core.ids)
+
+    eventually(lambda: days_left(metric) == 179)
+
+    server.vae("capif", "publish")
+    assert is_logged()
+    assert core.ids == ids
+    updates = [
+        each for each in core.receiver.requests if "registrations" in each.path and each.method == "PUT"
+    ]
+    assert updates[-1].body["regSec"] == core.secret
+    assert core.secret not in server.log.read_text()
+
+
+@pytest.mark.any_mode
+def test_machine_with_only_a_copy_of_the_keys_follows_a_renewal(server, is_logged):
+    assert is_logged()  # The worker now holds a connection with the old certificate.
+
+    server.vae("capif", "renew")
+    for file in (server.folder / "data/capif").glob("*.pem"):
+        file.unlink()
+
+    assert is_logged()
+
+
+@pytest.mark.any_mode
+def test_registration_whose_certificates_are_only_in_its_folder_is_renewed(server, core, folder, is_logged):
+    server.vae("capif", "deregister")
+    server.vae("capif", "register", "--secret-file", folder / "secret", "--token-key", folder / "key.pem")
+    server.vae("capif", "publish")
+    before = dict(core.serials)
+    (server.folder / "data/capif/secret").unlink()
+    server.vae("shell", "-v0", "-c", "Provider.objects.update(credentials={})")
+
+    server.vae("capif", "renew")
+
+    assert all(core.serials[name] != before[name] for name in core.ids.values())
+    assert is_logged()
+
+
+@pytest.mark.any_mode
+def test_failed_renewal_is_shown_and_a_lost_answer_mends_itself(
+    server, core, operator, metric, interfere, is_logged
+):
+    interfere(lambda request: request.method == "PUT" and core.serve(request) and 504)
+    with pytest.raises(AssertionError, match="HTTP 504"):
+        server.vae("capif", "renew")
+
+    assert metric("vae_capif_renewal_failing") == 1
+    assert "CAPIF certificates Not renewed: HTTP 504" in operator.read("")
+    assert "The last renewal failed: HTTP 504" in server.vae("capif", "status")
+    eventually(lambda: "were not renewed: HTTP 504" in server.log.read_text())
+    interfere(lambda request: None)
+    eventually(lambda: metric("vae_capif_renewal_failing") == 0)
+    assert is_logged()
+
+
+@pytest.mark.any_mode
+def test_lost_certificate_of_the_amf_stops_nothing_else_and_registering_again_mends_it(
+    server, core, interfere, is_logged, register_anew
+):
+    amf, serial = core.ids["AMF"], core.serials[core.ids["AMF"]]
+
+    def lose_the_amfs(request):
+        if request.method == "PUT":
+            answer = core.serve(request)
+            return RESET if answer[0] == 200 and core.serials[amf] != serial else answer
+        return None
+
+    interfere(lose_the_amfs)
+    for words in ("Connection closed|HTTP 403", "HTTP 403.*with a new secret"):
+        with pytest.raises(AssertionError, match=words):
+            server.vae("capif", "renew")
+
+    assert is_logged()
+    assert "Registered anew" in register_anew()
+    assert "renewal failed" not in server.vae("capif", "status")
+
+
+@pytest.mark.any_mode
+def test_registering_again_keeps_the_ids_while_it_can(server, core, register_anew):
+    ids, serials = dict(core.ids), dict(core.serials)
+
+    assert "anew" not in register_anew()
+
+    assert core.ids == ids
+    assert all(core.serials[name] != serials[name] for name in ids.values())
+
+
+@pytest.mark.any_mode
+def test_registering_again_after_expiry_publishes_the_same_apis(
+    server, core, operator, metric, is_logged, register_anew
+):
+    server.vae("capif", "withdraw", "--apis", "vae-app-req")
+    old = core.ids["AEF"]
+    core.ages = [timedelta(days=100)] * 2 + [timedelta(days=181)]
+    server.vae("capif", "renew")
+    assert (days_left(metric), "expired" in operator.read("")) == (-2, True)
+    with pytest.raises(AssertionError, match=r"have expired.*new secret"):
+        server.vae("capif", "register")
+
+    assert f"with the AEF {old}" in register_anew()
+
+    assert (core.ids["AEF"] != old, len(core.apis), days_left(metric)) == (True, 7, 179)
+    assert is_logged()
+    server.vae("capif", "publish")
+
+
+@pytest.mark.any_mode
+def test_registration_that_the_core_will_not_delete_is_forgotten_only_by_force(server, core, interfere):
+    interfere(lambda request: request.method == "DELETE" and 403)
+
+    with pytest.raises(AssertionError, match=r"HTTP 403.*--force"):
+        server.vae("capif", "deregister")
+    assert server.vae("capif", "deregister", "--force") == "Not registered.\n"
+    core.ids, core.apis = {}, {}
+
+
+def test_calls_at_once_are_all_logged_in_few_requests(core, call):
+    token = core.token(invoker := unique("INV"))
+
+    with ThreadPoolExecutor(8) as threads:
+        list(threads.map(lambda number: call(token, f"{SUBSCRIPTIONS}/{number}", None, "GET"), range(60)))
+
+    eventually(lambda: len(core.logs.get(invoker, ())) == 60)
+    assert len({log["uri"] for log in core.logs[invoker]}) == 60
+    assert sum(each.method == "POST" and invoker.encode() in each.raw for each in core.receiver.requests) < 30
+
+
+@pytest.mark.any_mode
+def test_full_log_is_named_holds_up_no_other_and_is_written_once_cleared(
+    server, core, call, operator, metric, is_logged
+):
+    invoker = unique("INV")
+    core.logs[invoker] = [" " * (core.LARGEST_DOCUMENT - 100)]
+
+    assert call(core.token(invoker)).status_code == 201
+
+    eventually(lambda: f"{invoker} Its log at the core is full" in operator.read(""))
+    assert metric("vae_capif_log_backlog") >= 1
+    assert is_logged()
+    assert server.log.read_text().count(f"{invoker} are not logged: Its log at the core is full") == 1
+    del core.logs[invoker]
+    eventually(lambda: core.logs.get(invoker))
+    eventually(lambda: invoker not in operator.read(""))
+
+
+def test_offboarded_invoker_is_shut_out_though_the_core_never_says_so(core, call, metric):
+    token, before = core.token(invoker := unique("INV")), metric("vae_capif_unlogged_calls_total")
+    core.offboarded.add(invoker)
+
+    eventually(lambda: call(token).status_code == 401)
+
+    eventually(lambda: metric("vae_capif_unlogged_calls_total") > before)
+
+
+def test_api_that_leaves_the_security_context_is_closed_alone(server, core, call):
+    token = core.token(invoker := unique("INV"), "vae-message-delivery,msgs-asregistration")
+    assert call(token).status_code == 201
+    eventually(lambda: server.rows("capif.Invoker", "granted", invoker_id=invoker)[0]["granted"])
+
+    core.revoked.add((invoker, "vae-message-delivery"))
+
+    eventually(lambda: call(token).status_code == 403)
+    assert call(token, REGISTRATIONS, {"asSvcId": invoker}).status_code == 201
+
+
+@pytest.mark.any_mode
+@pytest.mark.parametrize("status", [404, 503])
+def test_proxy_that_answers_for_the_core_costs_no_token_and_no_entry(server, core, call, interfere, status):
+    token = core.token(invoker := unique("INV"))
+    interfere(lambda request: status)
+
+    assert call(token).status_code == 201
+    server.wait_for("capif.Invoker", invoker_id=invoker, log_error__contains=str(status))
+    interfere(lambda request: None)
+
+    eventually(lambda: core.logs.get(invoker))
+    assert server.rows("capif.Revocation", "pk", invoker__invoker_id=invoker) == []
