@@ -12,7 +12,8 @@ RUN /opt/vae/bin/pip install --no-cache-dir --no-deps .
 
 FROM python:3.11-slim
 COPY --from=build /opt/vae /opt/vae
-RUN useradd --system --uid 10001 --create-home --home-dir /var/lib/vae vae
+RUN useradd --system --uid 10001 --no-create-home --home-dir /var/lib/vae vae \
+    && install -d -m 700 -o vae -g vae /var/lib/vae
 USER vae
 WORKDIR /var/lib/vae
 ENV PATH=/opt/vae/bin:$PATH VAE_DATA_DIR=/var/lib/vae VAE_HOST=0.0.0.0 PYTHONUNBUFFERED=1

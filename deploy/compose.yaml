@@ -1,12 +1,13 @@
 # Copy vae.env.example to .env and fill it in. Then:
 #   docker compose up --detach
 #   docker compose run --rm web createsuperuser
+# To upgrade: docker compose stop web link worker beat && docker compose up --detach
 # Both ports are published on loopback, for a reverse proxy such as nginx.conf.
 name: vae
 
 x-vae: &vae
   image: vae-server
-  build: { context: .., dockerfile: deploy/Dockerfile }
+  pull_policy: never # No registry has it. The migrate service builds it.
   env_file: .env
   environment:
     DATABASE_URL: postgresql://vae:${POSTGRES_PASSWORD:?set it in .env}@postgres/vae
@@ -16,13 +17,24 @@ x-vae: &vae
   init: true
   restart: unless-stopped
   stop_grace_period: 15s
+  logging: { driver: local } # It rotates. Docker's default grows until the disk is full.
   depends_on:
     migrate: { condition: service_completed_successfully }
     redis: { condition: service_healthy }
 
+# Not urllib, which would send it to the HTTP_PROXY in .env.
+x-probe: &probe >-
+  import http.client, sys;
+  connection = http.client.HTTPConnection('127.0.0.1', int(sys.argv[1]), timeout=5);
+  connection.request('GET', sys.argv[2]);
+  sys.exit(connection.getresponse().status != 200)
+
 services:
   migrate:
     <<: *vae
+    # Here alone: several services that build one tag at once fail, or replace each other's image.
+    build: { context: .., dockerfile: deploy/Dockerfile }
+    pull_policy: build
     command: [migrate]
     restart: "no"
     depends_on:
@@ -33,14 +45,19 @@ services:
     command: [serve, --only, web]
     ports: ["127.0.0.1:8000:8000"]
     healthcheck:
-      test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:8000/readyz')"]
+      test: [CMD, python, -c, *probe, "8000", /readyz]
       interval: 10s
+      start_period: 30s
 
   link:
     <<: *vae
     command: [serve, --only, link]
     ports: ["127.0.0.1:8001:8001"]
     ulimits: { nofile: 131072 }
+    healthcheck:
+      test: [CMD, python, -c, *probe, "8001", /healthz]
+      interval: 10s
+      start_period: 30s
 
   worker:
     <<: *vae
