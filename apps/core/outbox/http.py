@@ -21,6 +21,7 @@ from apps.core.outbox.codings import decode_start
 from apps.core.outbox.dialling import Dialler, Route
 from apps.core.outbox.egress import EgressPolicy, Refused
 from apps.core.outbox.failures import PHRASES, Failure, describe, phrase
+from apps.core.outbox.http2 import HEADERS, Request
 from apps.core.outbox.http2_peers import Http2Peers, is_refusal, may_be_refusal
 from apps.core.outbox.proxies import Proxies, Proxy, is_from_proxy
 from apps.core.runtime.tls import tls_context
@@ -31,7 +32,6 @@ MAX_REDIRECTS = 3
 MAX_RESPONSE = 64 * 1024
 FAULTS = (aiohttp.ClientError, OSError, Refused, ValueError)
 NO_LIMIT = aiohttp.ClientTimeout(total=None)
-HEADERS = {"User-Agent": "vae-server", "Accept-Encoding": "identity"}
 
 Response = aiohttp.ClientResponse | http2.Response
 
@@ -135,17 +135,18 @@ class GuardedClient:
         """`seconds` bounds the whole exchange, redirects included."""
         answer = None
         try:
-            async with (
-                asyncio.timeout(seconds),
-                await self._open(method, uri, headers, body, seconds) as response,
-            ):
-                answer = Answer(response.status, response.headers, b"")
-                content = b""
-                while len(content) < MAX_RESPONSE and not response.content.at_eof():
-                    content += await response.content.read(MAX_RESPONSE - len(content))
-                if content and "Content-Encoding" in response.headers:
-                    content = decode_start(content_encoding(response), content, MAX_RESPONSE)
-                return answer._replace(body=content) if content else answer
+            async with asyncio.timeout(seconds):
+                request = Request(method, self._checked(uri), headers, body, NO_LIMIT)
+                response = await self._send(request, seconds)
+                if 300 < response.status < 400:
+                    response = await self._follow(request, response, seconds)
+                try:  # Cheaper than `async with`, on the path of every notification.
+                    answer = Answer(response.status, response.headers, b"")
+                    if response.content.at_eof():
+                        return answer
+                    return answer._replace(body=await _read_start(response))
+                finally:
+                    response.release()
         except FAULTS as error:
             if answer:
                 return answer  # The status stands even if its body breaks off.
@@ -158,63 +159,38 @@ class GuardedClient:
         """A GET whose body the caller reads, decodes and bounds, with at most `silence` between pieces."""
         pauses = aiohttp.ClientTimeout(connect=silence, sock_read=silence)
         try:
-            async with (
-                asyncio.timeout(seconds) as whole,
-                await self._open("GET", uri, headers, None, silence, pauses) as response,
-            ):
-                yield response
+            async with asyncio.timeout(seconds) as whole:
+                request = Request("GET", self._checked(uri), headers, None, pauses)
+                async with await self._follow(
+                    request, await self._send(request, silence), silence
+                ) as response:
+                    yield response
         except FAULTS as error:
             if whole.expired():
                 raise Failure(f"It took longer than the limit of {seconds:g} s") from None
             raise _failure(error, silence) from None
 
-    async def _open(
-        self,
-        method: str,
-        uri: str,
-        headers: Mapping[str, str],
-        body: bytes | None,
-        seconds: float,
-        pauses: aiohttp.ClientTimeout = NO_LIMIT,
-    ) -> Response:
+    async def _follow(self, request: Request, response: Response, seconds: float) -> Response:
         """Follows 307 and 308 (TS 29.122 clause 5.2.10), or any redirect of a GET, and checks each hop."""
-        url = self._checked(uri)
-        redirects = (301, 302, 303, 307, 308) if method == "GET" else (307, 308)
-        for _ in range(MAX_REDIRECTS + 1):
-            response = await self._send(method, url, headers, body, seconds, pauses)
-            if response.status not in redirects or "Location" not in response.headers:
-                return response
+        redirects = (301, 302, 303, 307, 308) if request.method == "GET" else (307, 308)
+        hops = 0
+        while response.status in redirects and "Location" in response.headers:
             async with response:
-                target = self.policy.check(str(url.join(URL(response.headers["Location"]))))
-            if (url.scheme, target.scheme) == ("https", "http"):
+                target = self._checked(str(request.url.join(URL(response.headers["Location"]))))
+            if (request.url.scheme, target.scheme) == ("https", "http"):
                 raise Failure("Redirected from https to http", permanent=True)
-            url = target
-        raise Failure(f"More than {MAX_REDIRECTS} redirects", permanent=True)
+            if (hops := hops + 1) > MAX_REDIRECTS:
+                raise Failure(f"More than {MAX_REDIRECTS} redirects", permanent=True)
+            request = request._replace(url=target)
+            response = await self._send(request, seconds)
+        return response
 
-    async def _send(
-        self,
-        method: str,
-        url: URL,
-        headers: Mapping[str, str],
-        body: bytes | None,
-        seconds: float,
-        pauses: aiohttp.ClientTimeout,
-    ) -> Response:
+    async def _send(self, request: Request, seconds: float) -> Response:
         """One hop, in the protocol that the peer takes."""
+        method, url, headers, body, pauses = request
         proxy = await self._proxies.choose(url) if self._proxies.in_use else None
-
-        async def over_http2(discover: bool = True, refused: bool = False) -> http2.Response | None:
-            route = Route(url.origin(), proxy)
-            if discover and not await self._http2.discover(route, seconds, refused):
-                return None
-            request = http2.Request(method, url, {**HEADERS, **headers}, body, pauses.sock_read)
-            return await self._http2.send(route, request, seconds)
-
-        if (
-            self._http2.known
-            and Route(url.origin(), proxy) in self._http2.known
-            and (second := await over_http2(discover=False))
-        ):
+        known = self._http2.known and (url.origin(), proxy) in self._http2.known
+        if known and (second := await self._http2.send(Route(url.origin(), proxy), request, seconds)):
             return second
         try:
             if proxy:
@@ -224,7 +200,7 @@ class GuardedClient:
                     method, url, headers=headers, data=body, timeout=pauses, allow_redirects=False
                 )
         except aiohttp.ClientError as error:
-            if may_be_refusal(error) and (second := await over_http2()):
+            if may_be_refusal(error) and (second := await self._change_over(request, proxy, seconds, False)):
                 return second
             raise
         if response.status < 400:
@@ -235,12 +211,22 @@ class GuardedClient:
             own = forwarded and is_from_proxy(response.status, response.headers)
             # A proxy reads frames as a bad answer. A tunnel gets past that.
             garbled = forwarded and (response.status == 502 or (own and response.status >= 500))
-            if (garbled or is_refusal(response)) and (second := await over_http2(refused=not garbled)):
+            if (garbled or is_refusal(response)) and (
+                second := await self._change_over(request, proxy, seconds, refused=not garbled)
+            ):
                 return second
             if forwarded and own:
                 raise forwarded.refusal(response.status)
             unless_returned.pop_all()
             return response
+
+    async def _change_over(
+        self, request: Request, proxy: Proxy | None, seconds: float, refused: bool
+    ) -> http2.Response | None:
+        route = Route(request.url.origin(), proxy)
+        if await self._http2.discover(route, seconds, refused):
+            return await self._http2.send(route, request, seconds)
+        return None
 
     async def _ask_proxy(
         self, proxy: Proxy, method: str, url: URL, headers: Mapping[str, str], **options: Any
@@ -255,6 +241,15 @@ class GuardedClient:
             )
         except aiohttp.ClientHttpProxyError as error:
             raise proxy.refusal(error.status) from None
+
+
+async def _read_start(response: Response) -> bytes:
+    content = b""
+    while len(content) < MAX_RESPONSE and not response.content.at_eof():
+        content += await response.content.read(MAX_RESPONSE - len(content))
+    if content and "Content-Encoding" in response.headers:
+        return decode_start(content_encoding(response), content, MAX_RESPONSE)
+    return content
 
 
 def content_encoding(response: Response) -> str:

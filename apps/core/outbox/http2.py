@@ -21,6 +21,7 @@ from yarl import URL
 
 from apps.core.outbox.failures import Failure
 
+HEADERS = {"User-Agent": "vae-server", "Accept-Encoding": "identity"}  # In both protocols.
 STREAM_WINDOW = 4 * 1024 * 1024
 CONNECTION_WINDOW = 16 * 1024 * 1024
 IDLE = 15.0  # As aiohttp keeps an HTTP/1.1 connection.
@@ -43,7 +44,7 @@ class Request(NamedTuple):
     url: URL
     headers: Mapping[str, str]
     body: bytes | None
-    silence: float | None
+    pauses: aiohttp.ClientTimeout
 
     def fields(self) -> list[tuple[bytes, bytes]]:
         url = self.url
@@ -53,7 +54,7 @@ class Request(NamedTuple):
             ":authority": url.host_port_subcomponent or "",
         }
         fields |= {":path": url.raw_path_qs, "accept": "*/*"}
-        fields |= {name.lower(): value for name, value in self.headers.items()}
+        fields |= {name.lower(): value for name, value in {**HEADERS, **self.headers}.items()}
         if url.raw_user or url.raw_password:
             login = aiohttp.encode_basic_auth(url.user or "", url.password or "", "latin1")
             fields.setdefault("authorization", login)
@@ -76,7 +77,7 @@ class Response:
         self.received, self.ended = 0, False
         self.error: Exception | None = None
         self.changed = asyncio.Event()
-        self._connection, self._silence = connection, request.silence
+        self._connection, self._silence = connection, request.pauses.sock_read
 
     @property
     def content(self) -> Self:

@@ -9,6 +9,7 @@ import time
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import lru_cache
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
@@ -95,27 +96,37 @@ class Proxies:
         variables = getproxies_environment()
         entries = set(variables.get("no", "").replace(",", " ").split())
         self._policy = policy
-        self._by_scheme = {s: Proxy.parse(variables[s].strip()) for s in ("http", "https") if s in variables}
+        self._by_scheme = {
+            s: Proxy.parse(url.strip()) for s, url in variables.items() if s in ("http", "https")
+        }
         self._loopback_too = LOOPBACK_TOO in entries
         own = URL(settings.VAE_API_ROOT)
-        self._ourselves = (plain_name(own.raw_host or ""), own.port)
+        self._ourselves = (_host(own), own.port)
         self._exemptions = [Exemption.parse(entry) for entry in entries - {LOOPBACK_TOO}]
         self._lookups: dict[str, _Lookup] = {}
         self.in_use = bool(self._by_scheme)
+        self._is_exempt = lru_cache(MAX_LOOKUPS)(self._is_exempt_without_lookup)
+        self._decided = lru_cache(MAX_LOOKUPS)(self._decide)
 
     async def choose(self, url: URL) -> Proxy | None:
         """Raises `Refused` if the proxy might take the name to an address that is not allowed."""
-        host = plain_name(url.raw_host or "")
-        if url.scheme not in self._by_scheme or self._is_direct(host, url.port, []):
+        if self._is_exempt(origin := url.origin()):
             return None
-        addresses = await self._addresses(host)
-        if self._is_direct(host, url.port, addresses):
+        return self._decided(origin, *await self._addresses(_host(origin)))
+
+    def _is_exempt_without_lookup(self, origin: URL) -> bool:
+        host = _host(origin)
+        return origin.scheme not in self._by_scheme or self._is_direct(host, origin.port, _evident(host))
+
+    def _decide(self, origin: URL, *addresses: str) -> Proxy | None:
+        host = _host(origin)
+        if self._is_direct(host, origin.port, addresses):
             return None
         if not all(self._policy.allows_address(address, host) for address in addresses):
             raise self._policy.refusal_of_addresses(host)
-        if proxy := self._by_scheme[url.scheme]:
+        if proxy := self._by_scheme[origin.scheme]:
             return proxy
-        raise Failure(f"{url.scheme.upper()}_PROXY must be an http or https URL")
+        raise Failure(f"{origin.scheme.upper()}_PROXY must be an http or https URL")
 
     def _is_direct(self, host: str, port: int | None, addresses: Sequence[str]) -> bool:
         return (
@@ -126,11 +137,9 @@ class Proxies:
 
     async def _addresses(self, host: str) -> list[str]:
         """None may be known: in many networks only the proxy can resolve outside names."""
-        if is_address(host):
-            return [host]
-        if f".{host}".endswith(".localhost"):  # RFC 6761 section 6.3
-            return ["127.0.0.1"]
         if host not in self._lookups:
+            if evident := _evident(host):
+                return evident
             if len(self._lookups) >= MAX_LOOKUPS:
                 self.close()
             self._lookups[host] = _Lookup(host)
@@ -140,6 +149,15 @@ class Proxies:
         for lookup in self._lookups.values():
             lookup.running.cancel()
         self._lookups.clear()
+
+
+def _host(url: URL) -> str:
+    return plain_name(url.raw_host or "")
+
+
+def _evident(host: str) -> list[str]:
+    """The addresses that need no lookup. For localhost, see RFC 6761 section 6.3."""
+    return [host] if is_address(host) else ["127.0.0.1"] if f".{host}".endswith(".localhost") else []
 
 
 class _Lookup:
