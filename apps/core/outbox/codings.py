@@ -8,6 +8,8 @@ from apps.core.outbox.failures import Failure
 PIECE = 256 * 1024
 SLICE = 16 * 1024  # zlib copies the rest of its input at the end of each gzip member.
 OVERHEAD = 64 * 1024  # With a hundredth of the size, what compression may add to data that does not shrink.
+# Several object stores keep "aws-chunked" from the upload, though they have taken its framing off.
+NO_CODING = ("", "identity", "aws-chunked")
 
 
 class TooLarge(Failure):
@@ -62,7 +64,7 @@ class Decoder:
 
     def __init__(self, content_encoding: str, limit: int) -> None:
         names = [name.strip().lower().replace("x-gzip", "gzip") for name in content_encoding.split(",")]
-        names = [name for name in reversed(names) if name not in ("", "identity")]
+        names = [name for name in reversed(names) if name not in NO_CODING]
         if not {"gzip", "deflate"}.issuperset(names):
             shown = ascii(content_encoding[:40])
             raise Failure(f"Its Content-Encoding is {shown}, and we decode only gzip and deflate")

@@ -30,6 +30,7 @@ CODINGS = {
     "members": ("gzip", lambda data: b"".join(map(gzip.compress, (data[:9], b"", data[9:])))),
     "padded": ("gzip", lambda data: gzip.compress(data) + bytes(512)),
     "twice": ("deflate, identity, gzip", lambda data: gzip.compress(zlib.compress(data))),
+    "left from the upload": ("aws-chunked,gzip", gzip.compress),
     "none": ("", bytes),
 }
 

@@ -1,3 +1,4 @@
+import gzip
 import hashlib
 import json
 import math
@@ -32,6 +33,16 @@ def stored(server, app):
         return [path for row in own for path in (server.folder / "data/files").glob(f"{row['uid']}*")]
 
     return stored
+
+
+def test_vehicle_gets_a_gzip_encoded_file_decoded(origin, distribute, here, files, vehicle):
+    origin.answer = lambda request: (200, {"Content-Encoding": "gzip"}, gzip.compress(CONTENT))
+    distribute({"fileSize": len(CONTENT)})
+
+    frame = vehicle.move(*here).receive()
+
+    assert (frame["fileSize"], frame["sha256"]) == (len(CONTENT), SHA256)
+    assert files.get(frame["url"]).content == CONTENT
 
 
 def test_vehicle_on_the_munich_trace_gets_it_once_on_entering(distribute, shows, files, new_vehicle):
