@@ -24,7 +24,7 @@ ERRORS = (
 
 
 class TokenEndpoint:
-    """Section 2.3.1 allows Basic or the form, but not both at once. We keep to the one that works."""
+    """Section 2.3 allows Basic or the form, but not both at once. We keep to the one that works."""
 
     def __init__(self, remote: Remote, client: GuardedClient) -> None:
         self._remote, self._client = remote, client

@@ -2,16 +2,20 @@
 
 import asyncio
 import io
+import re
 import socket
+import subprocess
 import threading
 
 import pytest
+from yarl import URL
 
 from apps.core.outbox import proxies
 from apps.core.outbox.egress import EgressPolicy
 from apps.vae.file_distribution import origin
 from tests.core.outbox.peers import Authority, Caller, Relay
 from tests.support.http2_receiver import Http2Receiver
+from tests.support.shared import ROOT
 from tests.support.tinyproxy import Tinyproxy
 
 pytestmark = pytest.mark.any_mode
@@ -296,3 +300,49 @@ def test_name_that_leads_elsewhere_now_is_judged_anew(behind, callback, names, m
     for address, allowed in (("127.0.0.2", True), ("127.0.0.3", False), ("127.0.0.2", True)):
         names["app.test"] = [address]
         assert (caller.post("http://app.test/")[0] == 204) is allowed
+
+
+def test_documented_variables_choose_as_described(names, monkeypatch):
+    """Only the decision is made here, and nothing connects."""
+    [example] = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/outbound-http.md").read_text(), re.DOTALL)
+    for line in subprocess.check_output(["bash", "-c", f"{example}env | grep _PROXY="], text=True).split():
+        monkeypatch.setenv(*line.split("=", 1))
+    names["near.example"] = ["10.20.0.7"]
+    chooser = proxies.Proxies(EgressPolicy.parse("public,10.20.0.0/16"))
+
+    def choice(uri):
+        proxy = asyncio.run(chooser.choose(URL(uri)))
+        return proxy and (str(proxy.url), proxy.authorization)
+
+    for uri in ("http://app.example/", "https://other.example/"):
+        assert choice(uri) == ("http://proxy.corp.example:3128", "Basic dmFlOnNlY3JldA==")
+    assert [choice("https://app.corp.example/"), choice("https://near.example/")] == [None, None]
+
+
+@pytest.fixture(scope="class")
+def gate(tmp_path_factory):
+    proxy = Tinyproxy(tmp_path_factory.mktemp("gate"))
+    yield proxy
+    proxy.close()
+
+
+@pytest.fixture(scope="class")
+def variables(gate):
+    return {"HTTP_PROXY": gate.url, "NO_PROXY": LOOPBACK_TOO}
+
+
+@pytest.mark.own_server("variables")
+class TestServerBehindAProxy:
+    def test_uplinks_reach_receivers_of_both_protocols_in_order(
+        self, gate, app, service, callback, vehicle, closing
+    ):
+        modern = closing(Http2Receiver())
+        for receiver in (callback, modern):
+            app.subscribe(service, receiver.uri)
+
+        for text in "abc":
+            vehicle.uplink(service, text)
+
+        assert callback.texts(3) == modern.texts(3) == ["a", "b", "c"]
+        assert gate.requests.count(f"POST {callback.uri}") == 3
+        assert f"CONNECT 127.0.0.1:{modern.port}" in gate.requests
