@@ -22,7 +22,7 @@ PACKAGES = ("apps", "vaeproject")
 DJANGO_COMMANDS = ("changepassword", "migrate")  # The docs name them.
 # Only Django calls what is in these.
 NOT_IMPORTED = re.compile(r"\.(migrations|management|admin|apps|urls|formats|__main__)(\.|$)")
-VARIABLE = re.compile(r'["$](VAE_[A-Z0-9_]+)')  # Finds those that only a command reads.
+VARIABLE = re.compile(r'["$](VAE_[A-Z0-9_]+)\b')  # Finds those that only a command reads.
 REQUIRED, OTHER = "<required>", "<computed>"
 
 

@@ -2,6 +2,7 @@
 
 import argparse
 import copy
+import re
 import sys
 from datetime import UTC, datetime
 from types import ModuleType
@@ -11,7 +12,7 @@ import pytest
 from tests.releases import surface
 from tests.releases.compatibility import COMPARE, SPOKEN, assert_kept, breaks
 from tests.releases.databases import losses
-from tests.releases.recordings import read, shifted
+from tests.releases.recordings import ADDRESS, FOLDER, RECORDED, RELEASES, read, shifted
 
 pytestmark = pytest.mark.any_mode
 
@@ -168,3 +169,11 @@ class TestData:
         assert shifted(text, "2026-12-24T05:00:00+00:00", datetime(2040, 3, 1, tzinfo=UTC)) == (
             "'2040-02-29 23:59:00.25+00' 2040-03-01T23:59:00Z 9999-01-01 00:00:00"
         )
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_recording_names_no_machine_and_holds_no_private_key(release):
+    text = "".join(path.read_text() for path in (RECORDED / release).iterdir()).replace(FOLDER, "")
+
+    assert [host for host in re.findall(r"\w://([^/\"' ]+)", text) if not ADDRESS.fullmatch(host)] == []
+    assert re.findall(r"(?<![\w+/])/(?:home|Users|root|tmp|usr|var|opt)/\S*|PRIVATE KEY", text) == []

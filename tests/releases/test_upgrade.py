@@ -38,10 +38,7 @@ def site(request, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def car(site):
-    """car-1 has come back, and has taken and acknowledged as many frames as were held for it."""
-    car = site.vehicle("car-1", maxSegmentSize=64)
-    car.frames = [car.receive() for _ in site.facts["frames"]["car-1"]]
-    return car
+    return site.come_back("car-1", maxSegmentSize=64)
 
 
 class TestData:
@@ -83,7 +80,9 @@ class TestData:
         uri, patch = site.uris["subscription in an area"], {"Content-Type": "application/merge-patch+json"}
 
         assert site.http.patch(uri, content='{"geoId": "CO-2"}', headers=patch).json()["geoId"] == "CO-2"
-        assert site.http.delete(site.uris["spare registration"]).is_success
+        spare = site.uris["spare registration"]
+        statuses = [site.http.request(verb, spare).status_code for verb in ("GET", "DELETE", "GET")]
+        assert statuses == [200, 204, 404]
 
 
 class TestLogins:
@@ -238,12 +237,8 @@ class TestNotifications:
     def test_those_for_a_gateway_a_peer_and_the_capif_core_arrive(self, site):
         def bodies():
             mocks = site.gateway, site.peer, site.core
-            return {
-                each.raw.decode()
-                for mock in mocks
-                for each in list(mock.receiver.requests)
-                if each.status < 300
-            }
+            requests = [each for mock in mocks for each in list(mock.receiver.requests)]
+            return {each.raw.decode() for each in requests if each.status < 300}
 
         waiting = {each["body"] for each in self.waiting(site, "remote:")}
 
@@ -314,9 +309,9 @@ class TestMsgin5g:
 
 class TestOtherSystems:
     def test_an_undecided_requirement_is_decided(self, site):
-        assert (
-            arrived(site.notified, resourceUri=site.uris["undecided requirement"])["result"] == "SUCCESSFUL"
-        )
+        uri = site.uris["undecided requirement"]
+
+        assert arrived(site.notified, resourceUri=uri)["result"] == "SUCCESSFUL"
 
     def test_what_was_reserved_at_the_nrm_server_is_released(self, site):
         assert {"phone-1", "phone-2"} <= set(site.nrm.vehicles)

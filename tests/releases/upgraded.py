@@ -1,7 +1,9 @@
 """A release's data, put back as it was, and upgraded as an operator does it."""
 
+import re
 import subprocess
 import threading
+from contextlib import suppress
 from datetime import timedelta
 from types import SimpleNamespace
 
@@ -21,6 +23,7 @@ from tests.support.messaging import DELIVER, to
 from tests.support.mosquitto import PASSWORD, MqttDevice
 from tests.support.parties import Vehicle, b64
 from tests.support.server import VAE
+from tests.support.shared import ROOT
 from tests.support.v1ae import XmlVehicle
 from tests.support.waiting import PATIENCE, eventually
 
@@ -59,8 +62,10 @@ class Upgraded(Stage):
         return files
 
     def migrate(self):
+        """With the documented command."""
         self.rows_before = self.database.rows()
-        done = subprocess.run([*VAE, "migrate"], env=self.server.environment, text=True, capture_output=True)
+        arguments = re.search(r"```sh\nvae (.*)", (ROOT / "docs/releases.md").read_text())[1].split()
+        done = subprocess.run([*VAE, *arguments], env=self.server.environment, text=True, capture_output=True)
         assert done.returncode == 0, done.stderr
         self.rows_after = self.database.rows()
 
@@ -108,6 +113,14 @@ class Upgraded(Stage):
 
     def vehicle(self, ue_id, client="fleet", **fields):
         return self.own(Vehicle(self.server, self.token(client), ue_id)).register("37", **fields)
+
+    def come_back(self, ue_id, **fields):
+        """A vehicle that has taken and acknowledged what was held for it. That is in its `frames`."""
+        car = self.vehicle(ue_id, **fields)
+        car.frames = []
+        with suppress(TimeoutError):  # A test then names the frame that is missing.
+            car.frames.extend(car.receive() for _ in self.facts["frames"][ue_id])
+        return car
 
     def result_of(self, uri):
         reports = eventually(
