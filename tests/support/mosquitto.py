@@ -1,5 +1,6 @@
 """A real Mosquitto with the configuration that we ship."""
 
+import contextlib
 import getpass
 import json
 import os
@@ -21,6 +22,7 @@ from tests.support.waiting import PATIENCE, eventually
 PASSWORD = "sesame"
 LOGINS = [f"car-{number}" for number in range(100)] + ["a/b", "+", "#"]
 ADMIN = "admin"  # An operator's login, for every topic.
+KEEP_ALIVE = 10  # Newer versions refuse an MQTT 3.1.1 client that asks for more than `max_keepalive`.
 
 
 class Mosquitto:
@@ -72,6 +74,23 @@ class Mosquitto:
         self.process.send_signal(signal.SIGHUP)
         eventually(lambda: reloads() > before)
 
+    @contextlib.contextmanager
+    def silent(self):
+        """Its connections stay open, and new ones are accepted."""
+        self.process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
+
+    @contextlib.contextmanager
+    def down(self):
+        self.close()
+        try:
+            yield
+        finally:
+            self.start()
+
     def close(self):
         self.process.kill()
         self.process.wait()
@@ -95,7 +114,7 @@ class MqttDevice(Vehicle):
         self.client.on_connect = lambda *_: self.client.subscribe(self.down, qos)
         self.client.on_subscribe = lambda *_: self.subscribed.set()
         self.client.on_message = lambda _, __, message: self.take(message)
-        self.client.connect("127.0.0.1", broker.port)
+        self.client.connect("127.0.0.1", broker.port, KEEP_ALIVE)
         self.client.loop_start()
         assert self.subscribed.wait(PATIENCE)
 
@@ -132,14 +151,14 @@ class MqttDevice(Vehicle):
 class Watcher:
     """An operator's `mosquitto_sub -t '#'`."""
 
-    def __init__(self, broker):
+    def __init__(self, broker, topic="#"):
         self.messages, subscribed = [], threading.Event()
         self.client = paho.Client(paho.CallbackAPIVersion.VERSION2)
         self.client.username_pw_set(ADMIN, PASSWORD)
-        self.client.on_connect = lambda *_: self.client.subscribe("#")
+        self.client.on_connect = lambda *_: self.client.subscribe(topic)
         self.client.on_subscribe = lambda *_: subscribed.set()
         self.client.on_message = lambda _, __, message: self.messages.append(message)
-        self.client.connect("127.0.0.1", broker.port)
+        self.client.connect("127.0.0.1", broker.port, KEEP_ALIVE)
         self.client.loop_start()
         assert subscribed.wait(PATIENCE)
 

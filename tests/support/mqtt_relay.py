@@ -6,7 +6,7 @@ import threading
 
 from tests.support.server import free_port
 
-CONNACK, PUBLISH, PUBACK, SUBSCRIBE, PINGREQ = 2, 3, 4, 8, 12
+CONNACK, PUBLISH, PUBACK, SUBSCRIBE, PINGREQ, DISCONNECT = 2, 3, 4, 8, 12, 14
 
 
 def kind(packet):

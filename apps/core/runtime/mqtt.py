@@ -17,8 +17,10 @@ from apps.core.runtime import mqtt_log
 from apps.core.runtime.mqtt_connection import (
     BAD_PAYLOAD,
     BAD_TOPIC,
+    HUNG_UP,
     KEEP_ALIVE,  # noqa: F401
     MAX_PACKET,
+    NO_ANSWER,  # noqa: F401
     NO_QOS,
     NO_RETAIN,
     NO_SUBSCRIBER,  # noqa: F401
@@ -35,9 +37,10 @@ from apps.core.runtime.tls import tls_context
 
 logger = logging.getLogger(__name__)
 
-FINAL = frozenset({NOT_AUTHORIZED, BAD_TOPIC, TOO_LARGE, BAD_PAYLOAD})  # The other refusals pass.
+FINAL = frozenset({NOT_AUTHORIZED, BAD_TOPIC, TOO_LARGE, BAD_PAYLOAD, HUNG_UP})  # The other refusals pass.
 NOT_YET = "Not connected yet"
 SESSION_LIFETIME = 7 * 24 * 3600
+FIRST_PAUSE = 1.0
 LONGEST_PAUSE = 4
 LOG_RETRY = 3600
 MAX_WARNINGS = 20
@@ -151,6 +154,8 @@ class Broker:
 
     def explain(self, reason: int, size: int) -> str:
         """Why a payload of this size was refused."""
+        if reason == HUNG_UP:
+            return f"The MQTT broker ends the connection whenever it is sent these {size} bytes"
         if reason != TOO_LARGE:
             name = paho.ReasonCode(PacketTypes.PUBACK, identifier=reason)
             return f"The broker refused it, with reason {reason:#x}: {name}"
@@ -160,12 +165,12 @@ class Broker:
         return f"Its {size} bytes are over the MQTT broker's limit"
 
     async def _run(self) -> None:
-        pause, will = 1, Limits()
+        pause, will = FIRST_PAUSE, Limits()
         while True:
             try:
                 await self._connect(will)
                 self._set("")
-                pause, lost = 1, await asyncio.shield(self._connection.ended)
+                pause, lost = FIRST_PAUSE, await asyncio.shield(self._connection.ended)
             except Lost as error:
                 lost = error
             finally:

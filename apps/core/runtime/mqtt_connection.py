@@ -16,6 +16,8 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
+from apps.core.runtime import mqtt_suspects
+
 # Reason codes (section 2.4). From 0x80 on, they are refusals.
 NO_SUBSCRIBER = 0x10
 REFUSED = 0x80
@@ -25,7 +27,11 @@ TOO_LARGE = 0x95
 BAD_PAYLOAD = 0x99
 NO_RETAIN = 0x9A
 NO_QOS = 0x9B
+HUNG_UP = 0x100  # Ours: the broker ends the connection whenever it gets this packet.
+# Those of a DISCONNECT that one packet can bring about. With 0, the broker gave none.
+ABOUT_A_PACKET = frozenset({0, REFUSED, 0x81, 0x82, 0x83, NOT_AUTHORIZED, BAD_TOPIC, BAD_PAYLOAD})
 
+NO_ANSWER = "The broker does not answer"
 KEEP_ALIVE = 15
 PING_INTERVAL = 3.0
 SILENCE = 10.0
@@ -68,6 +74,10 @@ class Packet(NamedTuple):
     retain: bool
     taken: Callable[[int], None] | None
 
+    @property
+    def content(self) -> tuple[str, bytes]:
+        return self.topic, self.payload
+
     def size(self, qos: int) -> int:
         """Of the whole PUBLISH packet, which has no properties (section 3.3)."""
         rest = 2 + len(self.topic.encode()) + 2 * qos + 1 + len(self.payload)
@@ -106,13 +116,14 @@ class Connection:
         self.unsent: deque[Packet] = deque()
         self.unacknowledged: dict[int, Packet] = {}
         self._answer: asyncio.Future[Any] = self.loop.create_future()  # To CONNECT or SUBSCRIBE.
+        self._suspects = mqtt_suspects.Suspects()
         self._socket = -1
         self._packets = 0
         self._silence = 0.0
         self._writing = False
 
     async def open(self, host: str, port: int, clean: bool, properties: Properties) -> None:
-        client = self.client
+        client, self._suspects = self.client, mqtt_suspects.at(host, port)
         try:
             async with asyncio.timeout(SILENCE):
                 await asyncio.to_thread(
@@ -169,13 +180,16 @@ class Connection:
         if self.ended.done():
             raise self.ended.result()
         if not self._answer.done():
-            raise Lost("The broker does not answer")
+            raise Lost(NO_ANSWER)
         return self._answer.result()
 
     def _fill_window(self) -> None:
         limits = self.limits
-        while self.unsent and len(self.unacknowledged) < limits.window:
+        while self.unsent and self._has_room(self.unsent[0]):
             packet = self.unsent.popleft()
+            if self._suspects.is_cause(packet.content):
+                self._tell(packet, HUNG_UP)
+                continue
             sent = self.client.publish(
                 packet.topic, packet.payload, limits.qos, packet.retain and limits.retain
             )
@@ -183,6 +197,12 @@ class Connection:
                 self.unacknowledged[sent.mid] = packet
             else:
                 self._tell(packet, REFUSED)
+
+    def _has_room(self, packet: Packet) -> bool:
+        if not (first := next(iter(self.unacknowledged.values()), None)):
+            return True
+        travels_alone = packet.content in self._suspects or first.content in self._suspects
+        return not travels_alone and len(self.unacknowledged) < self.limits.window
 
     def _tell(self, packet: Packet, reason: int) -> None:
         if packet.taken:
@@ -209,8 +229,8 @@ class Connection:
             try:
                 self.client.loop_read()
             except (ValueError, LookupError):
-                self._forget_socket()
                 self._end(Lost("The broker sent something that is not MQTT 5"))
+                self.close()
             socket = self.client.socket()
             decrypted = isinstance(socket, ssl.SSLSocket) and socket.pending()  # No event tells of these.
             if not decrypted and not before < self._packets < last:
@@ -236,7 +256,7 @@ class Connection:
         """Counts ticks and not the clock, so that a pause of our own is not blamed on the broker."""
         self._silence += TICK
         if self._silence > SILENCE:
-            self._end(Lost("The broker does not answer"))
+            self._end(Lost(NO_ANSWER))
         if self.ended.done():
             return
         if since_ping >= min(PING_INTERVAL, self.limits.keep_alive / 2) and self.client.is_connected():
@@ -256,7 +276,10 @@ class Connection:
             self._answer.set_result(properties)
 
     def _on_disconnect(self, client: Any, userdata: Any, flags: Any, reason: Any, properties: Any) -> None:
-        if flags.is_disconnect_packet_from_server:
+        is_told = flags.is_disconnect_packet_from_server
+        if not is_told or reason.value in ABOUT_A_PACKET:  # Once we have ended it, none is unacknowledged.
+            self._suspects.hung_up([packet.content for packet in self.unacknowledged.values()])
+        if is_told:
             self._end(Lost(f"The broker ended the connection: {reason}", reason.value))
         else:
             self._end(Lost("The connection to the broker was lost"))
@@ -268,6 +291,7 @@ class Connection:
     def _on_publish(self, client: Any, userdata: Any, number: int, reason: Any, properties: Any) -> None:
         self._packets += 1
         if packet := self.unacknowledged.pop(number, None):
+            self._suspects.answered(packet.content)
             self._tell(packet, TOO_LARGE if self.client.puback_too_large else reason.value)
             self._fill_window()
 

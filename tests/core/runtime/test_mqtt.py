@@ -15,12 +15,13 @@ from paho.mqtt.properties import VariableByteIntegers
 from apps.core.runtime import mqtt, mqtt_log
 from apps.core.runtime.mqtt_connection import Packet
 from tests.support.mosquitto import Mosquitto
-from tests.support.mqtt_relay import CONNACK, PINGREQ, PUBACK, PUBLISH, SUBSCRIBE, MqttRelay, kind
+from tests.support.mqtt_relay import CONNACK, DISCONNECT, PINGREQ, PUBACK, PUBLISH, SUBSCRIBE, MqttRelay, kind
 from tests.support.waiting import PATIENCE
 
 pytestmark = pytest.mark.any_mode
 
 TOPIC = "vae/v1-links/test"
+DOWN = "vae/v1/car-7/down"
 TOO_LARGE = 0x95
 
 
@@ -107,6 +108,43 @@ def test_packet_that_the_broker_disconnects_for_is_not_sent_again(broker, relay,
         await client.publish(b"small")
         await client.until(lambda: client.received)
         assert client.problems == ["", "The broker ended the connection: Packet too large", ""]
+
+    run(scenario)
+
+
+@pytest.mark.parametrize("reason", [None, 0x87])
+def test_packet_that_the_broker_hangs_up_for_is_found_among_others(relay, run, monkeypatch, reason):
+    monkeypatch.setattr(mqtt, "FIRST_PAUSE", 0.01)
+    if reason:  # Mosquitto's PUBACK for it becomes a DISCONNECT.
+        goodbye = bytes([DISCONNECT << 4, 1, reason])
+        relay.to_client = lambda packet: (
+            goodbye if kind(packet) == PUBACK and packet[4:5] > b"\x7f" else packet
+        )
+    else:
+        relay.to_broker = lambda packet: None if b"denied" in packet else packet
+    waiting, outcomes = ["vae/v1-links/a", "denied", "vae/v1-links/b"], {}
+
+    async def scenario(client):
+        while left := [topic for topic in waiting if outcomes.get(topic, mqtt.REFUSED) == mqtt.REFUSED]:
+            await client.connected()
+            reasons = await asyncio.gather(*(client.publish(b"x", topic) for topic in left))
+            outcomes.update(zip(left, reasons, strict=True))
+        assert list(outcomes.values()) == [mqtt.NO_SUBSCRIBER, mqtt.HUNG_UP, mqtt.NO_SUBSCRIBER]
+        assert len([problem for problem in client.problems if problem]) == 3
+
+    run(scenario)
+
+
+def test_busy_brokers_hang_ups_are_blamed_on_no_packet(relay, run, monkeypatch):
+    monkeypatch.setattr(mqtt, "FIRST_PAUSE", 0.01)
+    busy = bytes([DISCONNECT << 4, 1, 0x89])
+    relay.to_client = lambda packet: busy if kind(packet) == PUBACK else packet
+
+    async def scenario(client):
+        for number in range(1, 5):
+            await client.connected()
+            assert await client.publish(b"x") == mqtt.REFUSED
+            await client.until(lambda number=number: len(client.problems) >= 2 * number)
 
     run(scenario)
 
@@ -226,7 +264,7 @@ def test_size_of_a_packet_counts_the_bytes_of_its_length(border, offset, qos):
         (mqtt_log.NOTICES, "17: Client a has exceeded timeout, disconnecting."),
         (mqtt_log.NOTICES, "Socket error on client a, disconnecting."),
         (mqtt_log.NOTICES, "17: New client connected from 127.0.0.1:3 as a (p2, c1, k60)."),
-        (mqtt_log.UNSUBSCRIBES, "17: a down"),
+        (mqtt_log.UNSUBSCRIBES, f"17: a {DOWN}"),
     ],
 )
 def test_log_shows_a_subscriber_from_its_connect_until_it_is_named_again(topic, line):
@@ -234,12 +272,12 @@ def test_log_shows_a_subscriber_from_its_connect_until_it_is_named_again(topic, 
     for client in "ab":
         log.read(mqtt_log.NOTICES, f"17: New client connected from 127.0.0.1:2 as {client} (p2, c1, k60).")
     for client in "abc":
-        log.read(mqtt_log.SUBSCRIBES, f"17: {client} 1 down")
-    assert log.listeners("down") == {"a", "b"}
+        log.read(mqtt_log.SUBSCRIBES, f"17: {client} 1 {DOWN}")
+    assert log.listeners(DOWN) == {"a", "b"}
 
     log.read(topic, line)
 
-    assert log.listeners("down") == {"b"}
+    assert log.listeners(DOWN) == {"b"}
 
 
 def test_it_connects_from_a_process_that_holds_a_thousand_sockets(broker, run):
