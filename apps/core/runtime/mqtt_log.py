@@ -8,7 +8,7 @@ NOTICES, SUBSCRIBES, UNSUBSCRIBES = (
     f"$SYS/broker/log/{end}" for end in ("N", "M/subscribe", "M/unsubscribe")
 )
 
-CONNECTED = re.compile(r"New client connected from \S+ as (\S+) \(p\d")
+CONNECTED = re.compile(r"New client connected from \S+ as (\S+) \(p\d(?:.*?, u'(.*)'\))?")
 SUBSCRIBED = re.compile(r"(?:\S+: )?(.+?) [012] (.+)")  # The time is optional.
 
 
@@ -19,11 +19,22 @@ class BrokerLog:
         self.subscribed = subscribed
         self.is_read = False  # Our own subscription is its first line.
         self._filters: dict[str, set[str]] = {}  # By client id.
+        self._logins: dict[str, str] = {}  # By client id. Empty if it has none.
         self._clients: dict[str, set[str]] = {}  # By filter.
 
     def listeners(self, topic: str) -> frozenset[str]:
-        """The clients that are connected, and have subscribed to exactly this topic."""
-        return frozenset(self._clients.get(topic, ()))
+        """The connections of the device in `a/b/{login}/c` that have subscribed to this topic of its own."""
+        login = topic.split("/")[2]
+        return frozenset(client for client in self._subscribers(topic) if self._logins[client] in ("", login))
+
+    def is_watched(self, topic: str) -> bool:
+        """Whether another login has subscribed to this one device's topic."""
+        return self._subscribers(topic) != self.listeners(topic)
+
+    def _subscribers(self, topic: str) -> set[str]:
+        parent = topic.rpartition("/")[0]
+        filters = (topic, f"{parent}/+", f"{parent}/#")
+        return {client for wanted in filters for client in self._clients.get(wanted, ())}
 
     def read(self, topic: str, line: str) -> None:
         if topic == SUBSCRIBES and (match := SUBSCRIBED.fullmatch(line)):
@@ -39,9 +50,10 @@ class BrokerLog:
                 self._forget(word)
                 self._forget(word[:-1] if word[-1] in ",." else "")
             if topic == NOTICES and (match := CONNECTED.search(line)):
-                self._filters[match[1]] = set()
+                self._filters[match[1]], self._logins[match[1]] = set(), match[2] or ""
 
     def _forget(self, client: str) -> None:
+        self._logins.pop(client, None)
         for wanted in self._filters.pop(client, ()):
             self._clients[wanted].remove(client)
             if not self._clients[wanted]:

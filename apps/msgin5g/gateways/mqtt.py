@@ -5,6 +5,7 @@ import codecs
 import contextlib
 import time
 from collections import deque
+from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
@@ -18,7 +19,7 @@ from django.utils.crypto import salted_hmac
 
 from apps.core.outbox.outcomes import backoff
 from apps.core.outbox.services import notify
-from apps.core.runtime import mqtt
+from apps.core.runtime import heartbeats, mqtt
 from apps.core.runtime.housekeeping import BATCH
 from apps.core.sbi import codec, problems
 from apps.core.sbi.problems import Problem
@@ -35,6 +36,7 @@ PROBE = "msgin5g/v1/%probe/down"  # No ueId is spelt so. Only a wildcard can mat
 
 class MqttBearer(Bearer):
     gateway, name = N3G, "MQTT gateway"
+    shown = mqtt.NOT_YET  # The connection's last problem.
 
     async def open(self) -> None:
         self.incoming: deque[mqtt.Incoming] = deque()
@@ -42,11 +44,13 @@ class MqttBearer(Bearer):
         self.review_at = 0.0
         self.may_repeat = parse_qs(urlsplit(settings.VAE_N3G_MQTT_URL).query).get("repeat") != ["off"]
         self.lost = ""
-        changed = asyncio.Event()
+        changed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
         def note_change() -> None:
             self.lost = self.lost or self.broker.problem  # Even if it is back before we look.
-            changed.set()
+            self.shown = self.lost
+            if not changed.done():
+                changed.set_result(None)
             self.woken.set()
 
         # The same in every process, so that the broker keeps one queue for us. No device can guess it.
@@ -61,8 +65,7 @@ class MqttBearer(Bearer):
             subscribed=self._subscribed,
         )
         self.broker.start()
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(changed.wait(), PATIENCE)
+        await self._await_broker([changed])
         self._require_connection()
         if self.broker.log.is_read:  # Devices may have come while we did not read it.
             await self.store(repeats.for_all)
@@ -153,24 +156,34 @@ class MqttBearer(Bearer):
     async def _publish(self, topic: str, payload: bytes) -> tuple[int, bool]:
         """The broker's reason code, and whether a success means that the device was subscribed.
 
-        It means that only if the broker says "no subscriber" for a topic that no device has, both just
-        before and just after, or if its log shows the device's connection all the while.
+        It means that if the broker's log shows the device's connection all the while. Or else if the broker
+        says "no subscriber" for a topic that no device has, both just before and just after, and its log
+        shows nobody else on this device's topic.
         """
         log = self.broker.log
         listeners = log.listeners(topic)
         if listeners or not self.may_repeat:
             [reason] = await self._reasons((topic, payload))
             return reason, not self.may_repeat or bool(listeners & log.listeners(topic))
+        was_watched = log.is_watched(topic)
         before, reason, after = await self._reasons((PROBE, b""), (topic, payload), (PROBE, b""))
-        return reason, before == after == mqtt.NO_SUBSCRIBER
+        return reason, before == after == mqtt.NO_SUBSCRIBER and not (was_watched or log.is_watched(topic))
 
     async def _reasons(self, *messages: tuple[str, bytes]) -> list[int]:
         answers: list[asyncio.Future[int]] = [self.broker.loop.create_future() for _ in messages]
         for (topic, payload), answer in zip(messages, answers, strict=True):
             self.broker.publish(topic, payload, answer.set_result)
-        if (await asyncio.wait(answers, timeout=PATIENCE))[1]:
-            raise Broken(self.broker.problem or "The broker does not answer")
+        await self._await_broker(answers)
         return [answer.result() for answer in answers]
+
+    async def _await_broker(self, answers: Sequence[asyncio.Future[Any]]) -> None:
+        """Keeps its heartbeat up meanwhile. Without that, a silent broker would vanish from the dashboard."""
+        for _ in range(round(PATIENCE / heartbeats.INTERVAL)):
+            if not (await asyncio.wait(answers, timeout=heartbeats.INTERVAL))[1]:
+                return
+            await self.store(heartbeats.report, self.name, self.shown)
+        self.shown = self.lost or mqtt.NO_ANSWER
+        raise Broken(self.shown)
 
 
 @transaction.atomic

@@ -7,7 +7,9 @@ from contextlib import closing as closed
 
 import pytest
 
+from apps.core.runtime import heartbeats
 from apps.msgin5g.gateways import parcels
+from apps.msgin5g.gateways.bearers import Broken
 from apps.msgin5g.gateways.models import Parcel
 from apps.msgin5g.gateways.mqtt import MqttBearer
 from tests.support.messaging import FAILURE, SUCCESS, ue
@@ -16,7 +18,12 @@ from tests.support.mqtt_relay import PUBACK, MqttRelay, kind, with_reason
 from tests.support.parties import unique
 from tests.support.waiting import PATIENCE, eventually
 
-pytestmark = [pytest.mark.own_server("through_relay"), pytest.mark.usefixtures("gateway")]
+# test_repeats.py and test_gateways.py run its queries in both modes.
+pytestmark = [
+    pytest.mark.own_server("through_relay"),
+    pytest.mark.usefixtures("gateway"),
+    pytest.mark.any_mode,
+]
 
 LIMITS = ("max_packet_size 10000", "max_inflight_messages 5")
 NO_LOG = "log_dest stderr"
@@ -144,6 +151,19 @@ class TestWatched:
         assert received == texts * (2 if lasting else 1)  # The broker's own copies come first.
 
 
+@pytest.mark.parametrize("last_level", ["down", "#"])
+def test_watcher_of_one_device_does_not_take_its_messages(
+    server, broker, billing, closing, come, ue_id, last_level
+):
+    billing.send(ue(ue_id), "before", stoAndFwInd=True)
+    watcher = closing(Watcher(broker, f"msgin5g/v1/{ue_id}/{last_level}"))
+    billing.send(ue(ue_id), "during", stoAndFwInd=True)
+    watcher.wait_for("during")
+    eventually(lambda: not server.rows("gateways.Parcel", "pk", ue_id=ue_id, stage="waiting"))
+
+    assert all_it_gets(billing, come()) == ["before", "during"]
+
+
 @pytest.mark.usefixtures("without_log")
 class TestWatchedWithoutTheBrokersLog:
     def test_stored_messages_are_repeated_in_order(self, store, come):
@@ -188,6 +208,40 @@ def test_with_repeat_off_a_puback_is_taken_at_its_word(broker, watcher, settings
     asyncio.run(send())
 
     assert stored[-1] is parcels.handed_on
+
+
+def test_heartbeat_names_a_silent_broker_through_each_new_attempt(broker, settings, monkeypatch):
+    settings.VAE_N3G_MQTT_URL = broker.url
+    monkeypatch.setattr("apps.msgin5g.gateways.mqtt.PATIENCE", 0.2)
+    monkeypatch.setattr(heartbeats, "INTERVAL", 0.1)
+    reported = []
+
+    class Bearer(MqttBearer):
+        async def store(self, work, *arguments):
+            reported.append((work, *arguments))
+
+    async def attempt(bearer):
+        with pytest.raises(Broken):
+            await bearer.open()
+        await bearer.close()
+
+    with broker.silent():
+        asyncio.run(attempt(bearer := Bearer()))
+        asyncio.run(attempt(bearer))
+
+    assert reported[2:] == [(heartbeats.report, "MQTT gateway", "The broker does not answer")] * 2
+
+
+def test_message_that_the_broker_hangs_up_for_fails_alone(relay, billing, come):
+    device = come()
+    relay.to_broker = lambda packet: None if b"forbidden" in packet else packet
+
+    billing.send(ue(device), "forbidden", delivStReqInd=True)
+
+    assert all_it_gets(billing, device) == []
+    relay.reset()
+    [report] = billing.receiver.wait_for(1)
+    assert (report["delivSt"], "ends the connection" in report["failureCause"]) == (FAILURE, True)
 
 
 def test_exceeded_quota_is_a_passing_fault(server, relay, billing, come, ue_id):

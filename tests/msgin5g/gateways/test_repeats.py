@@ -87,3 +87,13 @@ def test_devices_answer_to_a_copy_does_not_bring_the_next(gateway):
     gateway.run(1)
 
     assert gateway.sent == ["a"]
+
+
+def test_device_that_subscribes_gets_a_copy_at_once(gateway):
+    gateway.take("a")
+    gateway.run()
+
+    for ue_id, sent in (("another", "a"), ("sensor", "aa")):
+        repeats.for_arrived([ue_id])
+        gateway.run()
+        assert "".join(gateway.sent) == sent
