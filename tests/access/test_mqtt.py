@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from apps.core.runtime import mqtt
 from tests.support.messaging import FAILURE, Application, ue
-from tests.support.mosquitto import PASSWORD, Mosquitto, MqttDevice, Watcher
+from tests.support.mosquitto import KEEP_ALIVE, PASSWORD, Mosquitto, MqttDevice, Watcher
 from tests.support.parties import b64, unique
 from tests.support.shared import ROOT
 from tests.support.waiting import PATIENCE, eventually
@@ -136,7 +136,7 @@ def test_the_documented_commands_act_as_a_vehicle(broker, join, app, callback):
     subscription = app.subscribe("37", callback.uri)
     app.send(subscription, "Ice ahead", ueId="car-7", receptionRepReq=False)
     commands = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/mqtt.md").read_text(), re.DOTALL)[1]
-    commands = commands.replace("1883", str(broker.port)).replace("car-secret", PASSWORD)
+    commands = commands.replace("1883", f"{broker.port} -k {KEEP_ALIVE}").replace("car-secret", PASSWORD)
 
     with subprocess.Popen(
         ["bash", "-ec", commands], stdout=subprocess.PIPE, text=True, process_group=0
@@ -148,6 +148,7 @@ def test_the_documented_commands_act_as_a_vehicle(broker, join, app, callback):
             os.killpg(shell.pid, signal.SIGTERM)
 
 
+@pytest.mark.any_mode
 class TestTooLarge:
     def test_that_delivery_fails_with_its_cause_and_the_others_flow(
         self, server, join, app, callback, subscription
@@ -186,6 +187,7 @@ class TestTooLarge:
         assert vehicle.read()["problem"]["status"] == 400
 
 
+@pytest.mark.any_mode
 def test_delivery_that_the_acl_denies_fails_with_its_cause(server, broker, join, app, callback, subscription):
     vehicle = join()
     broker.reload(*LIMITS, denied=[vehicle.down])
@@ -234,6 +236,7 @@ class TestWill:
         app.send(subscription, "held", ueId=vehicle.ue_id)
         assert join(vehicle.ue_id).texts() == ["held"]
 
+    @pytest.mark.any_mode
     def test_true_one_takes_a_watched_vehicle_offline_that_registered_twice(
         self, server, broker, join, closing, service
     ):
@@ -258,26 +261,50 @@ def test_another_spelling_is_told_to_the_vehicle_and_the_operator(
     assert not server.rows("devices.Device", "pk", ue_id="tel:123")
 
 
-def test_lost_broker_is_loud_until_it_is_back(server, broker, operator):
-    eventually(lambda: server.get("/readyz").status_code == 200)
+@pytest.mark.any_mode
+@pytest.mark.parametrize(
+    ("fault", "cause"), [("down", "The connection|Cannot connect"), ("silent", "The broker does not answer")]
+)
+def test_lost_broker_is_loud_until_it_is_back(server, broker, operator, closing, fault, cause):
+    names = ("MQTT gateway", "MQTT vehicles")
+    scraper = closing(server.http(headers={"Authorization": "Bearer scraper"}))
+    if not server.rows("outbox.Remote", "pk", kind="n3g"):
+        server.vae("addgateway", "n3g")
 
-    broker.close()
-    try:
-        eventually(lambda: "MQTT vehicles" in server.get("/readyz").json().get("detail", ""))
-        assert server.get("/readyz").status_code == 503
-        assert re.search("MQTT vehicles (The connection|Cannot connect).* failing", operator.read(""))
-        with server.http(headers={"Authorization": "Bearer scraper"}) as http:
-            assert 'vae_processes{role="MQTT vehicles"} 0' in http.get("/metrics").text
-    finally:
-        broker.start()
+    def are_up(count):
+        metrics = scraper.get("/metrics").text
+        return all(f'vae_processes{{role="{name}"}} {count}' in metrics for name in names)
 
-    eventually(lambda: server.get("/readyz").status_code == 200)
+    eventually(lambda: are_up(1))
+
+    with getattr(broker, fault)():
+        eventually(lambda: are_up(0))
+        answer, dashboard = server.get("/readyz"), operator.read("")
+
+    assert (answer.status_code, ", ".join(names) in answer.json()["detail"]) == (503, True)
+    assert all(re.search(f"{name} ({cause})", dashboard) for name in names)
+    eventually(lambda: are_up(1) and server.get("/readyz").status_code == 200)
 
 
+@pytest.mark.any_mode
 def test_acl_without_the_links_own_topic_is_named(server, reconfigurable):
     reconfigurable.restart(*LIMITS, denied=["vae/v1-links/+"])
 
     server.wait_for("runtime.Heartbeat", problem__contains="vae/v1-links/")
+
+
+def test_vehicle_keeps_what_it_accepts_when_its_link_is_restarted(
+    server, join, service, callback, subscription
+):
+    callback.answer = lambda request: 400
+    vehicle = join(accepts=["undelivered"])
+
+    os.kill(server.main.role_pid("link"), signal.SIGTERM)
+
+    assert vehicle.pinged.wait(PATIENCE)  # The next one has taken it over.
+    insist(vehicle, "uplink", serviceId=service, payload=b64("refused"), msgId="7")
+    told = vehicle.receive()
+    assert (told["type"], told["msgId"]) == ("undelivered", "7")
 
 
 def test_broker_restart_loses_nothing_that_was_acknowledged(
@@ -298,12 +325,15 @@ def test_broker_restart_loses_nothing_that_was_acknowledged(
     assert (vehicle.texts(), callback.texts(1)) == (["meanwhile"], ["acknowledged"])
 
 
-@pytest.mark.parametrize(("lines", "qos"), [((), 1), (("retain_available false", "max_qos 0"), 0)])
+@pytest.mark.parametrize(
+    ("lines", "qos"),
+    [((), 1), pytest.param(("retain_available false", "max_qos 0"), 0, marks=pytest.mark.any_mode)],
+)
 def test_two_links_share_the_vehicles_with_no_duplicate(
     server, reconfigurable, join, app, service, callback, subscription, lines, qos
 ):
     reconfigurable.restart(*LIMITS, *lines)
-    vehicles = [join(qos=qos) for _ in range(20)]
+    vehicles = [join(qos=qos, accepts=["undelivered"]) for _ in range(20)]
     ids = [vehicle.ue_id for vehicle in vehicles]
 
     def holders():
@@ -324,6 +354,7 @@ def test_two_links_share_the_vehicles_with_no_duplicate(
     eventually(lambda: holders() == 1)
     round_trip("one")  # None of them has registered again.
 
+    assert server.rows("devices.Device", "accepts", ue_id__in=ids) == [{"accepts": ["undelivered"]}] * 20
     callback.wait_for(40)
     callback.assert_silent()
     assert sorted((request.body["ueId"], request.text) for request in callback.requests) == sorted(

@@ -1,10 +1,14 @@
-"""The long waits of a vehicle whose presence is in doubt. tests/access/test_mqtt.py has the short ones."""
+"""A vehicle's presence through long waits and outages. tests/access/test_mqtt.py has the rest."""
 
+import asyncio
+import json
 from types import SimpleNamespace
 
 import pytest
 
 from apps.access.mqtt.presence import ANSWER, GRACE, LONGEST_DOUBT, Doubt
+from apps.access.mqtt.vehicles import Vehicle
+from apps.core.sbi import problems
 
 pytestmark = pytest.mark.any_mode
 
@@ -37,3 +41,22 @@ def test_vehicle_that_was_taken_over_counts_as_offline_only_if_it_leaves_a_deliv
         False,
         True,
     )
+
+
+def test_vehicle_that_cannot_be_taken_over_without_the_database_is_told_to_register_again():
+    async def outage(operation, item):
+        return problems.unavailable("The database is unavailable.")
+
+    async def take_over():
+        (vehicle := Vehicle(hub, broker, "car-7", None)).take(b"")
+        await vehicle.task
+
+    sent = []
+    broker = SimpleNamespace(backlog=0, publish=lambda topic, frame, taken: sent.append(json.loads(frame)))
+    hub = SimpleNamespace(
+        batches=SimpleNamespace(result=outage), close=lambda session, *why: session.wire.close(*why)
+    )
+
+    asyncio.run(take_over())
+
+    assert sent == [{"type": "closed", "code": 1013, "reason": "The database is unavailable."}]

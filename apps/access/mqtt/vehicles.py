@@ -110,8 +110,10 @@ class Vehicle:
         session = self.session = Session(self, proven_id=self.ue_id)
         session.vouched = self.vouched
         earlier: Any = await self.hub.batches.result(registry.at_broker, self.ue_id)
-        if isinstance(earlier, registry.Resumable):
-            frame = {"type": "register", "serviceIds": earlier.service_ids}
+        if isinstance(earlier, Problem):  # Or it would wait for downlinks that no process sends.
+            self.hub.close(session, Close.TRY_AGAIN, earlier.detail)
+        elif isinstance(earlier, registry.Resumable):
+            frame = {"type": "register", "serviceIds": earlier.service_ids, "accepts": earlier.accepts}
             size = {"maxSegmentSize": earlier.max_segment_size} if earlier.max_segment_size else {}
             session.vouched = earlier.principal
             await protocol.receive(self.hub, session, orjson.dumps(frame | size))

@@ -30,4 +30,7 @@ def _broken_mqtt() -> list[str]:
     if "link" not in settings.SUPERVISED_ROLES or not (settings.VAE_MQTT_URL or settings.VAE_N3G_MQTT_URL):
         return []
     own = heartbeats.alive().filter(supervisor=settings.SUPERVISOR_ID, role__startswith="MQTT ")
-    return sorted(set(own.exclude(problem="").values_list("role", flat=True)))
+    states = dict(own.order_by("seen_at").values_list("role", "problem"))  # A restarted link has two.
+    if settings.VAE_MQTT_URL:  # The gateway is in one link process only, which may be another instance's.
+        states.setdefault("MQTT vehicles", "Not started yet")
+    return sorted(role for role, problem in states.items() if problem)
