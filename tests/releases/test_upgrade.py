@@ -158,11 +158,13 @@ class TestVehicles:
         assert_same(site.facts["frames"]["car-3"], [site.vehicle("car-3").receive()])
         assert site.result_of(site.uris["held without duration"]) == "SUCCESS"
 
-    def test_a_vehicle_that_two_clients_used_in_turn_stays_open_to_both(self, site):
-        for client in ("fleet", "other fleet", "fleet"):
+    def test_a_vehicle_that_two_clients_used_in_turn_is_open_to_both_until_the_last_comes(self, site):
+        for client in ("fleet", "other fleet"):
             car = site.vehicle("car-2", client)
 
             assert_same(site.facts["frames"]["car-2"], [car.receive(ack=False)])
+        with pytest.raises(AssertionError, match="belongs to another client"):
+            site.vehicle("car-2", "fleet")
 
     def test_an_mqtt_vehicle_goes_on_without_registering(self, site):
         assert_same(site.facts["frames"]["car-5"], [site.mqtt_car.receive()])

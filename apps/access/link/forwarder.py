@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection
 from apps.access.link.directory import Addressee, Directory
 from apps.access.link.store import FAILOVER, Feed
 from apps.core.devices.models import Device
-from apps.core.devices.services import groups, handovers, inbox
+from apps.core.devices.services import erasure, groups, handovers, inbox
 from apps.core.devices.services.inbox import READ_LIMIT, Held, Recipient
 from apps.core.runtime import heartbeats, wakeups
 from apps.core.runtime.dbthread import OUTAGE, DatabaseThread, pause, reconnecting
@@ -62,6 +62,7 @@ class Forwarder:
         if Topic.DISABLED in changes:
             handovers.cancel_from([int(key) for key in changes[Topic.DISABLED]])
         changed = self._routed() if "" in changes.get(Topic.AREAS, ()) else []  # No route takes files.
+        changed += erasure.among(self.directory.by_ue, changes)
         self._load(feed, {*changed, *changes.get(Topic.DEVICE, ())}, before)
         _hand_over([(each.ue_id, held) for held in deliveries for each in self.directory.recipients(held)])
         self.feed = feed

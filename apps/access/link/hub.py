@@ -15,7 +15,7 @@ from apps.access.link.batches import Batches
 from apps.access.link.directory import Directory
 from apps.access.link.session import ALWAYS_ACCEPTED, Close, Session
 from apps.access.link.store import Changes, News, Operation
-from apps.core.devices.services import deliveries, registry
+from apps.core.devices.services import deliveries, erasure, registry
 from apps.core.devices.services.inbox import Held, Recipient
 from apps.core.devices.services.registry import Profile
 from apps.core.runtime import wakeups
@@ -273,6 +273,9 @@ class Hub:
         for session in list(sessions.values()) if news.changes.keys() & {Topic.TOKEN, Topic.CLIENT} else ():
             if session.principal.is_revoked_by(news.changes):
                 self.close(session, Close.UNAUTHENTICATED, "The token was revoked.")
+        for session in [sessions[ue_id] for ue_id in erasure.among(sessions, news.changes)]:
+            session.outgoing.withdraw(lambda _: True)  # Or they would be recorded as unanswered.
+            self.close(session, Close.FORBIDDEN, "The operator has erased this device.")
         if ended := _ended(news):
             for session in self.sending:
                 session.outgoing.withdraw(ended)

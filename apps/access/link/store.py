@@ -3,6 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from apps.core.clients import principals
 from apps.core.clients.models import Role
 from apps.core.clients.principals import Principal
 from apps.core.devices.models import Delivery, Device
-from apps.core.devices.services import inbox, registry
+from apps.core.devices.services import inbox, owners, registry
 from apps.core.devices.services.inbox import Held, Recipient
 from apps.core.devices.services.registry import Profile, Registration
 from apps.core.geo.models import Area
@@ -57,22 +58,30 @@ def admit(applicants: Sequence[Applicant]) -> list[tuple[Principal, Profile | No
     """Checks tokens afresh: a cached one could outlive the announcement of its revocation."""
     looked_up = principals.look_up(applicant.token for applicant in applicants)
     bound = registry.bound_among([applicant.registration.ue_id for applicant in applicants])
-    verdicts: list[Principal | Problem] = []
-    for (_, known, registration), found in zip(applicants, looked_up, strict=True):
+    verdicts: dict[int, Principal | Problem] = {}
+    claims: dict[int, owners.Claim] = {}
+    for place, ((_, known, registration), found) in enumerate(zip(applicants, looked_up, strict=True)):
         try:
-            principal = _authorize(known or found, registration)
+            principal = verdicts[place] = replace(
+                _authorize(known or found, registration), ue_id=registration.ue_id
+            )
             registry.require_unbound(registration.ue_id, bound, "/ueId")
-            verdicts.append(principal)
+            claims[place] = owners.Claim(principal, registration.ue_id, vouched=registration.over_mqtt)
         except Problem as problem:
-            verdicts.append(problem)
-    admitted = [
-        applicant.registration._replace(client_id=verdict.client_id, token_checksum=verdict.token_checksum)
-        for applicant, verdict in zip(applicants, verdicts, strict=True)
-        if isinstance(verdict, Principal)
-    ]
-    registry.register(admitted, heartbeats.process_name())
+            verdicts[place] = problem
+    with transaction.atomic():
+        refusals = zip(claims, owners.claim(list(claims.values())), strict=True)
+        verdicts |= {place: problem for place, problem in refusals if problem}
+        admitted = [
+            applicant.registration._replace(
+                client_id=verdict.client_id, token_checksum=verdict.token_checksum
+            )
+            for applicant, verdict in zip(applicants, verdicts.values(), strict=True)
+            if isinstance(verdict, Principal)
+        ]
+        registry.register(admitted, heartbeats.process_name())
     profiles = iter(registry.profiles([registration.ue_id for registration in admitted]))
-    return [verdict if isinstance(verdict, Problem) else (verdict, next(profiles)) for verdict in verdicts]
+    return [each if isinstance(each, Problem) else (each, next(profiles)) for each in verdicts.values()]
 
 
 def _authorize(principal: Principal | None, registration: Registration) -> Principal:
@@ -90,6 +99,7 @@ def _authorize(principal: Principal | None, registration: Registration) -> Princ
 def restore(presences: Sequence[Presence]) -> None:
     """Stores again the registrations that a failover has lost, unless a newer one has come since."""
     link = heartbeats.process_name()
+    owners.restore([each.registration for each in presences])
     known = Device.objects.filter(ue_id__in=[each.registration.ue_id for each in presences])
     devices = {device.ue_id: device for device in known.select_for_update().order_by("ue_id")}
 

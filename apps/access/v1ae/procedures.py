@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 from django.conf import settings
@@ -11,11 +12,11 @@ from apps.access.v1ae import documents, serializers, services
 from apps.access.v1ae.documents import Element, Part
 from apps.core.clients.principals import Principal
 from apps.core.devices.models import Device
-from apps.core.devices.services import registry
+from apps.core.devices.services import owners, registry
 from apps.core.geo.services import named_services, whereabouts_of
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
-from apps.core.sbi.services import require_identity, require_service
+from apps.core.sbi.services import require_service
 from apps.vae.dynamic_group import services as dynamic_group
 from apps.vae.message_delivery import services as message_delivery
 from apps.vae.service_continuity import services as service_continuity
@@ -31,7 +32,7 @@ class Request(NamedTuple):
 
     def read(self, data_type: type[serializers.FromVehicle], *repeated: str) -> dict:
         data = data_type.read(self.element.values(*repeated))
-        require_identity(self.principal, data["v2x-ue-id"], "/v2x-ue-id")
+        owners.require(self.principal, data["v2x-ue-id"], "/v2x-ue-id")
         return data
 
 
@@ -52,10 +53,11 @@ def registration(request: Request) -> list[Part]:
     """Clause 6.2. Services add up, since de-registration takes them away one by one."""
     data = request.read(serializers.Registration, "v2x-service-id")
     principal, ue_id, wanted = request.principal, data["v2x-ue-id"], data["v2x-service-id"]
-    registry.require_unbound(ue_id, registry.bound_among([ue_id]), "/v2x-ue-id")
     accepted = [service_id for service_id in wanted if principal.may_use(service_id)]
     if not accepted:
         return failure("This client may use none of these V2X services.")
+    if problem := owners.claim([owners.Claim(principal, ue_id, "/v2x-ue-id")])[0]:
+        raise problem
     earlier = Device.objects.select_for_update().filter(
         ue_id=ue_id, route__in=services.ROUTES, client=principal.client_id
     )
@@ -162,7 +164,8 @@ def id_list(request: Request) -> list[Part]:
         request.element.values() | ({"group-member-id": members} if members else {})
     )
     steps = [(member["v2x-ue-id"], member["group-scope"] == "joined") for member in data["group-member-id"]]
-    dynamic_group.change_members(data["dynamic-group-id"], steps, request.principal.may_claim)
+    speaks_for = cache(partial(owners.may_use, request.principal))
+    dynamic_group.change_members(data["dynamic-group-id"], steps, speaks_for)
     return [SUCCESS]
 
 

@@ -11,11 +11,12 @@ from apps.access.v1ae import documents, serializers
 from apps.access.v1ae.documents import MEDIA_TYPE, PROSE, XSD, Element, Part
 from apps.core.clients.principals import Principal
 from apps.core.devices.models import Device
-from apps.core.devices.services import deliveries, handovers
+from apps.core.devices.services import deliveries, erasure, handovers, owners
+from apps.core.outbox.models import Notification
 from apps.core.outbox.outcomes import STYLES, Outcome, Style
-from apps.core.outbox.services import Notice, notify
+from apps.core.outbox.services import NOTIFICATIONS, Notice, notify, remove
 from apps.core.sbi.problems import Problem
-from apps.core.sbi.services import require_identity
+from apps.core.sbi.services import require_room
 
 PATH = "/v1ae"
 ROUTES = (PROSE, XSD)
@@ -65,7 +66,7 @@ def _refusal_in(root: Element) -> str:
 
 
 def receive_report(principal: Principal, ue_id: str, delivery_id: int, root: Element) -> None:
-    require_identity(principal, ue_id, "query ue")
+    owners.require(principal, ue_id, "query ue")
     refusal = _refusal_in(root)
     if not handovers.was_handed(ue_id, delivery_id, DOWNLINK):
         raise Problem(404, "No such message was sent to this vehicle.", "RESOURCE_NOT_FOUND")
@@ -89,12 +90,22 @@ def answered(outcomes: list[Outcome]) -> None:
 
 
 def report_uplink(principal: Principal, ue_id: str, uri: str, document: str) -> None:
+    require_room(NOTIFICATIONS, principal.client_id)
     expires_at = timezone.now() + timedelta(seconds=settings.VAE_UPLINK_LIFETIME)
     notify(
-        Notice(
-            principal.client_id, uri, REPORT, document, expires_at, subject=f"report to {ue_id}", final=True
-        )
+        Notice(principal.client_id, uri, REPORT, document, expires_at, subject=_reports_to(ue_id), final=True)
     )
+
+
+def _reports_to(ue_id: str) -> str:
+    return f"report to {ue_id}"
+
+
+@erasure.step
+def erase_reports(ue_id: str) -> int:
+    reports = Notification.objects.filter(subject=_reports_to(ue_id), kind=REPORT)
+    receivers = list(reports.values_list("receiver", flat=True).distinct())
+    return remove(reports) + erasure.remove_unused_receivers(receivers)
 
 
 handovers.ROUTES.update(dict.fromkeys(ROUTES, write_frame))

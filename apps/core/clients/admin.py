@@ -8,10 +8,12 @@ from django.contrib import admin
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.utils import timezone
+from django.utils.html import format_html_join
 from unfold.widgets import UnfoldAdminDecimalFieldWidget
 
 from apps.core.clients import services
-from apps.core.clients.models import Client, Role, Token
+from apps.core.clients.limits import DECLARED
+from apps.core.clients.models import LIMITS, Client, Role, Token
 from apps.core.runtime.adminkit import LinesField, Page, ReadOnlyPage, ReasonForm, choice_filter
 
 NEW_SECRET = "vae.new_secret"
@@ -32,7 +34,7 @@ class ClientForm(forms.ModelForm):
     ids = LinesField(
         label="Identities",
         required=False,
-        help_text="One glob over appSerId or ueId on each line. None allows any.",
+        help_text="One glob over appSerId or ueId on each line. None allows any that is free.",
     )
     services = LinesField(required=False, help_text="One V2X service id on each line. None allows any.")
 
@@ -51,15 +53,24 @@ class ClientAdmin(Page):
     list_filter = ["role", "enabled", "release16"]
     list_select_related = ["application"]
     search_fields = ["name", "application__client_id"]
-    readonly_fields = ["client_id", "enabled", "created_at", "signing_secret", "overlaps"]
+    readonly_fields = ["client_id", "enabled", "created_at", "signing_secret", "overlaps", "usage"]
     actions = ["rotate_secret", "rotate_signing_secret", "revoke_tokens", "disable", "enable"]
 
     def get_fields(self, request: HttpRequest, obj: Client | None = None) -> list[str]:
         secret = ["signing_secret"] if self.has_operate_permission(request) else []
         rights = ["role", "ids", "services", "release16", "rate_limit"]
-        if obj is None:
-            return ["name", *rights]
-        return ["name", "client_id", *secret, *rights, "enabled", "overlaps", "created_at"]
+        own = ["name", "client_id", *secret, *rights, "enabled", "overlaps", "created_at"]
+        return own if obj else ["name", *rights]
+
+    def get_fieldsets(self, request: HttpRequest, obj: Client | None = None) -> Any:
+        limits = {"fields": [*(["usage"] if obj else []), *LIMITS]}
+        return [(None, {"fields": self.get_fields(request, obj)}), ("Limits", limits)]
+
+    @admin.display(description="in use")
+    def usage(self, client: Client) -> str:
+        figures = ((*DECLARED[name].usage(client.pk), DECLARED[name].noun) for name in LIMITS)
+        lines = ((f"{used:,}", f"{most:,}", noun) for used, most, noun in figures)
+        return format_html_join("", "<div>{} of {} {}</div>", lines)
 
     def has_delete_permission(self, request: HttpRequest, obj: Client | None = None) -> bool:
         return False  # Its records name it. Disable it.

@@ -1,6 +1,7 @@
 import base64
 import secrets
 from datetime import datetime
+from typing import Any
 
 from django.core.validators import MinValueValidator
 from django.db import models
@@ -17,6 +18,10 @@ class Role(models.TextChoices):
 
 def new_signing_secret() -> str:
     return "whsec_" + base64.b64encode(secrets.token_bytes(32)).decode()
+
+
+def _limit(noun: str, setting: str) -> Any:
+    return models.PositiveBigIntegerField(noun, null=True, blank=True, help_text=f"Empty means {setting}.")
 
 
 class Client(models.Model):
@@ -41,6 +46,11 @@ class Client(models.Model):
         validators=[MinValueValidator(1)],
         help_text="Requests per second and web process. Empty means VAE_RATE_LIMIT.",
     )
+    max_resources = _limit("live resources", "VAE_MAX_RESOURCES")
+    max_deliveries = _limit("held deliveries", "VAE_MAX_DELIVERIES")
+    max_notifications = _limit("waiting notifications", "VAE_MAX_NOTIFICATIONS")
+    max_file_bytes = _limit("bytes of stored files", "VAE_MAX_FILE_BYTES")
+    max_devices = _limit("devices", "VAE_MAX_DEVICES")
     signing_secret = models.TextField(default=new_signing_secret, editable=False)
     # After a rotation, the earlier secrets hold until these times.
     earlier_secret_hash = models.TextField(blank=True, editable=False)
@@ -55,6 +65,9 @@ class Client(models.Model):
     def signing_secrets(self, now: datetime) -> tuple[str, ...]:
         overlap = self.earlier_signing_until and now < self.earlier_signing_until
         return (self.signing_secret, self.earlier_signing_secret) if overlap else (self.signing_secret,)
+
+
+LIMITS = [field.name for field in Client._meta.fields if field.name.startswith("max_")]
 
 
 class Token(AccessToken):

@@ -31,6 +31,7 @@ class Principal:
     token_expires: float
     invoker: str = ""  # With a token of the CAPIF core: whose it is,
     apis: frozenset[str] | None = None  # and the only APIs that it opens.
+    ue_id: str = ""  # On the device link: the identity that it has registered.
 
     def may_call(self, path: str) -> bool:
         return self.apis is None or path.split("/")[1] in self.apis

@@ -32,7 +32,12 @@ def create_application(name: str) -> tuple[Application, str]:
 
 @transaction.atomic
 def create_client(
-    name: str, role: str, ids: Sequence[str] = (), services: Sequence[str] = (), release16: bool = False
+    name: str,
+    role: str,
+    ids: Sequence[str] = (),
+    services: Sequence[str] = (),
+    release16: bool = False,
+    **limits: int | None,
 ) -> tuple[Client, str]:
     """Returns the client and its secret, which is stored only as a hash."""
     application, secret = create_application(name)
@@ -43,6 +48,7 @@ def create_client(
         ids=list(ids),
         services=list(services),
         release16=release16,
+        **limits,
     )
     return client, secret
 

@@ -11,7 +11,9 @@ from django.utils.html import format_html
 from unfold.decorators import display
 from unfold.widgets import UnfoldAdminTextInputWidget
 
+from apps.core.clients.models import Client
 from apps.core.devices import spreadsheet
+from apps.core.devices.actions import IdentityActions
 from apps.core.devices.models import (
     CONTACT,
     Delivery,
@@ -19,6 +21,7 @@ from apps.core.devices.models import (
     Follower,
     Group,
     Member,
+    Owner,
     Precedence,
     Receipt,
     Unanswered,
@@ -75,7 +78,7 @@ class DeviceUpload(UploadForm):
 
 
 @admin.register(Device)
-class DeviceAdmin(Page):
+class DeviceAdmin(IdentityActions):
     """An operator sets only how to reach it. The rest is what the device has said."""
 
     form = DeviceForm
@@ -97,6 +100,7 @@ class DeviceAdmin(Page):
     search_fields = ["ue_id"]
     reported = [
         *list_display[1:],
+        "owner",
         "position_at",
         "speed",
         "heading",
@@ -139,6 +143,10 @@ class DeviceAdmin(Page):
     def reception_uri(self, device: Device) -> str:
         return without_password(device.route_uri)
 
+    @admin.display(description="belongs to")
+    def owner(self, device: Device) -> Client | None:
+        return Client.objects.filter(pk__in=Owner.objects.filter(ue_id=device.ue_id).values("client")).first()
+
     def services(self, device: Device) -> str:
         return ", ".join(device.service_ids)
 
@@ -159,6 +167,15 @@ class DeviceAdmin(Page):
         return format_html(
             '<a class="text-link" href="{}?device={}">{}</a>', reverse("map"), device.pk, place
         )
+
+
+@admin.register(Owner)
+class OwnerAdmin(ReadOnlyPage, IdentityActions):
+    empty_hint = "An identity appears here when a device client first uses it."
+    list_display = fields = ["ue_id", "client", "earlier_client"]
+    list_filter = ["client"]
+    list_select_related = ["client", "earlier_client"]
+    search_fields = ["ue_id"]
 
 
 class GroupForm(forms.ModelForm):

@@ -88,6 +88,29 @@ class Device(models.Model):
         return self.ue_id
 
 
+class Owner(models.Model):
+    """The client that an identity belongs to. The device need not have registered."""
+
+    ue_id = models.TextField("ueId", unique=True)
+    client = models.ForeignKey(Client, models.DO_NOTHING, db_constraint=False, null=True, related_name="+")
+    earlier_client = models.ForeignKey(
+        Client,
+        models.DO_NOTHING,
+        db_constraint=False,
+        db_index=False,
+        null=True,
+        related_name="+",
+        help_text="It used the identity before identities had owners, and may take it back once.",
+    )
+
+    class Meta:
+        verbose_name = "identity"
+        verbose_name_plural = "identities"
+
+    def __str__(self) -> str:
+        return self.ue_id
+
+
 class Group(models.Model):
     group_id = models.TextField("groupId", unique=True)
     client = models.ForeignKey(
@@ -211,6 +234,7 @@ class Delivery(BaseResource):
             models.Index(fields=["address", "priority", "id"], condition=Q(held=True), name="delivery_inbox"),
             models.Index(fields=["settled_at"], condition=Q(result=Result.FAIL), name="delivery_failed"),
             models.Index(fields=["hold_until"], condition=Q(held=True), name="delivery_hold"),
+            models.Index(fields=["client", "held"], condition=Q(held=True), name="delivery_of_client"),
             models.Index(fields=["ended_at"], condition=Q(ended_at__isnull=False), name="delivery_ended"),
             models.Index(
                 fields=["expires_at"], condition=Q(expires_at__isnull=False), name="delivery_expiry"

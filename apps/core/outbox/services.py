@@ -3,7 +3,8 @@
 import hashlib
 import secrets
 import time
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -16,11 +17,14 @@ from django.db.models import Exists, OuterRef, Q, QuerySet
 from django.db.models.functions import Coalesce
 from django.utils import timezone
 
+from apps.core.clients.limits import Limit
 from apps.core.outbox.models import SOCKET, Attempt, Notification, Priority, Receiver, State
 from apps.core.runtime import bulk, wakeups
 from apps.core.runtime.housekeeping import ago, batch_of, delete_batch, expiry, purge
 from apps.core.sbi.models import Resource, live
 from apps.core.sbi.services import on_end
+
+NO_ROOM = "Not kept: its client"
 
 
 class Notice(NamedTuple):
@@ -42,6 +46,14 @@ class Notice(NamedTuple):
     msg_id: str | None = None
 
 
+def _waiting_for(client_id: int) -> int:
+    receivers = Receiver.objects.filter(client=client_id).values("pk")
+    return Notification.objects.filter(receiver__in=receivers, ended_at=None).count()
+
+
+NOTIFICATIONS = Limit("max_notifications", _waiting_for, drains=True)
+
+
 @lru_cache(maxsize=20_000)
 def _digest(owner: object, text: str) -> int:
     """A collision only makes two queues share a turn, since each row carries its own client and URI."""
@@ -55,19 +67,43 @@ def receiver_id(client_id: int, url: str) -> int:
 @transaction.atomic(savepoint=False)
 def notify(*notices: Notice) -> None:
     """Call it in the transaction that causes the notifications, and once, so that locks stay in order."""
-    nonce = secrets.token_hex(6)
-    rows = [
-        notice._asdict()
-        | {
+    _store(notices, ())
+
+
+def have_room(notices: Sequence[Notice]) -> list[bool]:
+    """For each notice, whether its client may have one more waiting."""
+    wanted = Counter(notice.client_id for notice in notices)
+    room = {client_id: NOTIFICATIONS.grant(client_id, count) for client_id, count in wanted.items()}
+    if room == wanted:
+        return [True] * len(notices)
+    turns = {client_id: iter(range(count, 0, -1)) for client_id, count in room.items()}
+    return [bool(next(turns[notice.client_id], 0)) for notice in notices]
+
+
+@transaction.atomic(savepoint=False)
+def notify_some(notices: Sequence[Notice], missed: Sequence[Notice]) -> None:
+    """Those that are `missed` for want of room are recorded as failed, without their bodies."""
+    _store(notices, missed)
+
+
+def _store(notices: Sequence[Notice], missed: Sequence[Notice]) -> None:
+    nonce, now = secrets.token_hex(6), timezone.now()
+
+    def row(notice: Notice) -> dict[str, Any]:
+        return notice._asdict() | {
             "receiver_id": receiver_id(notice.client_id, notice.url),
             "ordering_key": _digest(None if notice.delivery_id else notice.resource_id, notice.subject),
             "sender_key": _digest(notice.subject, notice.sender) if notice.sender else None,
             "nonce": nonce,
         }
-        for notice in notices
-    ]
-    _mark_due((notice.client_id, notice.url) for notice in notices)
-    bulk.insert(Notification, rows)
+
+    def failure(notice: Notice) -> dict[str, Any]:
+        result = f"{NO_ROOM} {NOTIFICATIONS.refusal(notice.client_id)}"
+        return {"body": "", "state": State.FAILED.value, "ended_at": now, "result": result}
+
+    _mark_due((notice.client_id, notice.url) for notice in (*notices, *missed))
+    bulk.insert(Notification, [row(notice) for notice in notices])
+    bulk.insert(Notification, [row(notice) | failure(notice) for notice in missed])
 
 
 def _mark_due(receivers: Iterable[tuple[int, str]]) -> None:
@@ -155,6 +191,13 @@ def cancel(rows: QuerySet[Notification], reason: str) -> int:
     return finish(rows, State.CANCELLED, result=reason)
 
 
+@transaction.atomic
+def remove(rows: QuerySet[Notification]) -> int:
+    _mark_due(_receivers_of(rows.filter(ended_at=None)))
+    Attempt.objects.filter(notification__in=rows.values("pk")).delete()
+    return rows.delete()[0]
+
+
 @on_end(Resource)
 def cancel_for_resource(resource: Resource, reason: str = "") -> None:
     waiting = Notification.objects.filter(resource=resource, final=False)
@@ -169,7 +212,7 @@ def replay(rows: QuerySet[Notification]) -> int:
     """
     rows = rows.filter(
         Q(final=True) | live("resource__"), ended_at__isnull=False, client__enabled=True, delivery_id=None
-    )
+    ).exclude(result__startswith=NO_ROOM)
     receivers = _receivers_of(rows)
     _mark_due(receivers)
     Receiver.objects.filter(pk__in=[receiver_id(*receiver) for receiver in receivers]).update(

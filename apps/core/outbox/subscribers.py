@@ -15,10 +15,11 @@ from apps.core.outbox.services import Notice
 from apps.core.runtime import changes
 from apps.core.runtime.models import Topic
 from apps.core.sbi import features, fields, problems
+from apps.core.sbi import services as lifecycle
 from apps.core.sbi.features import Feature
 from apps.core.sbi.models import Resource
 from apps.core.sbi.serializers import DataType, WebsockNotifConfig
-from apps.core.sbi.services import on_end
+from apps.core.sbi.services import on_end, require_room
 
 SUPPORTED = Feature.TEST_EVENT | Feature.WEBSOCKET
 SOCKETS_PATH = "/notifications/v1"
@@ -69,7 +70,7 @@ def save(resource: Resource, document: dict[str, Any]) -> None:
     if wish is not None and features.agreed(data, Feature.WEBSOCKET):
         data["websockNotifConfig"] = _socket_config(resource, wish)
     resource.data = data
-    resource.save()
+    lifecycle.save(resource)
     if before:
         services.redirect(resource, _destination(resource, before), _destination(resource, data))
     if has_socket(before) and not has_socket(data):
@@ -93,6 +94,7 @@ def _socket_config(resource: Resource, wish: dict[str, Any]) -> dict[str, Any]:
 def send_test(resource: Resource, request: dict[str, Any]) -> None:
     """TS 29.122 clause 5.2.5.3, if this request asked for it and the feature was agreed."""
     if request.get("requestTestNotification") and features.agreed(resource.data, Feature.TEST_EVENT):
+        require_room(services.NOTIFICATIONS, resource.client_id)
         services.notify(notice(resource, "test", {"subscription": resource.uri}))
 
 

@@ -8,6 +8,7 @@ class Topic(models.TextChoices):
     DISABLED = "disabled"  # A client that must cause no more traffic.
     TOKEN = "token"
     DEVICE = "device"
+    ERASED = "erased"  # A device, by a digest of its ueId.
     RESOURCE = "resource"
     DELIVERY = "delivery"
     SOCKET = "socket"  # A resource's notification socket was replaced or given up.

@@ -76,6 +76,7 @@ class Resource(BaseResource):
             models.Index(fields=["created_at", "id"], name="resource_created"),
             models.Index(fields=["expires_at"], condition=Q(ended_at=None), name="resource_expiry"),
             models.Index(fields=["ended_at"], condition=Q(ended_at__isnull=False), name="resource_ended"),
+            models.Index(fields=["client", "expires_at"], condition=Q(ended_at=None), name="resource_live"),
         ]
 
     def __str__(self) -> str:

@@ -12,16 +12,40 @@ from django.db import transaction
 from django.db.models import QuerySet
 from django.utils import timezone
 
+from apps.core.clients.limits import Limit
 from apps.core.clients.principals import Principal
 from apps.core.runtime import prepared
 from apps.core.runtime.housekeeping import BATCH, expiry
 from apps.core.sbi import codec, problems
-from apps.core.sbi.models import BaseResource, EndReason, Resource
+from apps.core.sbi.models import BaseResource, EndReason, Resource, live
 
 R = TypeVar("R", bound=BaseResource)
 Hook = TypeVar("Hook", bound=Callable[[Any], None])
 
 _end_hooks: list[tuple[type[BaseResource], Callable[[Any], None]]] = []
+
+RESOURCES = Limit(
+    "max_resources", lambda client_id: Resource.objects.filter(live(), client=client_id).count()
+)
+
+
+def over_limit(limit: Limit, client_id: int, whose: str = "This client") -> problems.Problem:
+    detail = f"{whose} {limit.refusal(client_id)}."
+    if limit.drains:
+        return problems.Problem(429, detail, "NF_CONGESTION_RISK", headers={"Retry-After": "30"})
+    return problems.Problem(403, detail, "QUOTA_EXCEEDED")
+
+
+def require_room(limit: Limit, client_id: int, wanted: int = 1, whose: str = "This client") -> None:
+    if wanted and limit.grant(client_id, wanted) < wanted:
+        raise over_limit(limit, client_id, whose)
+
+
+def save(resource: Resource) -> None:
+    """Stores a changed resource, or a new one if its client has room."""
+    if resource._state.adding:
+        require_room(RESOURCES, resource.client_id)
+    resource.save(force_insert=(Resource,) if resource._state.adding else False)
 
 
 def require_identity(principal: Principal, identity: str, pointer: str) -> None:

@@ -12,12 +12,12 @@ from django.utils import timezone
 from apps.core.devices.models import VIA_GATEWAY, Delivery, Device, Group, Member
 from apps.core.devices.services import deliveries, registry
 from apps.core.outbox.models import Priority, Remote
-from apps.core.outbox.services import notify
+from apps.core.outbox.services import NOTIFICATIONS, notify
 from apps.core.runtime import tasks
 from apps.core.runtime.locks import take_turn
 from apps.core.sbi import codec, problems
 from apps.core.sbi.models import live
-from apps.core.sbi.services import end_if_expired, granted_expiry
+from apps.core.sbi.services import end_if_expired, granted_expiry, require_room
 from apps.msgin5g.delivery import letters
 from apps.msgin5g.delivery.answers import FAILED, STORED
 from apps.msgin5g.delivery.letters import Letter
@@ -52,6 +52,8 @@ def send(message: Message, document: dict[str, Any]) -> None:
         if way.absent and not stored:
             raise Undeliverable("The recipient is not connected, and store and forward was not asked for")
         delivery = _draft(message, document, stored)
+        if not message.report:
+            _require_room(message, way.letter)
     except Undeliverable as cause:
         message.status, message.cause = FAILED, str(cause)
     else:
@@ -66,6 +68,13 @@ def send(message: Message, document: dict[str, Any]) -> None:
         elif way.absent and not message.report:
             kept_for_absent.send(Message, ue_id=message.destination)
     message.save(force_insert=True)
+
+
+def _require_room(message: Message, letter: Letter | None) -> None:
+    """A report needs none: it is owed for a message that had room."""
+    require_room(deliveries.DELIVERIES, message.client_id)
+    if letter and letter.registration and not NOTIFICATIONS.grant(owner := letter.registration.client_id):
+        raise Undeliverable(f"The recipient's client {NOTIFICATIONS.refusal(owner)}")
 
 
 def _find(message: Message, document: dict[str, Any]) -> Way:

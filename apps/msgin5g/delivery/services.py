@@ -9,7 +9,7 @@ from django.utils import timezone
 from apps.core.clients.models import Role
 from apps.core.clients.principals import Principal
 from apps.core.devices.models import Follower, Member, Receipt, Result
-from apps.core.devices.services import deliveries
+from apps.core.devices.services import deliveries, erasure
 from apps.core.outbox.models import Notification
 from apps.core.outbox.services import Notice
 from apps.core.runtime.housekeeping import BATCH, ago, delete_batch, expiry, purge
@@ -17,6 +17,7 @@ from apps.core.runtime.locks import take_turn
 from apps.core.sbi import codec, problems
 from apps.msgin5g.delivery import letters, reassembly, routing
 from apps.msgin5g.delivery.answers import REUSED, Ack, digest, fingerprint
+from apps.msgin5g.delivery.erasure import owed_reports, remove_messages
 from apps.msgin5g.delivery.models import Message, MessageDelivery, SegmentSet
 from apps.msgin5g.delivery.serializers import FAILURE
 from apps.msgin5g.registration import addresses
@@ -151,6 +152,17 @@ def _report_failure(message: Message | SegmentSet, missed: Party, cause: str) ->
     reporter = missed if missed.kind in (UE, AS) else message.sender
     report = {"oriAddr": reporter.address, "destAddr": message.sender.address, "msgId": message.msg_id}
     _report(message.client_id, report | {"delivSt": FAILURE, "failureCause": cause[:1024]})
+
+
+@erasure.step
+def erase_messages(ue_id: str) -> int:
+    """The reports that are still owed go out in their senders' own names."""
+    owed = owed_reports(ue_id)
+    count = remove_messages(ue_id)
+    for message, outcome in owed:
+        names = {"oriAddr": message.sender.address, "destAddr": message.sender.address}
+        _report(message.client_id, names | {"msgId": message.msg_id} | outcome)
+    return count
 
 
 @expiry.step

@@ -2,11 +2,16 @@
 
 from typing import Any
 
+import orjson
 from django.conf import settings
 from django.db import transaction
+from django.db.models import Q
 
 from apps.core.clients.principals import Principal
-from apps.core.outbox.services import notify
+from apps.core.devices.models import Delivery, Device
+from apps.core.devices.services import erasure
+from apps.core.outbox.models import Notification
+from apps.core.outbox.services import notify, remove
 from apps.core.runtime.locks import take_turn
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
@@ -15,7 +20,7 @@ from apps.msgin5g.delivery.answers import Ack
 from apps.msgin5g.delivery.models import SegmentSet
 from apps.msgin5g.delivery.serializers import SUCCESS
 from apps.msgin5g.gateways import broadcast, parcels
-from apps.msgin5g.gateways.models import BG, KINDS, L3G, Parcel, Stage, missing_setting
+from apps.msgin5g.gateways.models import BG, KINDS, L3G, Parcel, SmsFragment, Stage, missing_setting
 from apps.msgin5g.gateways.sms import messages
 from apps.msgin5g.registration.party import UE
 
@@ -76,6 +81,26 @@ def report_incomplete(collection: SegmentSet, cause: str) -> None:
     message = {"oriAddr": collection.sender.address, "msgId": collection.msg_id}
     reporter = collection.sender if collection.gateway == BG else collection.recipient
     notify(*parcels.to_server(collection.gateway, parcels.report_on(message, reporter.address, cause)))
+
+
+@erasure.step
+def erase_parcels(ue_id: str) -> int:
+    numbers = Device.objects.filter(ue_id=ue_id).exclude(msisdn="").values("msisdn")
+    named = [
+        Q((f"document__{end}__addrType", UE), (f"document__{end}__addr", ue_id))
+        for end in ("oriAddr", "destAddr")
+    ]
+    own = Parcel.objects.filter(Q(ue_id=ue_id) | named[0] | named[1])
+    passed_on = Notification.objects.filter(kind__in=(parcels.UPWARD, parcels.REPORTED)).exclude(
+        ended_at=None
+    )
+    # SQLite's match ignores letter case.
+    text = f'"addr":{orjson.dumps(ue_id).decode()}'
+    remove(
+        passed_on.filter(pk__in=[row.pk for row in passed_on.filter(body__contains=text) if text in row.body])
+    )
+    count = erasure.remove_deliveries(Delivery.objects.filter(pk__in=own.values("delivery")))
+    return count + erasure.remove(own, SmsFragment.objects.filter(msisdn__in=numbers))
 
 
 reassembly.ON_INCOMPLETE.update(dict.fromkeys(KINDS, report_incomplete))

@@ -7,6 +7,7 @@ from django.db.models import Q
 from apps.core.clients.models import Role
 from apps.core.clients.principals import Principal
 from apps.core.devices.models import GATEWAYS, Device
+from apps.core.devices.services import owners
 from apps.core.outbox.models import Remote
 from apps.core.sbi import fields, problems
 from apps.core.sbi.models import live
@@ -71,6 +72,8 @@ def require_own(principal: Principal, party: Party, pointer: str = "/oriAddr") -
         raise problems.forbidden(pointer, "names a UE, which needs a device, gateway or peer client")
     elif principal.role == Role.GATEWAY:
         _require_behind(principal, party, pointer)
+    else:
+        owners.require(principal, party.name, pointer)
 
 
 def _confined_to(principal: Principal) -> list[Remote]:

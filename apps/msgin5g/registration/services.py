@@ -8,7 +8,7 @@ from apps.core.devices.services import deliveries
 from apps.core.outbox import services as outbox
 from apps.core.runtime.locks import take_turn
 from apps.core.sbi import problems
-from apps.core.sbi.services import end_if_expired, on_end, require_identity, with_expiry
+from apps.core.sbi.services import end_if_expired, on_end, require_identity, save, with_expiry
 from apps.msgin5g.registration.models import ASRegistration
 from apps.msgin5g.registration.party import AS, Party
 
@@ -25,7 +25,7 @@ def register(principal: Principal, document: dict[str, Any]) -> ASRegistration:
         raise problems.forbidden("/asSvcId", "is registered by another client")
     old_uri = registration.target_uri
     registration.data, registration.expires_at = with_expiry(document, "reqExprTime")
-    registration.save()
+    save(registration)
     if old_uri and registration.target_uri:
         outbox.redirect(registration, old_uri, registration.target_uri)
     elif old_uri:

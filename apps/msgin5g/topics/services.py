@@ -9,7 +9,7 @@ from django.dispatch import receiver
 
 from apps.core.clients.models import Role
 from apps.core.clients.principals import Principal
-from apps.core.devices.services import groups
+from apps.core.devices.services import erasure, groups
 from apps.core.outbox import services as outbox
 from apps.core.outbox import subscribers
 from apps.core.outbox.models import Remote
@@ -17,7 +17,16 @@ from apps.core.runtime import errands
 from apps.core.runtime.locks import take_turn
 from apps.core.sbi import features, problems
 from apps.core.sbi.models import EndReason, live
-from apps.core.sbi.services import end, end_if_expired, on_end, require_identity, with_expiry
+from apps.core.sbi.services import (
+    RESOURCES,
+    end,
+    end_if_expired,
+    on_end,
+    require_identity,
+    require_room,
+    save,
+    with_expiry,
+)
 from apps.msgin5g.registration import addresses
 from apps.msgin5g.registration.models import ASRegistration
 from apps.msgin5g.registration.party import AS, TOPIC, UE, Party
@@ -81,6 +90,7 @@ def _subscribe(
 ) -> None:
     take_turn("topics")
     earlier = {each.topic: each for each in end_if_expired(_own(party, peer).filter(topic__in=names))}
+    require_room(RESOURCES, client_id, len(set(names) - earlier.keys()))
     for name in dict.fromkeys(names):
         subscription = earlier.get(name) or TopicSubscription(
             topic=name, subscriber_type=party.kind, subscriber=party.name, peer=peer
@@ -125,6 +135,13 @@ def leave_all_topics(registration: ASRegistration) -> None:
     _end_all(_own(Party(AS, registration.as_svc_id), None))
 
 
+@erasure.step
+def erase_subscriptions(ue_id: str) -> int:
+    own = TopicSubscription.objects.filter(subscriber_type=UE, subscriber=ue_id)
+    _end_all(own.filter(ended_at=None))
+    return erasure.remove(own)
+
+
 @transaction.atomic
 def subscribe_to_list(principal: Principal, document: dict[str, Any]) -> TopicListSubscription:
     """MSGs_TopiclistEvent_SubscribeMSGTopiclist (clause 5.4.2.2). A repeat renews and lists again."""
@@ -138,7 +155,8 @@ def subscribe_to_list(principal: Principal, document: dict[str, Any]) -> TopicLi
     )
     old_uri = subscription.data.get("notificationURI")
     subscription.data, subscription.expires_at = with_expiry(features.negotiate(document, 0), "exprTime")
-    subscription.save()
+    require_room(outbox.NOTIFICATIONS, principal.client_id)
+    save(subscription)
     if old_uri:
         outbox.redirect(subscription, old_uri, document["notificationURI"])
     _announce(list(Topic.objects.order_by("name").values_list("name", flat=True)), "CREATED", [subscription])

@@ -9,7 +9,7 @@ from django.dispatch import receiver
 from django.utils import timezone
 
 from apps.core.devices.models import Delivery, Device, address
-from apps.core.devices.services import registry
+from apps.core.devices.services import erasure, registry
 from apps.core.outbox import remotes
 from apps.core.outbox.http import Answer, Failure
 from apps.core.outbox.models import Remote
@@ -44,6 +44,14 @@ def wake(ue_id: str, **_: Any) -> None:
         errands.call_for(Wakeup.objects.filter(ue_id=ue_id))
 
 
+@erasure.step
+def erase_wakeup(ue_id: str) -> int:
+    """The row stays under no name until a worker has released what it holds at the NEF."""
+    own = Wakeup.objects.filter(ue_id=ue_id)
+    errands.call_for(own)
+    return own.update(ue_id=f"{erasure.ERASED} {errands.new_secret()}", problem="")
+
+
 def reconcile(wakeup: Wakeup) -> datetime | None:
     now, device = timezone.now(), _triggerable(wakeup.ue_id)
     held = Delivery.objects.filter(
@@ -64,6 +72,9 @@ def reconcile(wakeup: Wakeup) -> datetime | None:
         _update(wakeup, problem=str(failure), failures=wakeup.failures + 1)
         wait = backoff(2 ** min(wakeup.failures, 10), (now - (wakeup.started_at or now)).total_seconds())
         return errands.after(settings.VAE_TRIGGER_INTERVAL if failure.permanent else wait)
+    if wakeup.ue_id.startswith(erasure.ERASED) and not device:
+        Wakeup.objects.filter(pk=wakeup.pk).delete()
+        return None
     _update(wakeup, problem="", failures=0)
     return min(errands.after(LOOK_AGAIN), until, wakeup.started_at + interval) if wakeup.started_at else None
 

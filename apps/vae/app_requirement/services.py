@@ -8,17 +8,17 @@ from django.utils import timezone
 
 from apps.core.clients.principals import Principal
 from apps.core.devices.models import address
-from apps.core.devices.services import groups, precedence
+from apps.core.devices.services import erasure, groups, precedence
 from apps.core.outbox import subscribers
 from apps.core.outbox.http import Failure
 from apps.core.outbox.models import Priority, Remote
 from apps.core.outbox.services import notify
 from apps.core.runtime import errands
 from apps.core.runtime.locks import take_turn
-from apps.core.sbi.models import live
-from apps.core.sbi.services import on_end, require_one_of, require_service, with_expiry
+from apps.core.sbi.models import EndReason, live
+from apps.core.sbi.services import end, on_end, require_one_of, require_service, with_expiry
 from apps.vae.app_requirement import nrm
-from apps.vae.app_requirement.models import ApplicationRequirement, ReservationResult
+from apps.vae.app_requirement.models import ApplicationRequirement, Reservation, ReservationResult
 
 PRIORITIES = {"HIGH": Priority.HIGH, "MEDIUM": Priority.MEDIUM, "LOW": Priority.LOW}
 
@@ -53,6 +53,20 @@ def look_again(requirement: ApplicationRequirement) -> None:
 @receiver(groups.changed)
 def follow_members(group_id: str, **_: Any) -> None:
     errands.call_for(ApplicationRequirement.objects.filter(live(), group_id=group_id))
+
+
+@erasure.step
+def erase_requirements(ue_id: str) -> int:
+    """Its own are revoked. A worker then releases the reservations, for which it needs no name."""
+    own = list(ApplicationRequirement.objects.filter(ue_id=ue_id))
+    for requirement in own:
+        end(requirement, EndReason.REVOKED)
+        requirement.ue_id, requirement.reason = erasure.ERASED, ""
+        requirement.data |= {"ueId": erasure.ERASED}
+        requirement.save(update_fields=["ue_id", "reason", "data"])
+    for words in (f" answered for {ue_id}: ", f" did not release {ue_id}: "):
+        ApplicationRequirement.objects.filter(reason__contains=words).update(reason="")
+    return len(own) + Reservation.objects.filter(ue_id=ue_id).update(ue_id=erasure.ERASED)
 
 
 def reconcile(requirement: ApplicationRequirement) -> datetime | None:

@@ -13,11 +13,12 @@ from apps.core.clients.principals import Principal
 from apps.core.devices.models import FOR_EVER, Group, address
 from apps.core.devices.services import deliveries, groups
 from apps.core.outbox import subscribers
-from apps.core.outbox.services import notify
+from apps.core.outbox.services import NOTIFICATIONS, notify
 from apps.core.runtime.locks import take_turn
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
-from apps.core.sbi.services import on_end, with_expiry
+from apps.core.sbi.services import on_end, require_room, with_expiry
+from apps.vae.dynamic_group import erasure  # noqa: F401
 from apps.vae.dynamic_group.models import GroupAnnouncement, GroupConfiguration
 from apps.vae.dynamic_group.serializers import MAX_MEMBERS
 
@@ -87,6 +88,8 @@ def change_members(group_id: str, steps: Sequence[Step], speaks_for: Callable[[s
         for ue_id, joins in steps
         if (groups.add_member if joins else groups.remove_member)(group, ue_id)
     ]
+    if any(joins for _, joins in real):
+        require_room(NOTIFICATIONS, config.client_id, whose="The group's client")
     if group.members.count() > MAX_MEMBERS:
         raise problems.forbidden("/groupId", f"names a group that is full, with {MAX_MEMBERS} members")
     now_in = dict(real)

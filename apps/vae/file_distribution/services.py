@@ -6,15 +6,23 @@ from django.db.models import prefetch_related_objects
 
 from apps.core.clients.principals import Principal
 from apps.core.devices.models import Result
-from apps.core.devices.services import deliveries, groups
+from apps.core.devices.services import deliveries, erasure, groups
 from apps.core.geo import services as geo
 from apps.core.outbox.models import Remote
 from apps.core.outbox.services import Notice
 from apps.core.runtime import errands, tasks
 from apps.core.sbi import codec, features, fields
-from apps.core.sbi.services import on_end, with_expiry
+from apps.core.sbi.services import on_end, over_limit, save, with_expiry
 from apps.vae.file_distribution import areas
-from apps.vae.file_distribution.models import Broadcast, File, FileDistribution, FileOffer, FileStatus
+from apps.vae.file_distribution.models import (
+    Broadcast,
+    Download,
+    File,
+    FileDistribution,
+    FileOffer,
+    FileStatus,
+)
+from apps.vae.file_distribution.unicast import FILE_BYTES
 
 
 def distribute(principal: Principal, document: dict[str, Any]) -> FileDistribution:
@@ -24,7 +32,7 @@ def distribute(principal: Principal, document: dict[str, Any]) -> FileDistributi
         groups.require_access(principal, document["groupId"])
     data, expires_at = with_expiry(features.negotiate(document, 0))
     with transaction.atomic():
-        distribution = FileDistribution.objects.create(
+        distribution = FileDistribution(
             client_id=principal.client_id,
             data=codec.with_times_written(data),
             expires_at=expires_at,
@@ -33,7 +41,11 @@ def distribute(principal: Principal, document: dict[str, Any]) -> FileDistributi
             service_class=document.get("serviceClass", ""),
             bits_per_second=fields.BitRate.bits_per_second(document["maxBitrate"]),
         )
-        bmsc = Remote.in_use(Remote.Kind.BMSC).first()
+        save(distribution)
+        if not (bmsc := Remote.in_use(Remote.Kind.BMSC).first()):
+            declared = sum(entry.get("fileSize", 1) for entry in document["fileLists"])
+            if declared > FILE_BYTES.usage(principal.client_id).free:
+                raise over_limit(FILE_BYTES, principal.client_id, "With these files, this client")
         File.objects.bulk_create(
             File(distribution=distribution, number=number, due_at=None if bmsc else entry["fileEarFetchTime"])
             for number, entry in enumerate(document["fileLists"])
@@ -64,3 +76,8 @@ def clear_away(distribution: FileDistribution) -> None:
     geo.delete_unlisted(distribution.geo_id)
     errands.call_for(File.objects.filter(distribution=distribution))
     errands.call_for(Broadcast.objects.filter(distribution=distribution))
+
+
+@erasure.step
+def erase_downloads(ue_id: str) -> int:
+    return erasure.remove(Download.objects.filter(ue_id=ue_id))

@@ -10,8 +10,10 @@ from django.conf import settings
 from django.core import files
 from django.core.files.storage import default_storage
 from django.db import transaction
+from django.db.models import Sum
 from django.utils import timezone
 
+from apps.core.clients.limits import Limit
 from apps.core.devices.models import FOR_EVER, address
 from apps.core.devices.services import deliveries
 from apps.core.devices.services.inbox import GRANT
@@ -19,12 +21,44 @@ from apps.core.outbox.http import Failure
 from apps.core.outbox.models import Priority
 from apps.core.outbox.outcomes import backoff
 from apps.core.runtime import errands, tasks
+from apps.core.runtime.locks import in_turn
 from apps.core.sbi import codec
 from apps.core.sbi.models import Resource, live
 from apps.vae.file_distribution import origin
 from apps.vae.file_distribution.models import DOWNLOADS, File, FileOffer, FileStatus
 
 logger = logging.getLogger(__name__)
+
+
+def _stored_bytes(client_id: int) -> int:
+    own = File.objects.filter(distribution__client=client_id, distribution__ended_at=None)
+    return own.exclude(stored="").aggregate(total=Sum("size"))["total"] or 0
+
+
+FILE_BYTES = Limit("max_file_bytes", _stored_bytes)
+
+
+def _room_for(file: File) -> int:
+    """A new version takes the place of the old one."""
+    usage = FILE_BYTES.usage(file.distribution.client_id)
+    return usage.most - usage.used + ((file.size or 0) if file.stored else 0)
+
+
+def _no_room(file: File) -> Failure:
+    return Failure(f"With this file, its client {FILE_BYTES.refusal(file.distribution.client_id)}")
+
+
+class _Bounded:
+    """A draft that takes only what its client has room for."""
+
+    def __init__(self, draft: IO[bytes], file: File) -> None:
+        self.draft, self.file, self.room = draft, file, _room_for(file)
+
+    def write(self, chunk: bytes) -> None:
+        self.room -= len(chunk)
+        if self.room < 0:
+            raise _no_room(self.file)
+        self.draft.write(chunk)
 
 
 def reconcile(file: File) -> datetime | None:
@@ -78,7 +112,8 @@ def _fetch(file: File) -> None:
     try:
         # It has no name, so not even kill -9 leaves a part of it behind.
         with tempfile.TemporaryFile(dir=folder) as draft:
-            fetched = origin.fetch(file.entry["fileUri"], file.conditions, declared, draft, wanted)
+            sink: Any = _Bounded(draft, file)
+            fetched = origin.fetch(file.entry["fileUri"], file.conditions, declared, sink, wanted)
             if fetched and fetched.sha256 != file.sha256:
                 _store(file, draft, fetched)
     except OSError as error:
@@ -91,15 +126,14 @@ def _fetch(file: File) -> None:
 def _store(file: File, draft: IO[bytes], fetched: origin.Fetched) -> None:
     _update(file, stray=f"{file.uid}-{secrets.token_hex(4)}")
     name = default_storage.save(file.stray, files.File(draft))
-    with transaction.atomic():
-        deliveries.stop(FileOffer.objects.filter(pk=file.offer_id or 0))
-        version = {
-            "size": fetched.size,
-            "sha256": fetched.sha256,
-            "status": FileStatus.FETCHED,
-            "offer": None,
-        }
-        _update(file, stored=name, stray=file.stored, **version)
+    with in_turn(f"files of {file.distribution.client_id}"):  # Others were fetched beside it.
+        if fetched.size <= _room_for(file):
+            deliveries.stop(FileOffer.objects.filter(pk=file.offer_id or 0))
+            version = {"size": fetched.size, "sha256": fetched.sha256, "status": FileStatus.FETCHED}
+            _update(file, stored=name, stray=file.stored, offer=None, **version)
+            return
+    _remove_stray(file)
+    raise _no_room(file)
 
 
 @transaction.atomic

@@ -17,7 +17,7 @@ from apps.core.devices.services import deliveries, groups, precedence
 from apps.core.geo import quadkeys
 from apps.core.geo.whereabouts import Whereabouts
 from apps.core.outbox import subscribers
-from apps.core.outbox.services import Notice, notify
+from apps.core.outbox.services import NOTIFICATIONS, Notice, have_room, notify_some
 from apps.core.runtime import bulk, prepared
 from apps.core.sbi import features
 from apps.core.sbi.models import live
@@ -26,8 +26,10 @@ from apps.core.sbi.services import (
     expiry_in,
     find,
     find_by_id,
+    over_limit,
     require_identity,
     require_one_of,
+    require_room,
     require_service,
     with_expiry,
 )
@@ -119,6 +121,10 @@ def _downlink(
     if group_id:
         groups.require_access(principal, group_id)
 
+    require_room(deliveries.DELIVERIES, principal.client_id)
+    if document.get("receptionRepReq", True) and not principal.release16:
+        require_room(NOTIFICATIONS, principal.client_id)
+
     # A response without a duration would promise to hold it for ever (TS 29.486 table 6.1.6.2.2-1).
     document = {"duration": expiry_in(settings.VAE_HOLD)} | document
     data, expires_at = with_expiry(features.negotiate(document, subscribers.SUPPORTED))
@@ -170,6 +176,10 @@ def deliver_uplinks(uplinks: Sequence[Uplink]) -> list[Problem | None]:
     """Deliver_UL_Message (TS 29.486 clause 5.2.2.5) for a batch, in one commit. None means stored."""
     matches = _matches(uplinks)
     results = [None if own else _no_subscriber(uplink) for uplink, own in zip(uplinks, matches, strict=True)]
+    missed = _without_room(matches)
+    for place, lacking in missed.items():
+        if not matches[place]:
+            results[place] = over_limit(NOTIFICATIONS, lacking[0].client_id, "Not forwarded: its subscriber")
     claims = {
         place: uplink_ids.Claim.of(each.ue_id, each.msg_id, each.service_id, each.payload, each.geo_ids)
         for place, each in enumerate(uplinks)
@@ -185,8 +195,22 @@ def deliver_uplinks(uplinks: Sequence[Uplink]) -> list[Problem | None]:
                 matches[place] = []
             elif matches[place]:
                 used[claim.key] = claim.content
-        notify(*chain.from_iterable(matches))
+        lost = [notice for place, lacking in missed.items() if matches[place] for notice in lacking]
+        notify_some(list(chain.from_iterable(matches)), lost)
     return results
+
+
+def _without_room(matches: list[list[Notice]]) -> dict[int, list[Notice]]:
+    """Takes the notices of clients at their limit out of `matches`, and returns them by uplink."""
+    room = have_room(list(chain.from_iterable(matches)))
+    missed: dict[int, list[Notice]] = defaultdict(list)
+    if not all(room):
+        verdicts = iter(room)
+        for place, notices in enumerate(matches):
+            matches[place] = []
+            for notice in notices:
+                (matches if next(verdicts) else missed)[place].append(notice)
+    return missed
 
 
 def _matches(uplinks: Sequence[Uplink]) -> list[list[Notice]]:

@@ -13,9 +13,9 @@ from django.conf import settings
 from django.utils import timezone
 
 from apps.core.devices.models import Delivery, Device, address
-from apps.core.devices.services import deliveries
+from apps.core.devices.services import deliveries, erasure
 from apps.core.outbox.models import Notification, State
-from apps.core.outbox.services import in_flight
+from apps.core.outbox.services import NO_ROOM, in_flight
 from apps.core.runtime import bulk, prepared
 from apps.core.runtime.housekeeping import BATCH, delete_batch, expiry, purge
 from apps.core.runtime.locks import in_turn
@@ -111,9 +111,16 @@ def _problem(row: Notification) -> Problem:
     if row.state == State.CANCELLED:
         detail = "A subscription ended, or was stopped by the operator, before it was delivered."
         return Problem(410, detail, "UPLINK_CANCELLED")
+    if row.result.startswith(NO_ROOM):
+        return Problem(502, "A subscriber had too many notifications waiting to take it.", "UPLINK_REFUSED")
     status = STATUS.search(row.result)
     detail = f"A subscriber did not take it: {status[0] if status else 'no request could be made'}."
     return Problem(502, detail, "UPLINK_REFUSED")
+
+
+@erasure.step
+def erase_uplink_ids(ue_id: str) -> int:
+    return erasure.remove(UplinkId.objects.filter(ue_id=ue_id))
 
 
 @purge.step

@@ -2,7 +2,7 @@
 
 import pytest
 
-from apps.core.clients import principals
+from apps.core.clients import limits, principals
 from apps.core.clients.services import create_client
 from apps.core.devices.models import Delivery, Group
 from apps.core.devices.services import deliveries, groups
@@ -18,6 +18,10 @@ pytestmark = pytest.mark.django_db(transaction=True)
 def post(client, monkeypatch):
     monkeypatch.setattr(principals, "CACHE_SECONDS", 600)
     owner, secret = create_client("app", "app")
+    monkeypatch.setattr(limits, "RECOUNT", 600)
+    for limit in limits.DECLARED.values():  # Each is counted once in many seconds, and not for a request.
+        monkeypatch.setattr(limit, "_shares", {})
+        limit.grant(owner.pk)
     form = {
         "grant_type": "client_credentials",
         "client_id": owner.application.client_id,

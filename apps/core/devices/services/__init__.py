@@ -1,3 +1,12 @@
-from apps.core.devices.services import deliveries, groups, handovers, inbox, precedence, registry
+from apps.core.devices.services import (
+    deliveries,
+    erasure,
+    groups,
+    handovers,
+    inbox,
+    owners,
+    precedence,
+    registry,
+)
 
-__all__ = ["deliveries", "groups", "handovers", "inbox", "precedence", "registry"]
+__all__ = ["deliveries", "erasure", "groups", "handovers", "inbox", "owners", "precedence", "registry"]

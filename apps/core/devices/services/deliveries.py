@@ -14,6 +14,7 @@ from django.db import transaction
 from django.db.models import Exists, OuterRef, Q, QuerySet, Subquery
 from django.utils import timezone
 
+from apps.core.clients.limits import Limit
 from apps.core.devices.models import Delivery, Device, Member, Receipt, Result, Unanswered
 from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex
@@ -32,6 +33,13 @@ Verdict = tuple[Result, str]
 TO_MANY = ("group:", "geo:", "topic:")
 LAST_ANSWERS = 0.25  # Seconds for an answer that came just in time to be stored.
 WITHDRAWN = "No recipient had acknowledged it when it was withdrawn"
+REFUSED, SILENT = BLAMES = ("refused it", "had not acknowledged it")  # In a reason, after a device's ueId.
+
+DELIVERIES = Limit(
+    "max_deliveries",
+    lambda client_id: Delivery.objects.filter(client=client_id, held=True).count(),
+    drains=True,
+)
 
 _reporters: dict[str, tuple[type[Delivery], Reporter]] = {}
 
@@ -143,7 +151,7 @@ def _verdict(delivery: Delivery, answers: list[Answer]) -> Verdict | None:
     if delivery.address.startswith("geo:"):  # One refusal decides nothing: another may still take it.
         return None if all(answer.refusal for answer in answers) else (Result.SUCCESS, "")
     if refused:
-        return Result.FAIL, f"{refused.ue_id} refused it: {refused.refusal}"
+        return Result.FAIL, f"{refused.ue_id} {REFUSED}: {refused.refusal}"
     return (
         None if delivery.address.startswith("group:") and _missing_member(delivery) else (Result.SUCCESS, "")
     )
@@ -196,7 +204,7 @@ def _last_verdict(delivery: Delivery) -> Verdict:
     elif delivery.address.startswith("group:") and delivery.receipt_set.exists():
         # Those who were missing may have left the group or the area since.
         if missing := _missing_member(delivery):
-            return Result.FAIL, f"{missing} had not acknowledged it when the hold ended"
+            return Result.FAIL, f"{missing} {SILENT} when the hold ended"
         return Result.SUCCESS, ""
     if delivery.hold_until > timezone.now():
         return Result.FAIL, WITHDRAWN
@@ -234,6 +242,14 @@ def stop(deliveries: QuerySet[Any]) -> None:
         Delivery.objects.filter(pk__in=later, hold_until__gt=now).update(hold_until=now, reason=WITHDRAWN)
         _end_holds([delivery for delivery in batch if delivery.pk not in later])
         changes.announce(Topic.DELIVERY, *ids)
+
+
+def abandon(ids: Collection[int], reason: str) -> None:
+    """Fails those that have no result, without waiting for a request that is under way."""
+    held = list(_to_lock(Delivery.objects.filter(pk__in=ids, held=True)))
+    _release([delivery.pk for delivery in held])
+    _settle({delivery: (Result.FAIL, reason) for delivery in held if not delivery.result})
+    changes.announce(Topic.DELIVERY, *(delivery.pk for delivery in held))
 
 
 @on_end(Delivery)

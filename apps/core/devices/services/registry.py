@@ -11,7 +11,7 @@ from django.utils import timezone
 
 from apps.core.clients.principals import Principal, of_client
 from apps.core.clients.services import revoked
-from apps.core.devices.models import VIA_GATEWAY, Delivery, Device, Memberships
+from apps.core.devices.models import VIA_GATEWAY, Delivery, Device, Memberships, Owner
 from apps.core.devices.services import groups, handovers
 from apps.core.outbox.models import Remote
 from apps.core.runtime import bulk, changes, heartbeats
@@ -137,6 +137,7 @@ def bind(gateways: Mapping[str, Remote | None]) -> None:
     ue_ids = sorted(gateways)
     for start in range(0, len(ue_ids), BATCH):
         batch = ue_ids[start : start + BATCH]
+        Owner.objects.filter(ue_id__in=[ue_id for ue_id in batch if gateways[ue_id]]).delete()
         bulk.insert(Device, [{"ue_id": ue_id} for ue_id in batch], LOCK_EXISTING)
         before = dict(Device.objects.filter(ue_id__in=batch).values_list("ue_id", "gateway"))
         wanted = {ue_id: getattr(gateways[ue_id], "pk", None) for ue_id in batch}

@@ -1,12 +1,18 @@
 import json
-from argparse import ArgumentParser
+from argparse import ArgumentParser, ArgumentTypeError
 from typing import Any
 
 from django.core.management import CommandError
 
-from apps.core.clients.models import Client, Role
+from apps.core.clients.models import LIMITS, Client, Role
 from apps.core.clients.services import create_client
 from apps.core.runtime.commands import DatabaseCommand, comma_list
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or len(text) > 18:
+        raise ArgumentTypeError("must be a whole number of at most 18 digits, with no unit")
+    return int(text)
 
 
 class Command(DatabaseCommand):
@@ -26,6 +32,14 @@ class Command(DatabaseCommand):
             "--services", type=comma_list, metavar="ID,ID", help="the V2X services it may use (default: any)"
         )
         parser.add_argument("--release16", action="store_true", help="send it no reception reports")
+        for name in LIMITS:
+            noun = getattr(Client._meta.get_field(name), "verbose_name", "")
+            parser.add_argument(
+                f"--{name.replace('_', '-')}",
+                type=_count,
+                metavar="N",
+                help=f"its limit of {noun} (default: VAE_{name.upper()})",
+            )
         parser.add_argument(
             "--json", action="store_true", help="print only client_id and client_secret, as JSON"
         )
@@ -42,7 +56,8 @@ class Command(DatabaseCommand):
             self.stderr.write("A comma in --ids is part of the glob. For several globs, repeat --ids.")
         if Client.objects.filter(name=name).exists():
             self.stderr.write(f"Another client is named {name} too. This one will not see its resources.")
-        client, secret = create_client(name, role, ids, services or [], options["release16"])
+        limits = {limit: options.get(limit) for limit in LIMITS}
+        client, secret = create_client(name, role, ids, services or [], options["release16"], **limits)
         credentials = {"client_id": client.application.client_id, "client_secret": secret}
         if options["json"]:
             self.stdout.write(json.dumps(credentials))
