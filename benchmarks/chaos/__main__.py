@@ -12,13 +12,16 @@ from pathlib import Path
 
 import aiohttp
 
-from benchmarks.chaos.faults import Embedded, Fault, Production
+from benchmarks.chaos.faults import FAILOVER, READ_ONLY, Embedded, Fault, Production
 from benchmarks.chaos.parties import World
+from benchmarks.chaos.vehicles import MqttVehicle, Vehicle
 from benchmarks.stage import until
 from tests.support.parties import OAuthClient
 
 RECOVERY = 30.0
-VEHICLES = 6
+QUICK_RECOVERY = {READ_ONLY: 10.0, FAILOVER: 10.0}
+ANSWER = 10.0  # While a connection is silent.
+VEHICLES, OVER_MQTT = 6, 2
 SHORT = ("kill -9 link", "PostgreSQL crashes")
 OWN_MOUNTS = ["unshare", "--user", "--map-root-user", "--mount"]
 
@@ -28,28 +31,38 @@ async def endure(world: World, faults: list[tuple[str, Fault]], chance: random.R
     await until(lambda: len(ledger.arrived) > 4 * VEHICLES)
     for name, fault in faults:
         await asyncio.sleep(chance.uniform(0.5, 3))
+        world.longest_wait = 0.0
         await fault(world, chance)
         ended = time.monotonic()
         with contextlib.suppress(TimeoutError):
             await until(lambda since=ended: ledger.recovery(since) is not None, 3 * RECOVERY)
         took = ledger.recovery(ended)
-        print(f"{name:<24}{'did not recover' if took is None else f'recovered in {took:.1f} s'}", flush=True)
-        if took is None or took > RECOVERY:
-            complaints.append(f"No recovery within {RECOVERY:g} s after: {name}")
+        outcome = "did not recover" if took is None else f"recovered in {took:4.1f} s"
+        print(f"{name:<28}{outcome}; longest wait for an answer {world.longest_wait:4.1f} s", flush=True)
+        if took is None or took > (limit := QUICK_RECOVERY.get(name, RECOVERY)):
+            complaints.append(f"No recovery within {RECOVERY if took is None else limit:g} s after: {name}")
+        if name.startswith(("silent", "forgotten")) and world.longest_wait > ANSWER:
+            complaints.append(f"No answer within {ANSWER:g} s during: {name}")
     return complaints
 
 
 async def run(site: Production | Embedded, options: argparse.Namespace) -> list[str]:
     chance = random.Random(options.seed)
+    wanted = SHORT if options.short else options.only or [""]
     faults = [
-        each for each in site.faults().items() if not options.short or each[0] in SHORT
+        each for each in site.faults().items() if any(part in each[0] for part in wanted)
     ] * options.rounds
     chance.shuffle(faults)
     tokens = {role: OAuthClient(site.server, role).token for role in ("app", "device")}
     apis, links = ([f"http://127.0.0.1:{port}" for port in ports] for ports in zip(*site.ports, strict=True))
     async with aiohttp.ClientSession() as http, asyncio.TaskGroup() as tasks:
         world = World(http, apis, links, tokens)
-        await world.start(VEHICLES)
+        await world.start()
+        world.vehicles = [Vehicle(world, f"car-{number}") for number in range(VEHICLES)]
+        if site.broker:
+            world.vehicles += [
+                MqttVehicle(world, f"car-{VEHICLES + n}", site.broker.port) for n in range(OVER_MQTT)
+            ]
         connections = [tasks.create_task(vehicle.stay_connected()) for vehicle in world.vehicles]
         senders = [tasks.create_task(vehicle.send()) for vehicle in world.vehicles]
         senders.append(tasks.create_task(world.send_doomed()))
@@ -64,7 +77,7 @@ async def run(site: Production | Embedded, options: argparse.Namespace) -> list[
         for task in connections + senders:
             task.cancel()
     print(*world.ledger.summary(), sep="\n")
-    return complaints + world.ledger.missing() + world.ledger.disorder()
+    return complaints + world.ledger.missing() + world.ledger.disorder() + world.ledger.given_up()
 
 
 def main(options: argparse.Namespace) -> bool:
@@ -109,6 +122,7 @@ if __name__ == "__main__":
     parser.add_argument("--rounds", type=int, default=1, help="how often each fault comes (%(default)s)")
     parser.add_argument("--mode", choices=["production", "embedded"], help="default: both")
     parser.add_argument("--short", action="store_true", help=f"only: {', '.join(SHORT)}")
+    parser.add_argument("--only", action="append", metavar="TEXT", help="the faults whose names hold this")
     parser.add_argument("--drop", action="store_true", help="lose one message on purpose, so the check fails")
     parser.add_argument("--logs", type=Path, metavar="FILE", help="keep the servers' logs here if it fails")
     parser.add_argument("--disk", type=Path, help=argparse.SUPPRESS)

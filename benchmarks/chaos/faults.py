@@ -10,16 +10,25 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.chaos.parties import World
+from benchmarks.stage import until
+from tests.support.mosquitto import Mosquitto
+from tests.support.parties import b64
+from tests.support.relay import Relay
 from tests.support.server import Process, Server, free_port
 from tests.support.services import Services
 from tests.support.waiting import eventually
 
 Fault = Callable[[World, random.Random], Awaitable[None]]
 
+READ_ONLY, FAILOVER = "PostgreSQL is read-only", "PostgreSQL fails over"
+BROKER_LIMITS = ("max_packet_size 10000", "max_inflight_messages 5")
+MOODS = ("hang", "reset", "5xx", "401", "403", "404")
+SILENCE = 12.0  # Seconds. Longer than any request may wait.
+
 
 async def receiver(mood: str, world: World, chance: random.Random) -> None:
     world.mood = mood
-    await asyncio.sleep(chance.uniform(2, 4))
+    await asyncio.sleep(chance.uniform(4, 6) if mood.isdecimal() else chance.uniform(2, 4))
     world.mood = ""
 
 
@@ -37,12 +46,36 @@ async def outage(
     await asyncio.to_thread(start)
 
 
+async def silence(relay: Relay, *_: object) -> None:
+    with relay.silence():
+        await asyncio.sleep(SILENCE)
+
+
+async def forget(relay: Relay, *_: object) -> None:
+    relay.forget()
+
+
+async def oversize(world: World, _: random.Random) -> None:
+    """A downlink that the broker would throw the server out for."""
+    uri, _body = await world.post(
+        world.deliveries, {"ueId": world.vehicles[-1].ue_id, "payload": b64(bytes(20_000))}
+    )
+    await until(lambda: uri in world.ledger.reports, 30)
+    if world.ledger.reports[uri] != "FAIL":
+        raise RuntimeError("A downlink that the broker cannot carry was not reported as failed.")
+
+
 class Production:
-    """Two supervisors, each with a web, a link, a worker and a beat."""
+    """Two supervisors, each with all four roles. They reach each service through a relay."""
 
     def __init__(self, folder: Path) -> None:
         self.services = Services()
-        self.server = Server(folder, services=self.services.urls).start()
+        self.broker = Mosquitto(folder, *BROKER_LIMITS)
+        self.server = Server(folder, services=self.services.urls, VAE_MQTT_URL=self.broker.url)
+        names = {"PostgreSQL": "DATABASE_URL", "Redis": "REDIS_URL", "the broker": "VAE_MQTT_URL"}
+        self.relays = {label: Relay(self.server.environment[name]) for label, name in names.items()}
+        self.server.environment |= {name: self.relays[label].url for label, name in names.items()}
+        self.server.start()
         self.ports = [(self.server.port, self.server.link_port), (free_port(), free_port())]
         self.server.others.append(self._start(1))
 
@@ -65,23 +98,37 @@ class Production:
         self.server.others[0].stop()
         self.server.others[0] = self._start(1)
 
+    def _fail_over(self) -> None:
+        self.services.add_standby(synchronous=True)
+        self.services.fail_over()
+
     def faults(self) -> dict[str, Fault]:
-        services = self.services
+        services, read_only = self.services, self.services.set_read_only
         return {
             **{f"kill -9 {role}": partial(self.kill, role) for role in ("web", "link", "worker", "beat")},
             "Redis restarts empty": partial(outage, services.redis.close, services.redis.start),
             "PostgreSQL crashes": partial(outage, services.crash_postgres, services.start_postgres),
-            **{f"receiver: {mood}": partial(receiver, mood) for mood in ("hang", "reset", "5xx")},
+            FAILOVER: partial(outage, self._fail_over, services.promote),
+            READ_ONLY: partial(outage, partial(read_only, True), partial(read_only, False)),
+            **{f"silent: {label}": partial(silence, relay) for label, relay in self.relays.items()},
+            **{f"forgotten: {label}": partial(forget, relay) for label, relay in self.relays.items()},
+            "the broker restarts empty": partial(
+                outage, self.broker.close, partial(self.broker.restart, *BROKER_LIMITS)
+            ),
+            "an oversized downlink": oversize,
+            **{f"receiver: {mood}": partial(receiver, mood) for mood in MOODS},
             "vehicles change links": vehicles_drop,
             "rolling restart": lambda *_: asyncio.to_thread(self._restart_in_turn),
         }
 
     def close(self) -> None:
-        self.server.close()
-        self.services.close()
+        for each in (self.server, *self.relays.values(), self.broker, self.services):
+            each.close()
 
 
 class Embedded:
+    broker = None
+
     def __init__(self, folder: Path, disk: Path | None) -> None:
         """`disk` is a small file system that only this run uses."""
         self.disk = disk

@@ -31,10 +31,19 @@ class Ledger:
         if stream == DOOMED and result == "FAIL":
             self.arrive(stream, number)
 
+    def _all_failed(self) -> set[tuple[Stream, int]]:
+        return self.failed | {sent for uri, sent in self.downlinks.items() if self.reports.get(uri) == "FAIL"}
+
+    def given_up(self) -> list[str]:
+        """Every fault passes, so none is a reason to fail a message."""
+        return [
+            f"{' of '.join(stream)}: number {number} was reported as failed"
+            for stream, number in sorted(self._all_failed())
+            if stream != DOOMED
+        ]
+
     def missing(self) -> list[str]:
-        failed = self.failed | {
-            sent for uri, sent in self.downlinks.items() if self.reports.get(uri) == "FAIL"
-        }
+        failed = self._all_failed()
         lost = [
             f"{' of '.join(stream)}: number {number} was acknowledged, and neither arrived nor failed"
             for stream, numbers in self.accepted.items()

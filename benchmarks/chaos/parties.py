@@ -1,11 +1,12 @@
-"""An application server and vehicles that behave as the docs ask: they repeat what gets no answer."""
+"""An application server that behaves as the docs ask: it repeats what gets no answer."""
 
 import asyncio
 import base64
 import contextlib
 import random
 import socket
-from collections.abc import Awaitable, Callable
+import time
+from collections.abc import Iterator
 from itertools import count
 from typing import Any
 from urllib.parse import urlsplit
@@ -14,11 +15,10 @@ import aiohttp
 from aiohttp import web
 
 from benchmarks.chaos.ledger import DOOMED, Ledger
-from tests.support.messaging import DELIVER, FAILURE, REGISTRATIONS, to
-from tests.support.parties import CONFIGURATIONS, SUBSCRIPTIONS, b64, from_now
+from tests.support.messaging import FAILURE, REGISTRATIONS, to
+from tests.support.parties import CONFIGURATIONS, SUBSCRIPTIONS, from_now
 
 FAULTS = (aiohttp.ClientError, OSError, TimeoutError)
-INTERVAL = 0.3  # Between two messages of one stream.
 OURSELVES = to("AS", "chaos")
 
 
@@ -28,13 +28,14 @@ class World:
     ) -> None:
         self.http, self.apis, self.links, self.tokens = http, apis, links, tokens
         self.ledger = Ledger()
-        self.mood = ""  # Of the receiver: hang, reset or 5xx.
+        self.mood = ""  # Of the receiver: hang, reset, 5xx or a status.
         self.drop_one = False
         self.sending = True
         self.groups: dict[str, list[str]] = {}  # The webhook-ids about each vehicle, in order.
-        self.vehicles: list[Vehicle] = []
+        self.vehicles: list[Any] = []
+        self.longest_wait = 0.0  # For an answer to a request or a frame.
 
-    async def start(self, size: int) -> None:
+    async def start(self) -> None:
         listener = socket.create_server(("127.0.0.1", 0))
         self.server = await asyncio.get_running_loop().create_server(
             web.Server(self._notified), sock=listener
@@ -48,7 +49,14 @@ class World:
         await self.post(
             CONFIGURATIONS, {"groupId": "g", "definition": "", "leaderId": "nobody", "notifUri": uri}
         )
-        self.vehicles = [Vehicle(self, f"car-{number}") for number in range(size)]
+
+    @contextlib.contextmanager
+    def waiting(self) -> Iterator[None]:
+        began = time.monotonic()
+        try:
+            yield
+        finally:
+            self.longest_wait = max(self.longest_wait, time.monotonic() - began)
 
     async def send_doomed(self) -> None:
         """To a vehicle that never comes. Only beat, the broker and a worker together report that."""
@@ -65,7 +73,7 @@ class World:
     async def post(self, path: str, body: Any) -> tuple[str, Any]:
         headers, patience = {"Authorization": f"Bearer {self.tokens['app']}"}, aiohttp.ClientTimeout(total=15)
         while True:
-            with contextlib.suppress(*FAULTS):
+            with contextlib.suppress(*FAULTS), self.waiting():
                 async with self.http.post(
                     random.choice(self.apis) + path,
                     json=body() if callable(body) else body,
@@ -85,6 +93,8 @@ class World:
                 await asyncio.sleep(20)
             elif self.mood == "reset" and request.transport:
                 request.transport.abort()
+            elif self.mood.isdecimal():
+                return web.Response(status=int(self.mood))
             elif not self.mood:
                 self._record(body, request.headers)
                 return web.Response(status=204)
@@ -108,91 +118,3 @@ class World:
                 if headers["webhook-id"] not in known:
                     known += [""] * (len(known) % 2 != ("leftUeIds" in body)) + [headers["webhook-id"]]
                 self.ledger.arrive(("group", ue_id), known.index(headers["webhook-id"]))
-
-
-class Vehicle:
-    def __init__(self, world: World, ue_id: str) -> None:
-        self.world, self.ue_id = world, ue_id
-        self.socket: Any = None
-        self.ready = asyncio.Event()
-        self.answers: dict[str, asyncio.Future[dict[str, Any] | None]] = {}
-        self.ids = count()
-
-    async def stay_connected(self) -> None:
-        """Each connection goes to the other link process."""
-        headers = {"Authorization": f"Bearer {self.world.tokens['device']}"}
-        for turn in count(random.randrange(2)):
-            url = f"{self.world.links[turn % len(self.world.links)]}/link/v1"
-            with contextlib.suppress(*FAULTS):
-                async with self.world.http.ws_connect(url, headers=headers, heartbeat=10) as self.socket:
-                    await self.socket.send_json(
-                        {"type": "register", "id": "r", "ueId": self.ue_id, "serviceIds": ["37"]}
-                    )
-                    async for message in self.socket:
-                        if message.type == aiohttp.WSMsgType.TEXT:
-                            await self._receive(message.json())
-            self.ready.clear()
-            for answer in self.answers.values():
-                if not answer.done():
-                    answer.set_result(None)
-            await asyncio.sleep(0.2)
-
-    def drop(self) -> None:
-        with contextlib.suppress(AttributeError, OSError):
-            self.socket.get_extra_info("socket").shutdown(socket.SHUT_RDWR)
-
-    async def _receive(self, frame: dict[str, Any]) -> None:
-        if frame["type"] in ("ack", "error"):
-            if (frame["type"], frame.get("id")) == ("ack", "r"):
-                self.ready.set()
-            elif (answer := self.answers.get(frame.get("id", ""))) and not answer.done():
-                answer.set_result(frame)
-            return
-        if frame["type"] == "downlink":
-            self.world.ledger.arrive(("downlink", self.ue_id), int(base64.b64decode(frame["payload"])))
-        elif frame["type"] == "message":
-            self.world.ledger.arrive(("msgin5g", self.ue_id), int(frame["payload"]))
-        await self.socket.send_json({"type": "ack", "id": frame["id"]})
-
-    async def _insist(self, frame: dict[str, Any]) -> None:
-        while True:
-            await self.ready.wait()
-            name = str(next(self.ids))
-            self.answers[name] = asyncio.get_running_loop().create_future()
-            with contextlib.suppress(*FAULTS):
-                await self.socket.send_json(frame | {"id": name})
-                if (answer := await self.answers[name]) and answer["type"] == "ack":
-                    break
-                if answer and answer["problem"]["status"] != 503:
-                    raise RuntimeError(answer)
-            await asyncio.sleep(0.2)
-        del self.answers[name]
-
-    async def _downlink(self, number: int) -> None:
-        uri, _ = await self.world.post(self.world.deliveries, {"ueId": self.ue_id, "payload": b64(number)})
-        self.world.ledger.downlinks[uri] = ("downlink", self.ue_id), number
-
-    async def _msgin5g(self, number: int) -> None:
-        ends = {"oriAddr": OURSELVES, "destAddr": to("UE", self.ue_id), "msgId": f"{self.ue_id} {number}"}
-        body = ends | {"payload": str(number), "stoAndFwInd": True, "delivStReqInd": True}
-        if (await self.world.post(f"{DELIVER}as-message", body))[1].get("status") == "DELY_FAILED":
-            self.world.ledger.failed.add((("msgin5g", self.ue_id), number))
-
-    async def send(self) -> None:
-        async def stream(kind: str, send: Callable[[int], Awaitable[None]]) -> None:
-            for number in count():
-                if not self.world.sending:
-                    return
-                await send(number)
-                self.world.ledger.accept((kind, self.ue_id), number)
-                await asyncio.sleep(random.uniform(0, 2 * INTERVAL))
-
-        await self.ready.wait()
-        await asyncio.gather(
-            stream("downlink", self._downlink),
-            stream("msgin5g", self._msgin5g),
-            stream(
-                "uplink", lambda n: self._insist({"type": "uplink", "serviceId": "37", "payload": b64(n)})
-            ),
-            stream("group", lambda n: self._insist({"type": ("join", "leave")[n % 2], "groupId": "g"})),
-        )

@@ -35,3 +35,11 @@ def test_dropped_message_is_found_unless_it_was_reported_as_failed():
 
 def test_swapped_messages_are_found():
     assert ledger_with(0, 2, 1).disorder() == ["downlink of car-1: number 2 arrived before 1"]
+
+
+def test_message_that_a_passing_fault_made_fail_is_found():
+    ledger = ledger_with(0, 2)
+    ledger.downlinks["uri"] = (STREAM, 1)
+    ledger.report("uri", "FAIL")
+
+    assert ledger.given_up() == ["downlink of car-1: number 1 was reported as failed"]
