@@ -33,7 +33,7 @@ def test_nothing_about_a_busy_vehicle_is_left_and_its_senders_are_told(
 ):  # fmt: skip
     nrm = closing(Nrm())
     add_remote("nrm", nrm.root, nrm.credentials)
-    car, other = connect().register(service).move(*here), new_vehicle()
+    car, other = connect().register(service).move(lat := round(here[0] + 0.00123, 5), here[1]), new_vehicle()
     distribute()
     assert files.get(car.receive()["url"]).status_code == 200
     led, _ = configure(car, notifUri=new_receiver().uri)
@@ -59,7 +59,7 @@ def test_nothing_about_a_busy_vehicle_is_left_and_its_senders_are_told(
     assert {car.receive(ack=False)["type"] for _ in range(2)} == {"downlink", "message"}
     callback.wait_for(2)
     billing.receiver.wait_for(1)
-    traces = car.ue_id, "private words", b64("private words"), f'"lat": {here[0]},'
+    traces = car.ue_id, "private words", b64("private words"), str(lat)
     assert len(holding(server, *traces)) >= 15
 
     assert server.vae("erase", car.ue_id).startswith(f"Erased {car.ue_id}: ")

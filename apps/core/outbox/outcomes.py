@@ -75,10 +75,11 @@ class Style(NamedTuple):
 STYLES: dict[str, Style] = {}
 
 
-def _refusals(job: Job) -> tuple[int, ...]:
+def _may_pass(job: Job, answer: Answer) -> bool:
+    """Whether it is a refusal that a receiver also gives while it is being deployed."""
     if job.remote:  # Its 401 is retried until the end. Once it has taken our token, a 403 is its verdict.
-        return (404,)
-    return STYLES[job.kind].refusals if job.kind in STYLES else REFUSALS
+        return answer.status == 404 and answer.document.get("cause") != "USER_NOT_FOUND"
+    return answer.status in (STYLES[job.kind].refusals if job.kind in STYLES else REFUSALS)
 
 
 def _grace_left(job: Job, now: float) -> float:
@@ -86,7 +87,7 @@ def _grace_left(job: Job, now: float) -> float:
 
 
 def outcome_of(job: Job, answer: Answer) -> Outcome:
-    if not answer.ok and answer.status in _refusals(job):
+    if not answer.ok and _may_pass(job, answer):
         retry = _grace_left(job, time.time()) > 0
         return Outcome(job, answer.summary, answer.status, retry, body=answer.body, refused=True)
     retry_after = answer.retry_after if answer.passing else 0.0
