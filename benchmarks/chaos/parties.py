@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import contextlib
+import logging
 import random
 import socket
 import time
@@ -37,6 +38,8 @@ class World:
 
     async def start(self) -> None:
         listener = socket.create_server(("127.0.0.1", 0))
+        # After a reset, the server tries HTTP/2 once, which aiohttp would log with a traceback.
+        logging.getLogger("aiohttp.server").disabled = True
         self.server = await asyncio.get_running_loop().create_server(
             web.Server(self._notified), sock=listener
         )
