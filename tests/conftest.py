@@ -15,6 +15,7 @@ pytest.register_assert_rewrite("tests.support")
 
 from tests.support import official  # noqa: E402
 from tests.support.listener import Listener  # noqa: E402
+from tests.support.markers import Downlinks  # noqa: E402
 from tests.support.parties import CONFIGURATIONS, OAuthClient, Operator, Vehicle, unique  # noqa: E402
 from tests.support.receiver import Receiver  # noqa: E402
 from tests.support.server import VAE, Server  # noqa: E402
@@ -163,6 +164,22 @@ def new_vehicle(connect, service):
 @pytest.fixture
 def vehicle(new_vehicle):
     return new_vehicle()
+
+
+@pytest.fixture
+def assert_no_downlink(app, service, callback):
+    return Downlinks(app, service, callback.uri)
+
+
+@pytest.fixture
+def assert_held_back(new_vehicle, assert_no_downlink):
+    """For a vehicle whose window is full. Another's marker shows that the link has read all before it."""
+
+    def assert_held_back(vehicle):
+        assert_no_downlink(new_vehicle())
+        assert vehicle.round_trip().pushed == []
+
+    return assert_held_back
 
 
 @pytest.fixture

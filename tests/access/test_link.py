@@ -117,7 +117,9 @@ def test_frame_over_the_limit_ends_the_connection(vehicle):
     assert vehicle.close_code() in (1009, 1006)
 
 
-def test_subscribed_area_lasts_until_it_is_unsubscribed(app, subscription, vehicle, new_vehicle):
+def test_subscribed_area_lasts_until_it_is_unsubscribed(
+    app, subscription, vehicle, new_vehicle, assert_no_downlink
+):
     vehicle.do("subscribe", geoId="tunnel")
     vehicle.close()
     again = new_vehicle(vehicle.ue_id)
@@ -127,7 +129,7 @@ def test_subscribed_area_lasts_until_it_is_unsubscribed(app, subscription, vehic
     again.do("unsubscribe", geoId="tunnel")
     app.send(subscription, "no longer", geoId="tunnel")
 
-    again.assert_silent()
+    assert_no_downlink(again)
 
 
 def test_presence_and_position_reach_the_database(server, vehicle):

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from apps.core.runtime import mqtt
+from tests.support.markers import all_requests
 from tests.support.messaging import FAILURE, Application, ue
 from tests.support.mosquitto import KEEP_ALIVE, PASSWORD, Mosquitto, MqttDevice, Watcher
 from tests.support.parties import b64, unique
@@ -87,7 +88,7 @@ def test_messages_travel_both_ways_and_the_will_ends_presence(
     assert join(vehicle.ue_id).texts() == ["held"]
 
 
-def test_one_vehicle_cannot_act_as_another(join, app, service, callback, subscription):
+def test_one_vehicle_cannot_act_as_another(join, app, service, callback, subscription, assert_no_downlink):
     victim, other = join(), join()
     for topic in (victim.down, "vae/v1/+/down", "#"):
         other.client.subscribe(topic, 1)
@@ -102,17 +103,19 @@ def test_one_vehicle_cannot_act_as_another(join, app, service, callback, subscri
     assert [body["ueId"] for body in callback.wait_for(1)] == [other.ue_id]
     app.send(subscription, "private", ueId=victim.ue_id)
     assert victim.texts() == ["private"]
-    other.assert_silent()
+    assert_no_downlink(other)
 
 
-def test_identifiers_with_separators_and_wildcards_stay_in_their_topics(join, app, subscription):
+def test_identifiers_with_separators_and_wildcards_stay_in_their_topics(
+    join, app, subscription, assert_no_downlink
+):
     vehicles = [join(ue_id) for ue_id in ("a/b", "+", "#")]
     for vehicle in vehicles:
         app.send(subscription, vehicle.ue_id, ueId=vehicle.ue_id)
 
     for vehicle in vehicles:
         assert vehicle.texts() == [vehicle.ue_id]
-        vehicle.assert_silent(0.2)
+    assert_no_downlink(*vehicles)
 
 
 @given(st.text(min_size=1, max_size=30).filter(lambda name: "\0" not in name))
@@ -355,8 +358,6 @@ def test_two_links_share_the_vehicles_with_no_duplicate(
     round_trip("one")  # None of them has registered again.
 
     assert server.rows("devices.Device", "accepts", ue_id__in=ids) == [{"accepts": ["undelivered"]}] * 20
-    callback.wait_for(40)
-    callback.assert_silent()
-    assert sorted((request.body["ueId"], request.text) for request in callback.requests) == sorted(
+    assert sorted((each.body["ueId"], each.text) for each in all_requests(server, callback)) == sorted(
         (ue_id, text) for ue_id in ids for text in ("one", "two")
     )

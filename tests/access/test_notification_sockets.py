@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from apps.access.websocket.notifications import read_acknowledgement
 from tests.support.listener import WEBSOCKET
+from tests.support.markers import all_requests
 from tests.support.parties import REQUIREMENTS, unique
 from tests.support.waiting import eventually
 
@@ -19,7 +20,9 @@ def text(notification):
     return base64.b64decode(notification.body["payload"]).decode()
 
 
-def test_notifications_wait_for_the_socket_and_are_numbered(service, callback, subscription, vehicle, listen):
+def test_notifications_wait_for_the_socket_and_are_numbered(
+    server, service, callback, subscription, vehicle, listen
+):
     for number in range(3):
         vehicle.uplink(service, number)
 
@@ -28,8 +31,9 @@ def test_notifications_wait_for_the_socket_and_are_numbered(service, callback, s
 
     received = [socket.receive() for _ in range(4)]
     assert [(each.number, text(each)) for each in received] == [(f"000{n + 1}", str(n)) for n in range(4)]
-    socket.assert_silent()
-    assert callback.requests == []
+    vehicle.uplink(service, "marker")
+    assert text(socket.receive()) == "marker"
+    assert all_requests(server, callback) == []
 
 
 def test_report_names_its_delivery(app, subscription, vehicle, listen):
@@ -159,7 +163,9 @@ class TestTwoLinks:
 
         assert list(received.values()) == [str(number) for number in range(60)]
 
-    def test_two_links_forward_to_a_v1ae_vehicle_once(self, server, app, subscription, new_xml_vehicle):
+    def test_two_links_forward_to_a_v1ae_vehicle_once(
+        self, server, app, subscription, new_xml_vehicle, assert_no_downlink
+    ):
         if not server.others:
             server.start_more("link")
         vehicle = new_xml_vehicle()
@@ -168,4 +174,5 @@ class TestTwoLinks:
             app.send(subscription, number, ueId=vehicle.ue_id)
 
         assert vehicle.texts(20) == [str(number) for number in range(20)]
-        vehicle.assert_silent()
+        assert_no_downlink(vehicle)
+        assert len(all_requests(server, vehicle.receiver)) == 21

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from apps.access.v1ae import documents
 from apps.core.sbi.problems import Problem
 from tests.support.contract import params
+from tests.support.markers import assert_no_retry
 from tests.support.parties import b64, from_now, unique
 from tests.support.v1ae import MEDIA_TYPE, XmlVehicle, leaves, tag
 
@@ -95,7 +96,9 @@ def test_held_messages_arrive_in_order_through_an_outage(
     assert callback.wait_for(10) == ["SUCCESS"] * 10
 
 
-def test_location_tracking_decides_area_messages(app, service, callback, subscription, either):
+def test_location_tracking_decides_area_messages(
+    app, service, callback, subscription, either, assert_no_downlink
+):
     app.send(subscription, "held", geoId="tile-12")
     assert either.track("tile-12") == {"result": "success", "operation": "subscribe"}
     assert either.texts() == ["held"]
@@ -106,7 +109,7 @@ def test_location_tracking_decides_area_messages(app, service, callback, subscri
     either.do("location-tracking-info", either.me, nested, tag("operation", "unsubscribe"))
     app.send(subscription, "gone", geoId="tile-12")
 
-    either.assert_silent()
+    assert_no_downlink(either)
 
 
 def test_de_registration_removes_only_the_named_services(app, service, subscription, car):
@@ -134,7 +137,8 @@ def test_what_waits_for_a_vehicle_stops(server, app, fleet, operator, subscripti
     else:
         operator.act("clients.Client", "disable", app.pk)
 
-    car.receiver.assert_silent(3)
+    server.wait_for("outbox.Notification", subject=car.ue_id, state="cancelled")
+    assert_no_retry(server, car.receiver)
     assert server.rows("outbox.Notification", "state", subject=car.ue_id) == [{"state": "cancelled"}]
 
 
@@ -253,10 +257,11 @@ def test_id_list_needs_the_leaders_or_each_members_identity(new_client, new_rece
 def test_encodings_prefixes_and_unknown_elements_make_no_difference(
     fleet, service, callback, subscription, encoding, declared, charset
 ):
+    ue_id = unique("sip:zoë")  # It belongs to the first client that uses it.
     declaration = f'<?xml version="1.0" encoding="{declared}"?>' if declared else ""
     document = f"""{declaration}<v:VAE-info xmlns:v="urn:3gpp:ns:vaeInfo:1.0"><future/><v:message-info x="1">
         <v:V2X-service-id> {service} </v:V2X-service-id><!-- note --><v:payload>AQ\r\nID</v:payload>
-        <v:V2X-UE-id><v:vaeURI>sip:zoë</v:vaeURI></v:V2X-UE-id></v:message-info></v:VAE-info>"""
+        <v:V2X-UE-id><v:vaeURI>{ue_id}</v:vaeURI></v:V2X-UE-id></v:message-info></v:VAE-info>"""
     media_type = f"application/xml; charset={charset}" if charset else MEDIA_TYPE
 
     response = fleet.http.post(
@@ -264,7 +269,7 @@ def test_encodings_prefixes_and_unknown_elements_make_no_difference(
     )
 
     assert leaves(response.content)["result"] == "success"
-    assert callback.wait_for(1)[0].items() >= {"ueId": "sip:zoë", "payload": "AQID"}.items()
+    assert callback.wait_for(1)[0].items() >= {"ueId": ue_id, "payload": "AQID"}.items()
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,9 @@
 import re
-import time
 
 import pytest
 from playwright.sync_api import expect
 
+from tests.support.markers import assert_no_retry
 from tests.support.parties import unique
 from tests.support.waiting import eventually
 
@@ -38,8 +38,7 @@ def test_operator_finds_a_subscription_and_revokes_it(server, log_in, app, servi
     assert (app.http.get(subscription).status_code, app.http.get(kept).status_code) == (404, 200)
     assert vehicle.uplink(service, "late")["type"] == "error"
     assert server.rows("outbox.Notification", "state", subject=vehicle.ue_id) == [{"state": "cancelled"}]
-    time.sleep(1)  # What a worker had read before may still leave.
-    callback.assert_silent(2)
+    assert_no_retry(server, callback)
     console.goto("/admin/admin/logentry/")
     expect(console.get_by_role("row").filter(has_text=name)).to_contain_text("contract ended")
 

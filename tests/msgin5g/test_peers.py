@@ -1,16 +1,15 @@
 """Two real instances, each the other's peer."""
 
 import json
-import time
 from contextlib import ExitStack, closing
 from types import SimpleNamespace
 
 import pytest
 
 from tests.support.messaging import FAILURE, SUCCESS, Application, message, payloads, report_on, to, ue
-from tests.support.parties import OAuthClient, Operator, Vehicle, unique
+from tests.support.parties import OAuthClient, Operator, Vehicle, from_now, unique
 from tests.support.server import Server
-from tests.support.waiting import eventually
+from tests.support.waiting import eventually, wait_until
 
 LARGE = "Grüße 🚗 " * 7700
 LEASE = 12  # It is due for renewal at half time, and a worker looks for what is due once a second.
@@ -76,7 +75,7 @@ def test_topic_is_shared_with_no_loop_and_no_duplicate(pair, device):
     for subscriber in (on_b, on_a):
         subscriber.do("subscribe", msgTopic=topic)
     first = eventually(lambda: subscribed_at(a, topic) and subscribed_at(b, topic))
-    time.sleep(LEASE + 0.5)
+    wait_until(from_now(LEASE))  # By then, only a renewal keeps the subscriptions.
 
     publisher.do("message", **message(to("TOPIC", topic), "from b", delivStReqInd=True))
     frame = on_a.receive()
@@ -86,8 +85,10 @@ def test_topic_is_shared_with_no_loop_and_no_duplicate(pair, device):
     assert (frame["payload"], payloads(on_b, 2)) == ("from b", ["from b", "from a"])
     assert publisher.receive().items() >= {"oriAddr": ue(on_a), "delivSt": SUCCESS}.items()
     assert subscribed_at(b, topic) == first
-    on_a.assert_silent()
-    on_b.assert_silent(0.1)
+    publisher.do("message", **message(to("TOPIC", topic), "behind any echo from b"))
+    assert payloads(on_a) == payloads(on_b) == ["behind any echo from b"]
+    on_a.do("message", **message(to("TOPIC", topic), "behind any echo from a"))
+    assert payloads(on_b) == ["behind any echo from a"]
     for subscriber in (on_b, on_a):
         subscriber.do("unsubscribe", msgTopic=topic)
     eventually(lambda: not any(site.server.rows("topics.Topic", "pk", name=topic) for site in pair))
@@ -101,11 +102,13 @@ def test_topic_with_a_subscriber_on_one_side_only(pair, device, suffix):
     eventually(
         lambda: subscribed_at(b, topic) if suffix else b.server.rows("topics.PeerTopic", "pk", name=topic)
     )
+    publisher = device(b)
 
-    assert "status" not in device(b).do("message", **message(to("TOPIC", topic)))
+    assert "status" not in publisher.do("message", **message(to("TOPIC", topic)))
 
     assert payloads(subscriber) == ["hello"]
-    subscriber.assert_silent()
+    publisher.do("message", **message(to("TOPIC", topic), "marker"))
+    assert payloads(subscriber) == ["marker"]
 
 
 def test_100_kb_cross_in_both_directions(pair, device, application):

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.support.contract import params
+from tests.support.markers import all_requests, assert_no_message
 from tests.support.messaging import (
     DELIVER,
     FAILURE,
@@ -96,7 +97,7 @@ def test_sender_can_claim_only_its_own_identities(billing, new_client, new_appli
     assert billing.post("as-message", message(ue(vehicle))).status_code == 403
 
 
-def test_only_a_recipient_can_report_and_only_once(billing, vehicle, new_vehicle):
+def test_only_a_recipient_can_report_and_only_once(server, billing, vehicle, new_vehicle):
     sent = billing.send(ue(vehicle))
 
     assert new_vehicle().ask("report", **report_on(sent))["problem"]["status"] == 403
@@ -105,7 +106,7 @@ def test_only_a_recipient_can_report_and_only_once(billing, vehicle, new_vehicle
         vehicle.do("report", **report_on(sent, FAILURE, failureCause="busy"))
 
     assert billing.receiver.wait_for(1)[0]["failureCause"] == "busy"
-    billing.receiver.assert_silent()
+    assert len(all_requests(server, billing.receiver)) == 1
 
 
 def test_repeat_gets_the_same_answer_and_is_delivered_once(billing, away, vehicle, new_vehicle):
@@ -116,7 +117,7 @@ def test_repeat_gets_the_same_answer_and_is_delivered_once(billing, away, vehicl
 
     assert [*acks, billing.send(ue(absent), msgId="same", **STORE)] == [acks[0]] * 5
     assert (acks[0]["status"], payloads(device)) == ("DELY_STORED", ["hello"])
-    device.assert_silent()
+    assert_no_message(billing, device)
 
 
 @pytest.mark.parametrize("changed", ["destAddr", "payload", "appId"])
@@ -159,7 +160,9 @@ def test_priority_orders_what_waits_for_an_application(billing, new_application)
     assert maps.payloads(3) == ["high", "middle", "low"]
 
 
-def test_expired_message_is_dropped_with_a_report_if_one_was_asked_for(billing, away, vehicle, new_vehicle):
+def test_expired_message_is_dropped_with_a_report_if_one_was_asked_for(
+    server, billing, away, vehicle, new_vehicle
+):
     absent = away(vehicle)
     soon = {"stoAndFwInd": True, "stoAndFwParams": {"exprTime": from_now(2)}}
     billing.send(ue(absent), **soon)
@@ -168,8 +171,9 @@ def test_expired_message_is_dropped_with_a_report_if_one_was_asked_for(billing, 
     [report] = billing.receiver.wait_for(1)
 
     assert report.items() >= {"oriAddr": ue(absent), "msgId": asked["msgId"], "delivSt": FAILURE}.items()
-    new_vehicle(absent).assert_silent()
-    assert len(billing.receiver.requests) == 1
+    eventually(lambda: not server.rows("devices.Delivery", "pk", address=f"ue:{absent}", held=True))
+    assert_no_message(billing, new_vehicle(absent))
+    assert len(all_requests(server, billing.receiver)) == 1
 
 
 @pytest.mark.parametrize("how", ["refuses", "deregisters", "withdraws its targetUri"])
@@ -193,9 +197,9 @@ def test_device_learns_that_an_application_did_not_take_it(billing, vehicle, how
 def test_message_in_flight_at_deregistration_fails_only_if_it_was_not_taken(server, billing, vehicle, status):
     arrived, release = threading.Event(), threading.Event()
     billing.receiver.answer = lambda request: arrived.set() or (release.wait(30) and status)
-    for msg_id in ("in flight", "behind it"):
-        vehicle.do("message", **message(billing.address, msgId=msg_id, **STORE))
-    assert arrived.wait(30)
+    vehicle.do("message", **message(billing.address, msgId="in flight", **STORE))
+    assert arrived.wait(30)  # First, or a worker may take both in hand.
+    vehicle.do("message", **message(billing.address, msgId="behind it", **STORE))
 
     billing.http.delete(billing.uri)
     release.set()
@@ -226,7 +230,7 @@ def test_message_that_misses_its_latency_shows_as_late(operator, billing, away, 
     assert (tardy["msgId"] in late, punctual["msgId"] in late) == (True, False)
 
 
-def test_group_message_skips_its_sender_and_reports_those_it_missed(operator, away, new_vehicle):
+def test_group_message_skips_its_sender_and_reports_those_it_missed(operator, away, new_vehicle, billing):
     sender, member, absent, refuser = (new_vehicle() for _ in range(4))
     group = to(
         "GROUP",
@@ -244,7 +248,7 @@ def test_group_message_skips_its_sender_and_reports_those_it_missed(operator, aw
         report["oriAddr"]["addr"]: report["delivSt"] for report in (sender.receive() for _ in range(3))
     }
     assert reports == {member.ue_id: SUCCESS, absent.ue_id: FAILURE, refuser.ue_id: FAILURE}
-    sender.assert_silent()
+    assert_no_message(billing, sender)
 
 
 def test_absent_member_gets_only_what_was_stored(operator, billing, away, vehicle, new_vehicle):

@@ -13,6 +13,7 @@ from apps.msgin5g.delivery import reassembly, services
 from apps.msgin5g.delivery.answers import Ack
 from apps.msgin5g.delivery.models import MessageDelivery, SegmentSet
 from apps.msgin5g.delivery.segments import segmented
+from tests.support.markers import all_requests, assert_no_message
 from tests.support.messaging import FAILURE, message, payloads, ue
 from tests.support.parties import unique
 
@@ -66,10 +67,10 @@ def test_message_counts_as_delivered_only_with_every_segment(billing, vehicle, n
 
     assert tuple(again.receive() for _ in range(3)) == first
     again.move(0, 0)
-    new_vehicle(vehicle.ue_id).assert_silent()
+    assert_no_message(billing, new_vehicle(vehicle.ue_id))
 
 
-def test_100_kb_reach_an_application_whole_from_segments_out_of_order(billing, vehicle):
+def test_100_kb_reach_an_application_whole_from_segments_out_of_order(server, billing, vehicle):
     segments = split(message(billing.address, LARGE), 2048)
 
     for segment in [*segments[:0:-1], segments[5], segments[0], segments[0]]:
@@ -80,7 +81,7 @@ def test_100_kb_reach_an_application_whole_from_segments_out_of_order(billing, v
 
     assert billing.payloads() == [LARGE]
     assert "segInd" not in billing.receiver.requests[0].body
-    billing.receiver.assert_silent()
+    assert len(all_requests(server, billing.receiver)) == 1
 
 
 def test_application_may_split_for_itself(billing, vehicle):

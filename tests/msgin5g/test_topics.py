@@ -1,5 +1,3 @@
-import time
-
 import pytest
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
@@ -16,9 +14,10 @@ from apps.core.sbi.models import Resource
 from apps.msgin5g.delivery import routing, services
 from apps.msgin5g.topics.models import TopicSubscription
 from apps.msgin5g.topics.services import set_for_device
+from tests.support.markers import all_requests, assert_no_message
 from tests.support.messaging import SUCCESS, TOPICS, message, payloads, report_on, to, ue
 from tests.support.parties import from_now, unique
-from tests.support.waiting import eventually
+from tests.support.waiting import eventually, wait_until
 
 
 @pytest.fixture
@@ -26,7 +25,7 @@ def topic():
     return unique("topic")
 
 
-def test_each_subscriber_but_the_sender_gets_one_copy(billing, new_application, topic, new_vehicle):
+def test_each_subscriber_but_the_sender_gets_one_copy(server, billing, new_application, topic, new_vehicle):
     sender, listener, bystander, maps = new_vehicle(), new_vehicle(), new_vehicle(), new_application()
     for device in (sender, listener, listener):
         device.do("subscribe", msgTopic=topic)
@@ -42,8 +41,8 @@ def test_each_subscriber_but_the_sender_gets_one_copy(billing, new_application, 
     assert bystander.ask("report", **report_on(published))["problem"]["status"] == 403
     maps.post("report", report_on(published))
     assert sender.receive()["delivSt"] == SUCCESS
-    bystander.assert_silent()
-    assert (len(maps.receiver.requests), len(billing.receiver.requests)) == (2, 1)
+    assert_no_message(billing, bystander, listener, sender)
+    assert [len(all_requests(server, each.receiver)) for each in (maps, billing)] == [2, 1]
 
 
 def test_subscriber_gets_what_was_stored_since_it_subscribed(billing, topic, away, vehicle, new_vehicle):
@@ -113,13 +112,13 @@ def test_subscription_ends_by_request_expiry_revocation_or_deregistration(
         server.rows("topics.TopicSubscription", "pk", subscriber=revoked.ue_id)[0]["pk"],
     )
     gone.http.delete(gone.uri)
-    time.sleep(2)
-    billing.send(to("TOPIC", topic))
+    wait_until(body["exprTime"])
+    sent = billing.send(to("TOPIC", topic))
 
     assert payloads(renewed) == ["hello"]
-    gone.receiver.assert_silent()
-    for device in (leaver, brief, revoked):
-        device.assert_silent(0.1)
+    assert_no_message(billing, leaver, brief, revoked)
+    server.wait_for("delivery.Message", msg_id=sent["msgId"], to_relay=False)
+    assert all_requests(server, gone.receiver) == []
 
 
 def test_list_subscriber_gets_the_current_topics_and_then_the_changes(app, billing, callback, vehicle):

@@ -1,5 +1,3 @@
-import time
-
 import pytest
 
 from tests.support.exposure import Nef
@@ -18,13 +16,27 @@ def nef(closing, add_remote):
 
 
 @pytest.fixture
-def meter(server, tmp_path):
-    ue_id = unique("meter")
-    (tmp_path / "devices.csv").write_text(
-        f"ueId;External ID;Trigger port\n{ue_id};{ue_id}@iot.example;5683\n"
-    )
-    server.vae("importdevices", tmp_path / "devices.csv")
-    return ue_id
+def new_meter(server, tmp_path):
+    def new_meter():
+        ue_id = unique("meter")
+        (tmp_path / "devices.csv").write_text(
+            f"ueId;External ID;Trigger port\n{ue_id};{ue_id}@iot.example;5683\n"
+        )
+        server.vae("importdevices", tmp_path / "devices.csv")
+        return ue_id
+
+    return new_meter
+
+
+@pytest.fixture
+def meter(new_meter):
+    return new_meter()
+
+
+def wait_for_worker(server, ue_id, result):
+    """Until it has done all that was called for, and will only look again later."""
+    at_rest = {"ue_id": ue_id, "result": result, "leased_by": ""}
+    eventually(lambda: server.rows("triggering.Wakeup", "pk", due_at__gt=from_now(0), **at_rest))
 
 
 def test_device_is_triggered_once_and_again_when_it_comes_in_reach(
@@ -32,15 +44,14 @@ def test_device_is_triggered_once_and_again_when_it_comes_in_reach(
 ):
     for text in "abc":
         assert billing.send(ue(meter), text, stoAndFwInd=True)["status"] == "DELY_STORED"
-    server.wait_for("triggering.Wakeup", ue_id=meter, result="TRIGGERED")
-    time.sleep(0.5)
+    wait_for_worker(server, meter, "TRIGGERED")
     [(subscription, watched)], [(transaction, trigger)] = nef.all("subscriptions"), nef.all("transactions")
     assert (watched["externalId"], trigger["applicationPortId"]) == (f"{meter}@iot.example", 5683)
 
     forged = f"{server.api}/callbacks/nef/guess/reachability"
     assert nef.notify(subscription, forged, **REACHABLE).status_code == 404
     assert nef.notify(transaction, result="FAILURE").status_code == 204
-    time.sleep(0.5)
+    wait_for_worker(server, meter, "FAILURE")
     assert len(nef.all("transactions")) == 1
     assert nef.notify(subscription, **REACHABLE).status_code == 204
 
@@ -63,9 +74,14 @@ def test_outage_is_waited_out_and_what_is_left_is_released(server, nef, meter, b
     eventually(lambda: sorted(nef.deleted) == sorted(nef.made))
 
 
-def test_no_trigger_without_triggering_data_or_a_stored_message(nef, meter, billing, vehicle, away):
+def test_no_trigger_without_triggering_data_or_a_stored_message(
+    server, nef, meter, new_meter, billing, vehicle, away
+):
     assert billing.send(ue(away(vehicle)), stoAndFwInd=True)["status"] == "DELY_STORED"
     assert billing.send(ue(meter))["status"] == "DELY_FAILED"
 
-    nef.receiver.assert_silent()
-    assert nef.made == {}
+    marker = new_meter()
+    billing.send(ue(marker), stoAndFwInd=True)
+    wait_for_worker(server, marker, "TRIGGERED")
+    assert server.rows("triggering.Wakeup", "ue_id", ue_id__in=[vehicle.ue_id, meter]) == []
+    assert [body.get("externalId") for body in nef.made.values()] == [f"{marker}@iot.example"] * 2

@@ -5,6 +5,7 @@ import signal
 
 import pytest
 
+from tests.support.markers import all_requests
 from tests.support.parties import Operator, unique
 from tests.support.receiver import HANG
 from tests.support.waiting import eventually
@@ -77,5 +78,4 @@ class TestProcesses:
 
         for number in range(100):
             moved.uplink(service, number)
-        assert callback.texts(100) == [str(number) for number in range(100)]
-        callback.assert_silent()
+        assert [each.text for each in all_requests(server, callback)] == [str(n) for n in range(100)]

@@ -2,15 +2,15 @@
 
 import json
 import re
-import time
 from datetime import UTC, datetime, timedelta
 
 import pytest
 from websockets.exceptions import InvalidStatus
 
 from tests.support.listener import WEBSOCKET
+from tests.support.markers import all_requests
 from tests.support.parties import unique
-from tests.support.waiting import eventually
+from tests.support.waiting import eventually, wait_until
 
 JSON = {"Content-Type": "application/json"}
 WRONG_TYPES = {
@@ -219,7 +219,7 @@ class ExpiryContract:
         early = app.http.get(uri).status_code
         assert early == 200 or datetime.now(UTC) > expiry
 
-        time.sleep(max(0, expiry.timestamp() - time.time()))
+        wait_until(expiry.isoformat())
 
         assert app.http.get(uri).status_code == app.http.delete(uri).status_code == 404
 
@@ -249,7 +249,9 @@ class NotifyingContract:
     def test_features_are_those_of_both_sides(self, app, collection, body, offered, agreed):
         assert app.http.post(collection, json=body | {"suppFeat": offered}).json()["suppFeat"] == agreed
 
-    def test_test_notification_needs_the_request_and_the_feature(self, app, collection, body, new_receiver):
+    def test_test_notification_needs_the_request_and_the_feature(
+        self, server, app, collection, body, new_receiver
+    ):
         receiver = new_receiver()
         uris = [
             app.create(collection, another(body) | {"notifUri": receiver.uri} | wish)
@@ -260,12 +262,9 @@ class NotifyingContract:
             )
         ]
 
-        def tests():
-            return [request.body for request in receiver.accepted if "subscription" in request.body]
+        bodies = [request.body for request in all_requests(server, receiver)]
 
-        eventually(tests)
-        time.sleep(0.3)
-        assert tests() == [{"subscription": uris[2]}]
+        assert [body for body in bodies if "subscription" in body] == [{"subscription": uris[2]}]
 
     @pytest.mark.parametrize(
         "notif_uri", ["", "/notify", "file:///etc/passwd", "http://127.0.0.1/a b", "http://[::1"]

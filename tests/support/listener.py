@@ -3,7 +3,6 @@
 import json
 from typing import NamedTuple
 
-import pytest
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
@@ -36,10 +35,6 @@ class Listener:
 
     def answer(self, number, status="204 No Content"):
         self.socket.send(f"3GPP-WS-Notif-Seq: {number}\r\n{status}\r\n\r\n".encode())
-
-    def assert_silent(self, seconds=0.7):
-        with pytest.raises(TimeoutError):
-            self.socket.recv(seconds)
 
     def close_code(self):
         try:

@@ -8,7 +8,6 @@ import secrets
 from datetime import UTC, datetime, timedelta
 from itertools import count
 
-import pytest
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
@@ -118,6 +117,11 @@ class Vehicle:
         self.do("position", lat=lat, lon=lon)
         return self
 
+    def round_trip(self):
+        """Changes nothing. Its earlier frames are stored by then, and what the link wrote before is here."""
+        self.do("unsubscribe", geoId="never subscribed")
+        return self
+
     def uplink(self, service, text, **fields):
         return self.ask("uplink", serviceId=service, payload=b64(text), **fields)
 
@@ -129,11 +133,6 @@ class Vehicle:
 
     def texts(self, number=1):
         return [base64.b64decode(self.receive()["payload"]).decode() for _ in range(number)]
-
-    def assert_silent(self, seconds=0.7):
-        assert self.pushed == []
-        with pytest.raises(TimeoutError):
-            self.pushed.append(self.read(seconds))
 
     def close_code(self):
         try:

@@ -73,11 +73,6 @@ class Receiver:
         self.wait_for(number)
         return [request.text for request in self.accepted]
 
-    def assert_silent(self, seconds=0.7):
-        before = len(self.requests)
-        time.sleep(seconds)
-        assert self.requests[before:] == []
-
     def close(self):
         self.released.set()
         self.server.shutdown()

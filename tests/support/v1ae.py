@@ -83,7 +83,3 @@ class XmlVehicle:
 
     def texts(self, number=1):
         return [base64.b64decode(self.receive()["payload"]).decode() for _ in range(number)]
-
-    def assert_silent(self, seconds=0.7):
-        self.receiver.assert_silent(seconds)
-        assert len(self.receiver.requests) == self.taken

@@ -79,7 +79,7 @@ def test_only_its_owner_can_revoke_a_token(app, new_client, subscription):
 
 
 def test_disabled_client_causes_no_traffic_until_it_is_enabled(
-    app, operator, service, callback, subscription, vehicle, new_vehicle
+    app, new_client, operator, service, callback, subscription, vehicle, new_vehicle, assert_no_downlink
 ):
     absent = unique("car")
     app.send(subscription, "held", ueId=absent)
@@ -89,7 +89,7 @@ def test_disabled_client_causes_no_traffic_until_it_is_enabled(
     eventually(lambda: app.http.get(subscription).status_code == 401)
     assert app.oauth("token", grant_type="client_credentials").status_code == 401
     assert vehicle.uplink(service, "unheard")["type"] == "error"
-    new_vehicle(absent).assert_silent()
+    assert_no_downlink(new_vehicle(absent), sender=new_client("app"))
 
     operator.act("clients.Client", "enable", app.pk)
 

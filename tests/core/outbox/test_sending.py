@@ -6,6 +6,7 @@ from itertools import pairwise
 import pytest
 from standardwebhooks import Webhook, WebhookVerificationError
 
+from tests.support.markers import assert_no_retry
 from tests.support.parties import b64
 from tests.support.receiver import HANG, RESET
 from tests.support.server import free_port
@@ -155,7 +156,7 @@ def test_receiver_that_starts_late_gets_what_waited(server, app, service, new_re
 
 @pytest.mark.parametrize("how", ["deleted", "revoked"])
 def test_ending_a_subscription_cancels_what_waits(
-    app, operator, service, callback, subscription, vehicle, states, how
+    server, app, operator, service, callback, subscription, vehicle, states, how
 ):
     callback.answer = lambda request: 503
     vehicle.uplink(service, "a")
@@ -167,7 +168,7 @@ def test_ending_a_subscription_cancels_what_waits(
         operator.revoke("message_delivery.Subscription", subscription)
 
     assert states() == ["cancelled"]
-    callback.assert_silent(1.5)
+    assert_no_retry(server, callback)
 
 
 @pytest.mark.own_server(VAE_NOTIFY_TIMEOUT=0.5, VAE_UPLINK_LIFETIME=4, VAE_EGRESS_ALLOW="127.0.0.1/32")

@@ -1,10 +1,10 @@
 """The three gateways beside the server, on real bearers."""
 
 import secrets
-import time
 
 import pytest
 
+from tests.support.markers import assert_no_message
 from tests.support.messaging import FAILURE, SUCCESS, caller, report_on, to, ue
 from tests.support.mosquitto import MqttDevice
 from tests.support.parties import unique
@@ -81,10 +81,13 @@ class TestSms:
         for sms in earlier:
             phone.receipt(sms, "DELIVRD")
         phone.receipt(last, "ACCEPTD")
-        billing.receiver.assert_silent(0.3)
-        assert billing.receiver.requests == []
+        marker = billing.send(
+            ue(phone), "marker", delivStReqInd=True
+        )  # One phone's reports keep their order.
+        phone.receipt(phone.sms(parts + 1)[parts], "DELIVRD")
+        assert billing.receiver.wait_for(1) == [report_on(marker, SUCCESS, oriAddr=ue(phone))]
         phone.receipt(last, "DELIVRD")
-        assert billing.receiver.wait_for(1) == [report_on(sent, SUCCESS, oriAddr=ue(phone))]
+        assert billing.receiver.wait_for(2)[1:] == [report_on(sent, SUCCESS, oriAddr=ue(phone))]
 
     def test_each_way_of_failing_is_reported(self, smsc, load, billing, phone):
         billing.send(ue(phone), "lost", delivStReqInd=True)
@@ -229,8 +232,7 @@ class TestBroadcast:
         assert billing.receiver.wait_for(1) == [report_on(sent, oriAddr=ue(inside))]
         late = new_vehicle()
         late.do("subscribe", geoId=area)
-        late.assert_silent()
-        outside.assert_silent(0)
+        assert_no_message(billing, late, outside)
 
     def test_empty_area_is_reported(self, billing):
         billing.send(to("BC", unique("desert")), delivStReqInd=True)
@@ -238,7 +240,7 @@ class TestBroadcast:
         assert billing.receiver.wait_for(1)[0]["delivSt"] == FAILURE
 
     @pytest.mark.parametrize("narrowing", ["grpSrvId", "msgTopic"])
-    def test_group_or_topic_narrows_it(self, server, operator, new_vehicle, narrowing):
+    def test_group_or_topic_narrows_it(self, server, operator, new_vehicle, narrowing, billing):
         area, name = unique("area"), unique("name")
         both, in_area, in_group = vehicles = [new_vehicle() for _ in range(3)]
         operator.set_group(name, [both.ue_id, in_group.ue_id])
@@ -249,7 +251,7 @@ class TestBroadcast:
             (in_group, "msgTopic"),
         ):
             vehicle.do("subscribe", **{wish: area if wish == "geoId" else name})
-        time.sleep(0.3)
+        assert_no_message(billing, *vehicles)  # The link knows their groups and topics by then.
         body = {"oriAddr": to("AS", "x"), "destAddr": to("BC", area), "msgId": name, narrowing: name}
 
         for number in (2, 1, 1):
@@ -266,5 +268,4 @@ class TestBroadcast:
             )
 
         assert both.receive()["payload"] == "12"
-        for vehicle in vehicles:
-            vehicle.assert_silent(0.3)
+        assert_no_message(billing, *vehicles)

@@ -13,7 +13,7 @@ def test_outcome_names_the_requirement(require, outcomes):
 
 
 def test_high_overtakes_the_backlog_of_a_connected_vehicle(
-    app, service, subscription, require, outcomes, connect
+    app, service, subscription, require, outcomes, connect, assert_held_back
 ):
     vehicle = connect(max_queue=None).register(service, "bulk")
     require("HIGH", ueId=vehicle.ue_id)
@@ -24,7 +24,7 @@ def test_high_overtakes_the_backlog_of_a_connected_vehicle(
 
     app.send(subscription, "brake", ueId=vehicle.ue_id)
 
-    vehicle.assert_silent()
+    assert_held_back(vehicle)
     vehicle.send("ack", id=window[0]["id"])
     assert vehicle.texts(3) == ["brake", "64", "65"]
 

@@ -10,6 +10,7 @@ from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import end
 from apps.vae.dynamic_group import services
 from tests.support.contract import params
+from tests.support.markers import all_requests
 from tests.support.parties import CONFIGURATIONS, from_now, unique
 
 
@@ -32,7 +33,7 @@ def test_leader_is_told_now_or_when_it_connects(configure, vehicle, new_vehicle)
     assert (late_frame["groupId"], late_frame["layer2GroupId"] != frame["layer2GroupId"]) == (later, True)
 
 
-def test_each_real_change_is_notified_once_and_in_order(configure, callback, vehicle):
+def test_each_real_change_is_notified_once_and_in_order(server, configure, callback, vehicle):
     group, uri = configure(unique("leader"))
     callback.script(503)
 
@@ -40,12 +41,14 @@ def test_each_real_change_is_notified_once_and_in_order(configure, callback, veh
         vehicle.send(kind, groupId=group)
 
     joined, left = ({"resourceUri": uri, name: [vehicle.ue_id]} for name in ("joinedUeIds", "leftUeIds"))
-    callback.wait_for(10)
-    callback.assert_silent()
-    assert callback.wait_for(10) == [joined, left] * 5
+    vehicle.round_trip()
+    _refused, *accepted = all_requests(server, callback)
+    assert [request.body for request in accepted] == [joined, left] * 5
 
 
-def test_downlink_reaches_the_members_of_the_moment(app, configure, callback, subscription, new_vehicle):
+def test_downlink_reaches_the_members_of_the_moment(
+    app, configure, callback, subscription, new_vehicle, assert_no_downlink
+):
     leader, member, leaver = new_vehicle(), new_vehicle(), new_vehicle()
     group, _ = configure(leader)
     for joiner in (member, leaver):
@@ -57,7 +60,7 @@ def test_downlink_reaches_the_members_of_the_moment(app, configure, callback, su
 
     assert leader.texts() == member.texts() == ["close up"]
     assert "SUCCESS" in callback.wait_for(4)
-    leaver.assert_silent()
+    assert_no_downlink(leaver)
 
 
 def test_only_the_leader_may_name_another_vehicle(configure, callback, new_vehicle):
@@ -109,7 +112,7 @@ def test_of_simultaneous_requests_one_gets_the_group(app, callback):
 
 @pytest.mark.parametrize("how", ["deleted", "revoked", "expired"])
 def test_ending_dissolves_it_and_tells_the_members(
-    app, operator, configure, new_receiver, subscription, vehicle, new_vehicle, how
+    app, operator, configure, new_receiver, subscription, vehicle, new_vehicle, how, assert_no_downlink
 ):
     absent, reports = unique("car"), new_receiver()
     group, uri = configure(vehicle, **({"duration": from_now(4)} if how == "expired" else {}))
@@ -129,7 +132,7 @@ def test_ending_dissolves_it_and_tells_the_members(
     assert reports.wait_for(1) == ["FAIL"]
     assert vehicle.ask("join", groupId=group)["problem"]["status"] == 404
     app.send(subscription, "to nobody", groupId=group)
-    late.assert_silent()
+    assert_no_downlink(late)
 
 
 def test_operator_cannot_edit_or_delete_a_dynamic_group(server, operator, configure):

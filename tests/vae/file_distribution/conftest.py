@@ -78,3 +78,14 @@ def files(fleet, closing):
     return closing(
         httpx.Client(headers={"Authorization": f"Bearer {fleet.token}"}, trust_env=False, timeout=30)
     )
+
+
+@pytest.fixture
+def assert_no_file(assert_no_downlink):
+    """A marker overtakes the files in a backlog, but they are written in the same turn of the link's loop."""
+
+    def assert_no_file(*vehicles):
+        assert_no_downlink(*(vehicle.round_trip() for vehicle in vehicles))
+        assert [frame for vehicle in vehicles for frame in vehicle.round_trip().pushed] == []
+
+    return assert_no_file

@@ -38,7 +38,9 @@ def bmsc(closing, add_remote, tmp_path):
 
 @pytest.mark.own_server("trusting")
 class TestBroadcast:
-    def test_attributes_are_mapped_with_their_units(self, bmsc, distribute, origin, here, vehicle):
+    def test_attributes_are_mapped_with_their_units(
+        self, server, app, bmsc, distribute, origin, here, vehicle, assert_no_file
+    ):
         vehicle.move(*here)
         distribute(
             {
@@ -90,7 +92,11 @@ class TestBroadcast:
             },
         }
         assert bmsc.resources["/1"]["service-class"] == "urn:example:hd-map"
-        vehicle.assert_silent()
+        server.wait_for("file_distribution.Broadcast", distribution__client=app.pk, leased_by="")
+        server.wait_for(
+            "file_distribution.File", distribution__client=app.pk, due_at=None
+        )  # No fetch is due.
+        assert_no_file(vehicle)
         assert origin.requests == []
 
     def test_notifications_move_the_status_forwards(self, server, bmsc, distribute, shows, origin):

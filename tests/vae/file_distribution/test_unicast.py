@@ -45,7 +45,9 @@ def test_vehicle_gets_a_gzip_encoded_file_decoded(origin, distribute, here, file
     assert files.get(frame["url"]).content == CONTENT
 
 
-def test_vehicle_on_the_munich_trace_gets_it_once_on_entering(distribute, shows, files, new_vehicle):
+def test_vehicle_on_the_munich_trace_gets_it_once_on_entering(
+    distribute, shows, files, new_vehicle, assert_no_file
+):
     points = json.loads(shared_file("data/barefoot-x0001-001.json").read_text())
     trace = [tuple(map(float, point["point"][6:-1].split()))[::-1] for point in points]
     lat, lon = trace[600]
@@ -62,7 +64,7 @@ def test_vehicle_on_the_munich_trace_gets_it_once_on_entering(distribute, shows,
     for position in trace[:entering]:
         driver.send("position", lat=position[0], lon=position[1])
         outside.send("position", lat=position[0], lon=position[1])
-    driver.move(*trace[entering - 1]).assert_silent()
+    assert_no_file(driver.move(*trace[entering - 1]))
     frame = driver.move(*trace[entering]).receive(ack=False)
 
     assert (
@@ -81,8 +83,7 @@ def test_vehicle_on_the_munich_trace_gets_it_once_on_entering(distribute, shows,
     shows(uri, "SENT")
     for position in trace[entering:] + trace[::-1]:
         driver.send("position", lat=position[0], lon=position[1])
-    driver.move(lat, lon).assert_silent()
-    outside.assert_silent(0.1)
+    assert_no_file(driver.move(lat, lon), outside)
 
 
 def test_it_is_pending_and_not_fetched_before_its_time(app, distribute, shows, origin):
@@ -95,15 +96,14 @@ def test_it_is_pending_and_not_fetched_before_its_time(app, distribute, shows, o
     assert [request.at >= earliest - 0.01 for request in origin.requests] == [True]
 
 
-def test_group_narrows_the_area(distribute, shows, operator, here, new_vehicle):
+def test_group_narrows_the_area(distribute, shows, operator, here, new_vehicle, assert_no_file):
     member, stranger, away = new_vehicle().move(*here), new_vehicle().move(*here), new_vehicle().move(0, 0)
 
     uri = distribute(groupId=operator.set_group(unique("group"), [member.ue_id, away.ue_id]))
 
     assert member.receive()["type"] == "file"
     shows(uri, "SENT")
-    stranger.assert_silent()
-    away.assert_silent(0.1)
+    assert_no_file(stranger, away)
 
 
 def test_only_a_vehicle_that_was_sent_the_frame_may_download(
@@ -199,7 +199,7 @@ def test_files_leave_room_for_messages(app, distribute, subscription, origin, he
     assert vehicle.receive(ack=False)["fileSize"] == 0
 
 
-def test_changed_file_goes_out_again(distribute, shows, stored, origin, files, here, vehicle):
+def test_changed_file_goes_out_again(distribute, shows, stored, origin, files, here, vehicle, assert_no_file):
     version = {"ETag": '"1"', "body": b"first"}
 
     def answer(request):
@@ -211,7 +211,9 @@ def test_changed_file_goes_out_again(distribute, shows, stored, origin, files, h
     old = vehicle.move(*here).receive()
     assert origin.wait_for_requests(2)[1].status == 304
     version["ETag"] = '"same bytes"'
-    vehicle.assert_silent(2.5)
+    # The check that names the new ETag begins after the one that learnt it has ended.
+    eventually(lambda: origin.requests[-1].headers["If-None-Match"] == version["ETag"])
+    assert_no_file(vehicle)
     shows(uri, "SENT")
 
     version.update(body=b"the second", ETag='"2"')
@@ -225,7 +227,7 @@ def test_changed_file_goes_out_again(distribute, shows, stored, origin, files, h
 
 @pytest.mark.parametrize("how", ["deleted", "revoked", "expired"])
 def test_ending_stops_downloads_and_removes_the_files(
-    app, operator, distribute, stored, files, here, vehicle, new_vehicle, how
+    app, operator, distribute, stored, files, here, vehicle, new_vehicle, how, assert_no_file
 ):
     uri = distribute(maxBitrate="8 Kbps", **({"duration": from_now(5)} if how == "expired" else {}))
     url = vehicle.move(*here).receive(ack=False)["url"]
@@ -241,7 +243,7 @@ def test_ending_stops_downloads_and_removes_the_files(
 
     eventually(lambda: not stored())
     assert files.get(url).status_code == 404
-    new_vehicle().move(*here).assert_silent()
+    assert_no_file(new_vehicle().move(*here))
 
 
 def test_signed_url_is_fetched_as_given_through_a_redirect(distribute, shows, origin):

@@ -3,6 +3,7 @@ import json
 import pytest
 
 from tests.support.contract import params
+from tests.support.markers import all_requests
 from tests.support.parties import b64, from_now, unique
 from tests.support.waiting import eventually
 
@@ -18,24 +19,24 @@ def new_group(operator):
 
 
 def test_vehicle_gets_it_and_the_sender_gets_success(
-    app, service, callback, subscription, vehicle, new_vehicle
+    server, app, service, callback, subscription, vehicle, new_vehicle, assert_no_downlink
 ):
     bystander = new_vehicle()
     delivery = app.send(subscription, "ice", ueId=vehicle.ue_id)
 
     frame = vehicle.receive(ack=False)
     assert frame == {"type": "downlink", "id": frame["id"], "serviceId": service, "payload": b64("ice")}
-    bystander.assert_silent()
-    assert callback.requests == []
+    assert_no_downlink(bystander)
+    assert all_requests(server, callback) == []
 
     vehicle.send("ack", id=frame["id"])
     vehicle.send("ack", id=frame["id"])
 
     assert callback.wait_for(1) == ["SUCCESS"]
     assert callback.requests[0].headers["Link"] == f'<{delivery}>; rel="related"'
+    vehicle.round_trip()
     app.http.delete(delivery)
-    callback.assert_silent()
-    assert len(callback.requests) == 1
+    assert len(all_requests(server, callback)) == 1
 
 
 @pytest.mark.parametrize("size", [0, 50, 40_000, 65_536])
@@ -75,7 +76,9 @@ def test_delivery_exists_only_under_its_own_subscription(app, new_client, servic
     )
 
 
-def test_only_vehicles_registered_for_the_service_get_it(app, service, subscription, connect):
+def test_only_vehicles_registered_for_the_service_get_it(
+    app, service, subscription, connect, assert_no_downlink
+):
     vehicle = connect().register("other")
     app.send(subscription, "default service", ueId=vehicle.ue_id)
     app.send(subscription, "own service", ueId=vehicle.ue_id, serviceId="other")
@@ -84,7 +87,7 @@ def test_only_vehicles_registered_for_the_service_get_it(app, service, subscript
     vehicle.register(service)
     assert vehicle.texts() == ["default service"]
     app.send(subscription, "no longer", ueId=vehicle.ue_id, serviceId="other")
-    vehicle.assert_silent()
+    assert_no_downlink(vehicle)
 
 
 def test_backlog_and_live_traffic_arrive_in_order(app, callback, subscription, new_vehicle):
@@ -103,7 +106,7 @@ def test_backlog_and_live_traffic_arrive_in_order(app, callback, subscription, n
 
 
 def test_unanswered_frame_comes_again_after_a_reconnect_and_an_answered_one_does_not(
-    app, callback, subscription, vehicle, new_vehicle
+    app, callback, subscription, vehicle, new_vehicle, assert_no_downlink
 ):
     for text in ("answered", "unanswered"):
         app.send(subscription, text, ueId=vehicle.ue_id)
@@ -114,11 +117,13 @@ def test_unanswered_frame_comes_again_after_a_reconnect_and_an_answered_one_does
     again = new_vehicle(vehicle.ue_id)
 
     assert again.receive() == unanswered
-    again.assert_silent()
+    assert_no_downlink(again)
     assert callback.wait_for(2) == ["SUCCESS"] * 2
 
 
-def test_refusal_is_reported_as_fail(server, app, callback, subscription, vehicle, new_vehicle):
+def test_refusal_is_reported_as_fail(
+    server, app, callback, subscription, vehicle, new_vehicle, assert_no_downlink
+):
     app.send(subscription, "x", ueId=vehicle.ue_id)
 
     vehicle.send("error", id=vehicle.receive(ack=False)["id"], problem={"status": 400, "detail": "bad ASN.1"})
@@ -126,41 +131,44 @@ def test_refusal_is_reported_as_fail(server, app, callback, subscription, vehicl
     assert callback.wait_for(1) == ["FAIL"]
     [row] = server.rows("devices.Delivery", "reason", address=f"ue:{vehicle.ue_id}")
     assert "bad ASN.1" in row["reason"]
-    new_vehicle(vehicle.ue_id).assert_silent()
+    assert_no_downlink(new_vehicle(vehicle.ue_id))
 
 
-def test_another_vehicle_cannot_acknowledge_it(app, callback, subscription, vehicle, new_vehicle):
+def test_another_vehicle_cannot_acknowledge_it(server, app, callback, subscription, vehicle, new_vehicle):
     app.send(subscription, "x", ueId=vehicle.ue_id)
+    other = new_vehicle()
 
-    new_vehicle().send("ack", id=vehicle.receive(ack=False)["id"])
+    other.send("ack", id=vehicle.receive(ack=False)["id"])
 
-    callback.assert_silent()
-    assert callback.requests == []
+    other.round_trip()
+    assert all_requests(server, callback) == []
 
 
-def test_expiry_ends_the_hold_with_fail(app, callback, subscription, new_vehicle):
+def test_expiry_ends_the_hold_with_fail(app, callback, subscription, new_vehicle, assert_no_downlink):
     ue_id = unique("car")
     app.send(subscription, "stale", ueId=ue_id, duration=from_now(1))
 
     assert callback.wait_for(1) == ["FAIL"]
-    new_vehicle(ue_id).assert_silent()
+    assert_no_downlink(new_vehicle(ue_id))
 
 
 @pytest.mark.parametrize("ended", ["delivery", "subscription"])
-def test_deleting_ends_the_hold_with_fail(app, callback, subscription, new_vehicle, ended):
+def test_deleting_ends_the_hold_with_fail(
+    app, callback, subscription, new_vehicle, ended, assert_no_downlink
+):
     ue_id = unique("car")
     delivery = app.send(subscription, "withdrawn", ueId=ue_id)
 
     app.http.delete(delivery if ended == "delivery" else subscription)
 
-    new_vehicle(ue_id).assert_silent()
+    assert_no_downlink(new_vehicle(ue_id))
     assert callback.wait_for(1) == ["FAIL"]
     assert app.http.get(delivery).status_code == 404
 
 
 @pytest.mark.parametrize("ended", ["delivery", "subscription"])
 def test_deleting_withdraws_what_is_queued_for_a_connected_vehicle(
-    app, service, callback, subscription, vehicle, ended
+    app, service, callback, subscription, vehicle, ended, assert_held_back
 ):
     for _ in range(64):  # Fills the window.
         app.send(subscription, "first", ueId=vehicle.ue_id, receptionRepReq=False)
@@ -171,7 +179,7 @@ def test_deleting_withdraws_what_is_queued_for_a_connected_vehicle(
 
     app.http.delete(queued if ended == "delivery" else second)
     callback.wait_for(1)
-    vehicle.assert_silent()
+    assert_held_back(vehicle)
     for frame in window:
         vehicle.send("ack", id=frame["id"])
 
@@ -198,16 +206,18 @@ def test_release_16_client_gets_no_report(server, new_client, service, callback,
     assert server.rows("outbox.Notification", "pk", client=app.pk) == []
 
 
-def test_area_reaches_those_inside_and_each_newcomer_once(app, callback, subscription, new_vehicle):
+def test_area_reaches_those_inside_and_each_newcomer_once(
+    app, callback, subscription, new_vehicle, assert_no_downlink
+):
     inside, outside, subscriber = new_vehicle().move(*MUNICH), new_vehicle().move(*PARIS), new_vehicle()
     subscriber.do("subscribe", geoId=MUNICH_TILE)
 
     app.send(subscription, "ice", geoId=MUNICH_TILE)
 
     assert inside.receive()["geoId"] == subscriber.receive()["geoId"] == MUNICH_TILE
-    outside.assert_silent()
+    assert_no_downlink(outside)
     assert outside.move(*MUNICH).texts() == new_vehicle().move(*MUNICH).texts() == ["ice"]
-    outside.move(*PARIS).move(*MUNICH).assert_silent()
+    assert_no_downlink(outside.move(*PARIS).move(*MUNICH))
     assert callback.wait_for(1) == ["SUCCESS"]
 
 
@@ -221,24 +231,25 @@ def test_vehicle_that_only_passes_through_gets_it(app, subscription, vehicle, ne
     assert vehicle.texts() == ["ice"]
 
 
-def test_one_refusal_does_not_fail_an_area(app, callback, subscription, new_vehicle):
+def test_one_refusal_does_not_fail_an_area(server, app, callback, subscription, new_vehicle):
     first = new_vehicle().move(*MUNICH)
     app.send(subscription, "ice", geoId=MUNICH_TILE)
 
     first.send("error", id=first.receive(ack=False)["id"])
-    callback.assert_silent()
+    first.round_trip()
+    assert all_requests(server, callback) == []
     new_vehicle().move(*MUNICH).receive()
 
     assert callback.wait_for(1) == ["SUCCESS"]
 
 
-def test_subscriptions_area_narrows_a_delivery(app, service, callback, vehicle):
+def test_subscriptions_area_narrows_a_delivery(app, service, callback, vehicle, assert_no_downlink):
     subscription = app.subscribe(service, callback.uri, geoId=MUNICH_TILE)
     vehicle.move(*PARIS)
 
     app.send(subscription, "once you are here", ueId=vehicle.ue_id)
 
-    vehicle.assert_silent()
+    assert_no_downlink(vehicle)
     assert vehicle.move(*MUNICH).texts() == ["once you are here"]
 
 
@@ -255,7 +266,7 @@ def test_area_loaded_later_takes_in_connected_vehicles(server, app, subscription
 
 
 def test_group_succeeds_once_every_member_has_acknowledged(
-    app, callback, subscription, new_group, new_vehicle
+    server, app, callback, subscription, new_group, new_vehicle, assert_no_downlink
 ):
     present, outsider, absent = new_vehicle(), new_vehicle(), unique("car")
     group = new_group(present, absent)
@@ -263,14 +274,15 @@ def test_group_succeeds_once_every_member_has_acknowledged(
     app.send(subscription, "close up", groupId=group)
 
     assert present.receive()["groupId"] == group
-    outsider.assert_silent()
-    assert callback.requests == []
+    assert_no_downlink(outsider)
+    present.round_trip()
+    assert all_requests(server, callback) == []
     assert new_vehicle(absent).texts() == ["close up"]
     assert callback.wait_for(1) == ["SUCCESS"]
 
 
 def test_group_does_not_wait_for_members_it_does_not_address(
-    app, callback, subscription, new_group, new_vehicle, connect
+    app, callback, subscription, new_group, new_vehicle, connect, assert_no_downlink
 ):
     inside, outside = new_vehicle().move(*MUNICH), new_vehicle().move(*PARIS)
     other_service = connect().register("other").move(*MUNICH)
@@ -279,8 +291,8 @@ def test_group_does_not_wait_for_members_it_does_not_address(
 
     inside.receive()
     assert callback.wait_for(1) == ["SUCCESS"]
-    outside.assert_silent()
-    other_service.assert_silent(0.1)
+    assert_no_downlink(outside)
+    assert_no_downlink(other_service, service="other")
 
 
 def test_group_fails_with_a_silent_member_and_with_none(app, callback, subscription, new_group, vehicle):
@@ -292,7 +304,9 @@ def test_group_fails_with_a_silent_member_and_with_none(app, callback, subscript
     assert callback.wait_for(2) == ["FAIL", "FAIL"]
 
 
-def test_group_follows_changes_of_membership(app, operator, subscription, new_group, new_vehicle):
+def test_group_follows_changes_of_membership(
+    app, operator, subscription, new_group, new_vehicle, assert_no_downlink
+):
     leaver, joiner = new_vehicle(), new_vehicle()
     group = new_group(leaver)
     app.send(subscription, "before", groupId=group)
@@ -302,11 +316,11 @@ def test_group_follows_changes_of_membership(app, operator, subscription, new_gr
     app.send(subscription, "after", groupId=group)
 
     assert joiner.texts(2) == ["before", "after"]
-    leaver.assert_silent()
+    assert_no_downlink(leaver)
 
 
 def test_another_clients_group_cannot_be_reached(
-    app, new_client, operator, subscription, vehicle, new_vehicle
+    app, new_client, operator, subscription, vehicle, new_vehicle, assert_no_downlink
 ):
     group = unique("group")
     app.send(subscription, "sent before the group existed", groupId=group)
@@ -315,4 +329,4 @@ def test_another_clients_group_cannot_be_reached(
 
     response = app.http.post(f"{subscription}/message-deliveries", json={"groupId": group, "payload": "AQID"})
     assert (response.status_code, params(response)) == (403, ["/groupId"])
-    vehicle.assert_silent()
+    assert_no_downlink(vehicle)

@@ -3,12 +3,13 @@
 import base64
 import json
 
+from tests.support.markers import all_requests
 from tests.support.parties import b64
 from tests.support.shared import shared_file
 
 
 def test_recorded_messages_reach_their_area_and_a_downlink_comes_back(
-    server, app, operator, service, new_receiver, new_vehicle
+    server, app, operator, service, new_receiver, new_vehicle, assert_no_downlink
 ):
     records = [json.loads(line) for line in shared_file("data/ode-bsm.jsonl").read_text().splitlines()]
     for district in ("CO-2", "CO-4"):
@@ -40,8 +41,8 @@ def test_recorded_messages_reach_their_area_and_a_downlink_comes_back(
     assert [vehicle.texts() for vehicle in vehicles.values()] == [["ice ahead"]] * 2
     assert inside.wait_for(223)[222:] == ["SUCCESS"]
     assert inside.requests[-1].headers["Link"] == f'<{delivery}>; rel="related"'
-    in_co4.assert_silent()
-    assert outside.requests == []
+    assert_no_downlink(in_co4)
+    assert all_requests(server, outside) == []
 
     found = operator.http.get("/admin/message_delivery/subscription/", params={"q": f"CO-2 {service}"})
     assert subscription.rsplit("/", 1)[1] in found.text
@@ -49,4 +50,4 @@ def test_recorded_messages_reach_their_area_and_a_downlink_comes_back(
 
     assert app.http.get(subscription).status_code == 404
     assert vehicles["31325433"].uplink(service, "late")["problem"]["status"] == 404
-    assert len(inside.requests) == 223
+    assert len(all_requests(server, inside)) == 223

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.support.contract import params
+from tests.support.markers import all_requests
 from tests.support.parties import SUBSCRIPTIONS
 from tests.support.waiting import eventually
 
@@ -67,14 +68,13 @@ def test_patch_changes_and_removes_the_area(app, service, subscription, vehicle)
     assert vehicle.uplink(service, "anywhere")["type"] == "ack"
 
 
-def test_patch_sends_no_second_test_notification(app, service, callback):
+def test_patch_sends_no_second_test_notification(server, app, service, callback):
     uri = app.subscribe(service, callback.uri, suppFeat="1", requestTestNotification=True)
     callback.wait_for(1)
 
     assert app.patch(uri, {"geoId": "north"}).json()["requestTestNotification"] is True
 
-    callback.assert_silent()
-    assert len(callback.requests) == 1
+    assert len(all_requests(server, callback)) == 1
 
 
 def test_bad_update_changes_nothing(app, new_client, subscription):

@@ -1,5 +1,6 @@
 import pytest
 
+from tests.support.markers import all_requests
 from tests.support.parties import b64, unique
 
 MUNICH = (48.1635, 11.5644)
@@ -19,7 +20,7 @@ def test_notification_names_subscription_vehicle_and_service(service, callback, 
     ]
 
 
-def test_every_matching_subscription_gets_it(app, new_client, service, callback, vehicle):
+def test_every_matching_subscription_gets_it(server, app, new_client, service, callback, vehicle):
     named = unique("tunnel")
     vehicle.move(*MUNICH).do("subscribe", geoId=named)
     matching = {
@@ -33,9 +34,7 @@ def test_every_matching_subscription_gets_it(app, new_client, service, callback,
 
     vehicle.uplink(service, "here")
 
-    callback.wait_for(5)
-    callback.assert_silent()
-    assert sorted(body["resourceUri"] for body in callback.wait_for(5)) == sorted(matching)
+    assert sorted(each.body["resourceUri"] for each in all_requests(server, callback)) == sorted(matching)
 
 
 def test_position_at_the_time_of_sending_decides(app, service, callback, vehicle):
