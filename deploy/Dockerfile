@@ -5,6 +5,7 @@ COPY requirements.txt ./
 RUN python -m venv /opt/vae && /opt/vae/bin/pip install --no-cache-dir -r requirements.txt
 COPY pyproject.toml README.md ./
 COPY apps apps
+COPY client client
 COPY vaeproject vaeproject
 COPY templates templates
 COPY static static

@@ -1,0 +1,159 @@
+"""What arrives: frames at a vehicle, and notifications at an application server."""
+
+import base64
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from vaeclient.documents import Document
+from vaeclient.errors import Problem
+
+UNREADABLE = (KeyError, TypeError, ValueError, AttributeError)
+
+
+class Address(NamedTuple):
+    """In MSGin5G. A plain pair does as well."""
+
+    type: str  # UE, AS, GROUP, TOPIC or BC.
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Incoming:
+    """`data` is the JSON as it came. What has no class of its own arrives as this one."""
+
+    data: Any
+
+    @property
+    def type(self) -> str:
+        """A frame's type. A notification has none."""
+        return str(self.data.get("type", "")) if isinstance(self.data, dict) else ""
+
+
+@dataclass(frozen=True, eq=False)
+class _Known(Incoming):
+    data: Any = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class _V2x(_Known):
+    payload: bytes
+    service: str
+
+    @property
+    def text(self) -> str:
+        """The payload as UTF-8, with U+FFFD for what is not."""
+        return self.payload.decode(errors="replace")
+
+
+@dataclass(frozen=True, eq=False)
+class Downlink(_V2x):
+    group_id: str | None
+    geo_id: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Uplink(_V2x):
+    ue_id: str
+    geo_id: str | None
+    subscription: str  # Its URI.
+
+
+@dataclass(frozen=True, eq=False)
+class ReceptionReport(_Known):
+    """The end of a downlink."""
+
+    delivery: str  # The URI that `Subscription.send` returned.
+    delivered: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Undelivered(_Known):
+    """An application server did not take the uplink for which `Vehicle.send` returned this `msg_id`."""
+
+    msg_id: str
+    problem: Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Message(_Known):
+    """A whole MSGin5G message."""
+
+    text: str
+    sender: Address
+    to: Address
+    msg_id: str
+
+
+@dataclass(frozen=True, eq=False)
+class MessageReport(_Known):
+    """What became of an MSGin5G message."""
+
+    msg_id: str
+    sender: Address
+    delivered: bool
+    cause: str
+
+
+@dataclass(frozen=True, eq=False)
+class File(_Known):
+    """A distributed file, downloaded and verified."""
+
+    name: str  # Its fileDisplayUri, which is the sender's text and no safe file name.
+    path: Path
+    size: int
+    sha256: str
+
+
+@dataclass(frozen=True, eq=False)
+class Group(_Known):
+    """The state of a dynamic group that this vehicle is in, or was."""
+
+    group_id: str
+    leader_id: str
+    active: bool
+
+
+def from_frame(data: Document) -> Incoming:
+    match data["type"]:
+        case "downlink":
+            payload = base64.b64decode(data["payload"])
+            return Downlink(data, payload, data["serviceId"], data.get("groupId"), data.get("geoId"))
+        case "message":
+            return _message(data)
+        case "report":
+            return _message_report(data)
+        case "group":
+            return Group(data, data["groupId"], data.get("leaderId", ""), data["active"])
+        case "undelivered":
+            return Undelivered(data, data["msgId"], Problem(data["problem"]))
+    return Incoming(data)
+
+
+def from_notification(data: Any, link: str) -> Incoming:
+    """A notification names no type, so its attributes must tell."""
+    match data:
+        case "SUCCESS" | "FAIL":
+            return ReceptionReport(data, link.partition("<")[2].partition(">")[0], data == "SUCCESS")
+        case {"resourceUri": uri, "ueId": ue_id, "payload": payload}:
+            service, geo_id = data.get("serviceId", ""), data.get("geoId")
+            return Uplink(data, base64.b64decode(payload), service, ue_id, geo_id, uri)
+        case {"delivSt": _, "msgId": _}:
+            return _message_report(data)
+        case {"oriAddr": _, "destAddr": _, "msgId": _}:
+            return _message(data)
+    return Incoming(data)
+
+
+def _address(data: Document) -> Address:
+    return Address(data["addrType"], data["addr"])
+
+
+def _message(data: Document) -> Message:
+    sender, to = _address(data["oriAddr"]), _address(data["destAddr"])
+    return Message(data, data.get("payload", ""), sender, to, data["msgId"])
+
+
+def _message_report(data: Document) -> MessageReport:
+    delivered, cause = data["delivSt"] == "REPT_DELY_SUCCESS", data.get("failureCause", "")
+    return MessageReport(data, data["msgId"], _address(data["oriAddr"]), delivered, cause)
