@@ -3,10 +3,12 @@
 import base64
 import hashlib
 import json
-import os
 import shutil
+import sys
 import tempfile
 from argparse import ArgumentParser
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,7 +16,8 @@ import aiohttp
 from django.conf import settings
 from django.core.management import BaseCommand, CommandError
 
-from apps.core.outbox.http import describe
+import vaeclient
+from vaeclient import Client, Credentials, CredentialsError
 
 
 class Unreachable(CommandError):
@@ -37,41 +40,40 @@ class ClientCommand(BaseCommand):
 
 
 def read_credentials(file: Path | None) -> dict[str, str]:
-    names = ("client_id", "client_secret")
-    if file is None:
-        credentials = {name: os.environ.get(f"VAE_{name.upper()}", "") for name in names}
-        if not all(credentials.values()):
-            raise CommandError(
-                "Give --credentials FILE, as written by `vae addclient NAME --role ROLE --json`."
-            )
-        return credentials
     try:
-        content = json.loads(file.read_bytes())
-        return {name: str(content[name]) for name in names}
-    except OSError as error:
-        raise CommandError(f"Cannot read {file}: {error.strerror}.") from None
-    except (ValueError, KeyError, TypeError):
-        raise CommandError(f"{file} must be JSON with client_id and client_secret.") from None
+        credentials = Credentials.load(file)
+    except CredentialsError as error:
+        advice = "Give --credentials FILE, as written by `vae addclient NAME --role ROLE --json`."
+        raise CommandError(str(error) if file else advice) from None
+    return {"client_id": credentials.client_id, "client_secret": credentials.client_secret}
+
+
+def new_client(credentials: dict[str, str], api: str, link: str | None = None) -> Client:
+    """Someone is watching, so a refusal is told at once and a lost connection is soon tried again."""
+    try:
+        login = Credentials(credentials["client_id"], credentials["client_secret"])
+        return Client(login, api=api, link=link, timeout=10, patience=0, longest_pause=2)
+    except ValueError as error:
+        raise CommandError(f"--{error}") from None  # Its text begins with the argument's name.
+
+
+@contextmanager
+def as_command_errors() -> Iterator[None]:
+    try:
+        yield
+    except vaeclient.VaeError as error:
+        passing = isinstance(error, vaeclient.Unreachable) or getattr(error, "status", 0) >= 500
+        raise (Unreachable if passing else CommandError)(str(error)) from None
+
+
+def say_trying_again(fault: vaeclient.VaeError) -> None:
+    print(f"{fault} Trying again.", file=sys.stderr, flush=True)
 
 
 async def fetch_token(http: aiohttp.ClientSession, api: str, credentials: dict[str, str]) -> str:
-    url = f"{api.rstrip('/')}/oauth2/token"
-    try:
-        async with http.post(url, data={"grant_type": "client_credentials", **credentials}) as response:
-            if response.status == 401:
-                raise CommandError(
-                    f"{api} does not accept these credentials. Were they made for this server?"
-                )
-            if response.status != 200:
-                error = Unreachable if response.status >= 500 else CommandError
-                raise error(f"{url} answered with status {response.status}.")
-            return (await response.json())["access_token"]
-    except (aiohttp.InvalidURL, aiohttp.NonHttpUrlClientError):
-        raise CommandError(f"--api must be an http or https URL, not {api!r}.") from None
-    except (aiohttp.ClientError, OSError) as error:
-        raise Unreachable(
-            f"{describe(error, http.timeout.total or 0)}. Is `vae serve` running at {api}?"
-        ) from None
+    with as_command_errors():
+        async with new_client(credentials, api) as client:
+            return await client.token()
 
 
 async def fetch_file(

@@ -150,8 +150,10 @@ class Client:
         return addresses.proxy_from_environment(url) if self._proxy is None else self._proxy or None
 
     async def authorization(self, url: str) -> dict[str, str]:
-        if addresses.is_secure(self.api) and not addresses.is_secure(url):
-            raise VaeError(f"The API has TLS, so its token is not sent without TLS to {url.split('?')[0]}.")
+        if not addresses.is_secure(url) and all(map(addresses.is_secure, (self.api, *self.links))):
+            raise VaeError(
+                f"The server has TLS, so its token is not sent without TLS to {url.split('?')[0]}."
+            )
         return {"Authorization": f"Bearer {await self.current_token()}"}
 
     def drop_token(self, authorization: Mapping[str, str]) -> None:

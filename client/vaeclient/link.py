@@ -68,7 +68,10 @@ class Link(LastingSocket):
         frame: Document = {"type": "error" if refusal else "ack", "id": frame_id}
         if refusal:
             frame["problem"] = {"status": 422, "detail": refusal[:1000].encode(errors="replace").decode()}
-        self._send(("answer", frame_id), frame, encode(frame))
+        self.write_answer(frame)
+
+    def write_answer(self, frame: Document) -> None:
+        self._send(("answer", str(frame.get("id"))), frame, _text_of(frame))
 
     async def ask(self, frame: Document) -> Document:
         """Returns the `ack`. Without a connection it waits for one, however long that takes."""
@@ -101,7 +104,7 @@ class Link(LastingSocket):
         self.require_open()
         frame_id = str(frame.get("id", ""))
         while not frame_id or frame_id in self._requests:
-            frame_id = str(next(self._ids))
+            frame_id = f"c-{next(self._ids)}"
         frame = frame | {"id": frame_id}
         request = _Request(frame, _text_of(frame), asyncio.get_running_loop().create_future())
         self._requests[frame_id] = request

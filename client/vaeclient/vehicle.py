@@ -148,9 +148,11 @@ class Vehicle(Inbox):
         return await self.send_frame(document(fields, type=frame_type))
 
     async def send_frame(self, frame: Document) -> Document:
-        """As `request`, for a frame that is made already."""
+        """As `request`, for a frame that is made already. An `ack` or `error` gets no answer, so {}."""
         if frame.get("type") in ("ack", "error"):
-            raise ValueError("The library answers frames itself.")
+            self._link.require_open()
+            self._link.write_answer(frame)
+            return {}
         return await self._link.ask(frame)
 
     def _arrived(self, frame: Document, text: str | bytes) -> None:

@@ -65,11 +65,13 @@ class Webhook:
     host: str = "127.0.0.1"
     url: str | None = None
     tls: ssl.SSLContext | None = field(default=None, repr=False)
+    verify: bool = True  # False takes anyone's requests, which is only for trials on loopback.
 
 
 class Listener:
     def __init__(self, webhook: Webhook, signing_secret: str, notified: Notified) -> None:
-        _key(signing_secret)
+        if webhook.verify:
+            _key(signing_secret)
         if not webhook.url and webhook.host in ("", "0.0.0.0", "::"):
             raise ValueError("A Webhook on all addresses needs the url by which the server reaches it.")
         self.webhook, self._secret, self._notified = webhook, signing_secret, notified
@@ -102,8 +104,10 @@ class Listener:
 
     async def _answer(self, request: web.Request) -> web.Response:
         body = await request.read()
+        webhook_id = request.headers.get("webhook-id") or object()
         try:
-            webhook_id = verify(self._secret, request.headers, body)
+            if self.webhook.verify:
+                verify(self._secret, request.headers, body)
         except BadSignature as error:
             logger.warning("A request from %s is no notification. %s", request.remote, error)
             return web.Response(status=401)  # Repeated for a while, in which a wrong secret can be mended.

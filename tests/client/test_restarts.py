@@ -41,10 +41,10 @@ async def test_own_authority_is_needed_and_works_through_a_proxy(
 
     with pytest.raises(Unreachable, match=r"certificate of 127\.0\.0\.1 is not trusted"):
         await new_car(client=client_of(fleet, ca=None)).__aenter__()
-    with pytest.raises(VaeError, match="not sent without TLS"):
-        await new_car(client=client_of(fleet, link=server.link.replace("wss", "ws"))).__aenter__()
     async with new_car(client=client_of(fleet, ca=authority["trust"], proxy=proxy.url)) as car:
         await car.subscribe(geo_id="x")
+        with pytest.raises(VaeError, match="not sent without TLS"):
+            await car.client.request("GET", server.api.replace("https", "http"))
 
     assert proxy.requests == [f"CONNECT 127.0.0.1:{port}" for port in (server.port, server.link_port)]
 

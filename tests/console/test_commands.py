@@ -5,6 +5,7 @@ import pytest
 
 from tests.support.listener import WEBSOCKET
 from tests.support.parties import unique
+from tests.support.relay import Relay
 from tests.support.server import VAE, clean_environment, free_port
 
 pytestmark = pytest.mark.any_mode
@@ -45,6 +46,31 @@ def test_vehicle_sends_lines_and_frames_and_acknowledges(run, app, service, call
     assert ("No subscriber" in done.stdout, "\x1b" in done.stdout, done.returncode) == (True, False, 1)
 
 
+def test_vehicle_reconnects_keeps_what_was_typed_and_ends_when_replaced(
+    server, fleet, service, callback, subscription, new_vehicle, closing
+):
+    relay, ue_id = closing(Relay(server.link)), unique("car")
+    login = {f"VAE_{name.upper()}": value for name, value in fleet.credentials.items()}
+    command = [*VAE, "vehicle", ue_id, "--api", server.api, "--link", relay.url, "--services", service]
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+
+    with subprocess.Popen(command, env=clean_environment(**login), text=True, **pipes) as vehicle:
+        try:
+            assert vehicle.stdout.readline().startswith(f"Connected as {ue_id}.")
+            with relay.outage():
+                assert vehicle.stderr.readline().endswith("Trying again.\n")
+                print("typed offline", file=vehicle.stdin, flush=True)
+            assert vehicle.stdout.readline().startswith("Connected as")
+            assert vehicle.stdout.readline() == 'received: {"type": "ack", "id": "1"}\n'
+            new_vehicle(ue_id)
+            errors = vehicle.communicate(timeout=60)[1]
+        finally:
+            vehicle.kill()
+
+    assert (vehicle.returncode, callback.texts(1)) == (1, ["typed offline"])
+    assert errors.endswith("Another connection has taken this ueId.\n")
+
+
 def test_listen_follows_a_websocket_until_its_resource_ends(server, app, service, callback, vehicle):
     subscription = app.subscribe(service, callback.uri, **WEBSOCKET)
     uri = app.http.get(subscription).json()["websockNotifConfig"]["websocketUri"]
@@ -68,6 +94,7 @@ def test_listen_follows_a_websocket_until_its_resource_ends(server, app, service
     [
         (lambda server: ["token", "--api", f"http://127.0.0.1:{free_port()}"], "Is `vae serve` running"),
         (lambda server: ["token", "--credentials", "absent.json"], "Cannot read absent.json"),
+        (lambda server: ["token", "--api", "vae.example"], "--api must be an http or https URL"),
         (lambda server: ["vehicle", "car-7", "--link", server.api], "See --link"),
         (lambda server: ["listen", "--port", server.port], "Address already in use"),
     ],

@@ -2,16 +2,21 @@ import asyncio
 import json
 import os
 from argparse import ArgumentParser
-from email.parser import BytesHeaderParser
 from pathlib import Path
 from typing import Any
 
-import aiohttp
 from aiohttp import web
 from django.core.management import CommandError
 
-from apps.console.trial import ClientCommand, fetch_token, new_session, read_credentials, readable
-from apps.core.outbox.http import describe
+from apps.console.trial import (
+    ClientCommand,
+    as_command_errors,
+    new_client,
+    read_credentials,
+    readable,
+    say_trying_again,
+)
+from vaeclient import Application, Closed, Incoming, Problem, ReceptionReport, Unreachable, VaeError
 
 
 class Command(ClientCommand):
@@ -29,7 +34,8 @@ class Command(ClientCommand):
         self, *, host: str, port: int, websocket: str | None, credentials: Path | None, api: str, **_: Any
     ) -> None:
         if websocket:
-            asyncio.run(follow(websocket, api, read_credentials(credentials)))
+            with as_command_errors():
+                asyncio.run(follow(websocket, api, read_credentials(credentials)))
             return
 
         def ready(_: str) -> None:
@@ -46,24 +52,35 @@ class Command(ClientCommand):
 
 
 async def answer(request: web.Request) -> web.Response:
+    """Not vaeclient's Webhook: this shows whatever comes, repeats too, and needs no signing secret."""
     show(await request.read(), request.headers.get("Link"))
     return web.Response(status=204)
 
 
 async def follow(uri: str, api: str, credentials: dict[str, str]) -> None:
-    async with new_session() as http:
-        headers = {"Authorization": f"Bearer {await fetch_token(http, api, credentials)}"}
+    def on_status(fault: VaeError | None) -> None:
+        if fault:
+            say_trying_again(fault)
+        else:
+            print("Connected.", flush=True)
+
+    def notified(notification: Incoming) -> None:
+        link = None
+        if isinstance(notification, ReceptionReport):
+            link = f'<{notification.delivery}>; rel="related"'
+        show(json.dumps(notification.data).encode(), link)
+
+    if not uri.startswith(("ws://", "wss://", "http://", "https://")):
+        raise CommandError(f"--websocket must be a ws or wss URL, not {uri!r}.")
+    async with Application("listen", new_client(credentials, api, uri), on_status=on_status) as application:
         try:
-            async with http.ws_connect(uri, headers=headers, heartbeat=20) as socket:
-                print("Connected.", flush=True)
-                async for message in socket:
-                    if message.type == aiohttp.WSMsgType.BINARY:
-                        head, _, body = message.data.partition(b"\r\n\r\n")
-                        show(body, BytesHeaderParser().parsebytes(head)["Link"])
-                        await socket.send_bytes(head.splitlines()[0] + b"\r\n204 No Content\r\n\r\n")
-        except (aiohttp.ClientError, OSError) as error:
-            raise CommandError(f"{describe(error, 10)}. Is {uri} a websocketUri of this client?") from None
-    print(f"The server closed the connection with code {socket.close_code}.")
+            await application.follow(uri)
+        except (Problem, Unreachable) as error:
+            raise CommandError(f"{error} Is it a websocketUri of this client?") from None
+        try:
+            await application.serve(notified)
+        except Closed as closed:
+            print(f"The server closed the connection with code {closed.code}.")
 
 
 def show(body: bytes, link: str | None) -> None:

@@ -2,7 +2,7 @@ import asyncio
 from pathlib import Path
 from typing import Any
 
-from apps.console.trial import ClientCommand, fetch_token, new_session, read_credentials
+from apps.console.trial import ClientCommand, as_command_errors, new_client, read_credentials
 
 
 class Command(ClientCommand):
@@ -10,7 +10,8 @@ class Command(ClientCommand):
 
     def handle(self, *, credentials: Path | None, api: str, **_: Any) -> str:
         async def fetch() -> str:
-            async with new_session() as http:
-                return await fetch_token(http, api, read_credentials(credentials))
+            async with new_client(read_credentials(credentials), api) as client:
+                return await client.token()
 
-        return asyncio.run(fetch())
+        with as_command_errors():
+            return asyncio.run(fetch())

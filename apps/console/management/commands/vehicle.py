@@ -4,28 +4,26 @@ import contextlib
 import json
 import secrets
 import sys
+import tempfile
 import threading
 from argparse import ArgumentParser, ArgumentTypeError
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-import aiohttp
 from django.conf import settings
 from django.core.management import CommandError
 
 from apps.console.trial import (
     ClientCommand,
-    Unreachable,
-    fetch_file,
-    fetch_token,
-    new_session,
+    as_command_errors,
+    new_client,
     read_credentials,
     readable,
-    success_report,
+    say_trying_again,
 )
-from apps.core.outbox.http import describe
 from apps.core.runtime.commands import comma_list
+from vaeclient import Client, File, Incoming, Problem, Replaced, Undelivered, Unreachable, VaeError, Vehicle
 
 Frame = dict[str, Any]
 
@@ -74,117 +72,81 @@ class Command(ClientCommand):
     def handle(self, *, credentials: Path | None, **options: Any) -> None:
         if not options["services"]:
             raise CommandError("--services is empty.")
-        vehicle = Vehicle(read_credentials(credentials), options)
-        asyncio.run(vehicle.drive())
-        if vehicle.refused:
+        client = new_client(read_credentials(credentials), options["api"], options["link"])
+        with tempfile.TemporaryDirectory() as scratch, as_command_errors():
+            terminal = Terminal(client, options, Path(scratch))
+            asyncio.run(terminal.drive())
+        if terminal.refused:
             raise CommandError("The server refused what was sent.")
 
 
-class Vehicle:
-    def __init__(self, credentials: dict[str, str], options: dict[str, Any]) -> None:
-        self.credentials = credentials
+class Terminal:
+    """Between the keyboard, the screen and a vehicle."""
+
+    def __init__(self, client: Client, options: dict[str, Any], scratch: Path) -> None:
         self.options = options
-        self.position: Frame | None = options["position"]
-        self.typed: asyncio.Queue[bytes] = asyncio.Queue()
-        self.unanswered: dict[str, Frame] = {}  # Sent again after a reconnect.
+        self.vehicle = Vehicle(
+            options["ue_id"],
+            client,
+            services=options["services"],
+            files=options["files"] or scratch,
+            on_status=self.show_status,
+            trace=self.show_frame,
+        )
+        self.unanswered: set[str] = set()  # The ids of typed frames.
         self.uplinks: dict[str, Frame] = {}  # By msgId, to show which one was lost.
-        self.answered = asyncio.Event()
-        self.downloads: dict[str, asyncio.Task[None]] = {}
+        self.downloads: set[str] = set()
         self.ids = count(1)
-        self.was_connected = self.refused = self.done = False
+        self.refused = False
 
     async def drive(self) -> None:
-        loop = asyncio.get_running_loop()
+        async with contextlib.AsyncExitStack() as stack:
+            await stack.enter_async_context(self.vehicle.client)
+            await self.vehicle.client.token()
+            if position := self.options["position"]:
+                await self.vehicle.move(position["lat"], position["lon"])
+            try:
+                await stack.enter_async_context(self.vehicle)
+            except Unreachable as error:
+                raise CommandError(f"{error} Is it this server's link? See --link.") from None
+            except Problem as problem:
+                advice = " Is it this server's link? See --link." * (problem.status == 401)
+                raise CommandError(f"Cannot register: {problem.detail}{advice}") from None
+            typing = asyncio.create_task(self.send_typed())
+            try:
+                await self.vehicle.serve(self.receive)
+            except Replaced:
+                raise CommandError("Another connection has taken this ueId.") from None
+            finally:
+                typing.cancel()
 
-        def read_input() -> None:
-            # Unbuffered, since a thread that holds a buffer's lock stops the interpreter from exiting.
-            with (
-                contextlib.suppress(OSError, RuntimeError),
-                open(0, "rb", buffering=0, closefd=False) as lines,
-            ):
-                for line in lines:
-                    loop.call_soon_threadsafe(self.typed.put_nowait, line)
-                loop.call_soon_threadsafe(self.typed.put_nowait, b"")
-
-        threading.Thread(target=read_input, daemon=True).start()
-        async with new_session() as http:
-            while not self.done:
-                try:
-                    await self.connect(http)
-                except Unreachable as error:
-                    if not self.was_connected:
-                        raise
-                    print(f"{error} Trying again.", file=sys.stderr, flush=True)
-                    await asyncio.sleep(2)
-
-    async def connect(self, http: aiohttp.ClientSession) -> None:
-        token = await fetch_token(http, self.options["api"], self.credentials)
-        url = f"{self.options['link'].rstrip('/')}/link/v1"
-        try:
-            async with http.ws_connect(
-                url, headers={"Authorization": f"Bearer {token}"}, heartbeat=20
-            ) as socket:
-                await self.register(socket)
-                sender = asyncio.create_task(self.send_typed(socket))
-                try:
-                    async for message in socket:
-                        if message.type == aiohttp.WSMsgType.TEXT:
-                            await self.receive(socket, message.json())
-                finally:
-                    sender.cancel()
-        except (aiohttp.ClientError, OSError) as error:
-            raise Unreachable(f"{describe(error, 10)}. Is {url} the link? See --link.") from None
-        if socket.close_code == 4409:
-            raise CommandError("Another connection has taken this ueId.")
-        if not self.done:
-            raise Unreachable(f"The connection was closed with code {socket.close_code}.")
-
-    async def register(self, socket: aiohttp.ClientWebSocketResponse) -> None:
-        ue_id, services = self.options["ue_id"], self.options["services"]
-        await socket.send_json(
-            {"type": "register", "id": "0", "ueId": ue_id, "serviceIds": services, "accepts": ["undelivered"]}
-        )
-        message = await socket.receive()
-        if message.type != aiohttp.WSMsgType.TEXT:
-            link = self.options["link"]
-            raise Unreachable(
-                f"{link} closed with code {socket.close_code}. Is it this server's link? See --link."
-            )
-        if problem := message.json().get("problem"):
-            raise (Unreachable if problem["status"] >= 500 else CommandError)(
-                f"Cannot register: {problem['detail']}"
-            )
-        self.was_connected = True
-        print(
-            f"Connected as {ue_id}. Type a line to send it to service {services[0]}; Ctrl-C leaves.",
-            flush=True,
-        )
-        for frame in filter(None, [self.position, *self.unanswered.values()]):
-            await socket.send_json(frame)
-
-    async def send_typed(self, socket: aiohttp.ClientWebSocketResponse) -> None:
-        while line := await self.typed.get():
-            if frame := self.frame_for(line.rstrip(b"\r\n")):
-                frame["id"] = str(frame.get("id") or next(self.ids))
-                if frame.get("type") == "uplink":  # So that sending it again cannot double it.
-                    msg_id = frame.setdefault("msgId", secrets.token_hex(8))
-                    self.uplinks[str(msg_id)] = frame
-                    if len(self.uplinks) > REMEMBERED:
-                        del self.uplinks[next(iter(self.uplinks))]
-                if frame.get("type") == "position":
-                    self.position = {name: value for name, value in frame.items() if name != "id"}
-                if frame.get("type") not in ("ack", "error"):
-                    self.unanswered[frame["id"]] = frame
-                await socket.send_json(frame)
-        self.typed.put_nowait(b"")  # The next connection's sender must see the end too.
+    async def send_typed(self) -> None:
+        typed = typed_lines()
+        async with asyncio.TaskGroup() as sending:
+            while line := await typed.get():
+                if frame := self.frame_for(line.rstrip(b"\r\n")):
+                    sending.create_task(self.send(frame))
         if self.options["once"]:
-            while self.unanswered:
-                await self.answered.wait()
-                self.answered.clear()
             await asyncio.sleep(0.5)  # Time for held messages to arrive.
-            await asyncio.gather(*self.downloads.values())
-            self.done = True
-            await asyncio.shield(socket.close())
+            while self.downloads:  # noqa: ASYNC110
+                await asyncio.sleep(0.05)
+            await self.vehicle.close()
+
+    async def send(self, frame: Frame) -> None:
+        frame["id"] = str(frame.get("id") or next(self.ids))
+        if frame.get("type") == "uplink":  # So that sending it again cannot double it.
+            self.uplinks[str(frame.setdefault("msgId", secrets.token_hex(8)))] = frame
+            if len(self.uplinks) > REMEMBERED:
+                del self.uplinks[next(iter(self.uplinks))]
+        self.unanswered.add(frame["id"])
+        try:
+            await self.vehicle.send_frame(frame)
+        except (VaeError, ValueError) as error:
+            self.refused = True
+            if isinstance(error, ValueError) or getattr(error, "status", 0) == 413:  # No frame said so.
+                print(f"Not sent: {error}", file=sys.stderr, flush=True)
+        finally:
+            self.unanswered.discard(frame["id"])
 
     def frame_for(self, line: bytes) -> Frame | None:
         if not line.startswith(b"{"):
@@ -204,31 +166,45 @@ class Vehicle:
             )
             return None
 
-    async def receive(self, socket: aiohttp.ClientWebSocketResponse, frame: Frame) -> None:
-        print(f"received: {readable(frame)}", flush=True)
-        if frame["type"] in ("ack", "error"):
-            self.unanswered.pop(frame.get("id", ""), None)
-            self.refused |= frame["type"] == "error"
-            self.answered.set()
-        elif frame["type"] != "file":
-            await socket.send_json({"type": "ack", "id": frame["id"]})
-            if frame["type"] == "undelivered" and (lost := self.uplinks.pop(frame["msgId"], None)):
-                print(f"not delivered: {readable(lost)}", flush=True)
-            if frame.get("delivStReqInd"):
-                await socket.send_json(success_report(frame))
-        elif frame["id"] not in self.downloads:
-            self.downloads[frame["id"]] = asyncio.create_task(self.download(socket, frame))
+    def show_status(self, fault: VaeError | None) -> None:
+        if fault:
+            say_trying_again(fault)
+            return
+        ue_id, service = self.options["ue_id"], self.options["services"][0]
+        print(
+            f"Connected as {ue_id}. Type a line to send it to service {service}; Ctrl-C leaves.", flush=True
+        )
 
-    async def download(self, socket: aiohttp.ClientWebSocketResponse, frame: Frame) -> None:
-        """Without an answer from us, the frame comes again."""
-        try:
-            async with new_session() as http:
-                token = await fetch_token(http, self.options["api"], self.credentials)
-                print(await fetch_file(http, token, frame, self.options["files"]), flush=True)
-            await socket.send_json({"type": "ack", "id": frame["id"]})
-        except (CommandError, aiohttp.ClientError, OSError) as error:
-            print(
-                f"Cannot download {readable(frame['fileDisplayUri'])}: {error}", file=sys.stderr, flush=True
-            )
-        finally:
-            del self.downloads[frame["id"]]
+    def show_frame(self, way: str, frame: Frame) -> None:
+        if way == "sent":
+            if frame.get("type") in ("ack", "error"):
+                self.downloads.discard(frame["id"])
+            return
+        if frame["type"] == "file":
+            self.downloads.add(frame["id"])
+        if frame["type"] != "ack" or frame["id"] in self.unanswered:
+            print(f"received: {readable(frame)}", flush=True)
+
+    def receive(self, item: Incoming) -> None:
+        if isinstance(item, Undelivered) and (lost := self.uplinks.pop(item.msg_id, None)):
+            print(f"not delivered: {readable(lost)}", flush=True)
+        elif isinstance(item, File):
+            if not self.options["files"]:
+                item.path.unlink(missing_ok=True)
+            where = f"as {item.path}" if self.options["files"] else "and dropped it (see --files)"
+            print(f"downloaded: {item.size} bytes with the right SHA-256, {where}", flush=True)
+
+
+def typed_lines() -> asyncio.Queue[bytes]:
+    """An empty one is the end."""
+    loop, typed = asyncio.get_running_loop(), asyncio.Queue[bytes]()
+
+    def read() -> None:
+        # Unbuffered, since a thread that holds a buffer's lock stops the interpreter from exiting.
+        with contextlib.suppress(OSError, RuntimeError), open(0, "rb", buffering=0, closefd=False) as lines:
+            for line in lines:
+                loop.call_soon_threadsafe(typed.put_nowait, line)
+            loop.call_soon_threadsafe(typed.put_nowait, b"")
+
+    threading.Thread(target=read, daemon=True).start()
+    return typed
