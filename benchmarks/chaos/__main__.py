@@ -10,13 +10,12 @@ import tempfile
 import time
 from pathlib import Path
 
-import aiohttp
-
 from benchmarks.chaos.faults import FAILOVER, READ_ONLY, Embedded, Fault, Production
 from benchmarks.chaos.parties import World
 from benchmarks.chaos.vehicles import MqttVehicle, Vehicle
 from benchmarks.stage import until
 from tests.support.parties import OAuthClient
+from vaeclient import Credentials
 
 RECOVERY = 30.0
 QUICK_RECOVERY = {READ_ONLY: 10.0, FAILOVER: 10.0}
@@ -53,10 +52,12 @@ async def run(site: Production | Embedded, options: argparse.Namespace) -> list[
         each for each in site.faults().items() if any(part in each[0] for part in wanted)
     ] * options.rounds
     chance.shuffle(faults)
-    tokens = {role: OAuthClient(site.server, role).token for role in ("app", "device")}
+    logins = {role: Credentials(**OAuthClient(site.server, role).credentials) for role in ("app", "device")}
     apis, links = ([f"http://127.0.0.1:{port}" for port in ports] for ports in zip(*site.ports, strict=True))
-    async with aiohttp.ClientSession() as http, asyncio.TaskGroup() as tasks:
-        world = World(http, apis, links, tokens)
+    world = World(apis, links, logins)
+    async with contextlib.AsyncExitStack() as clients, asyncio.TaskGroup() as tasks:
+        for centre in world.centres:
+            await clients.enter_async_context(centre)
         await world.start()
         world.vehicles = [Vehicle(world, f"car-{number}") for number in range(VEHICLES)]
         if site.broker:

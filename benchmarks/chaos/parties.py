@@ -1,4 +1,7 @@
-"""An application server that behaves as the docs ask: it repeats what gets no answer."""
+"""An application server that repeats what gets no answer.
+
+Its receiver is no vaeclient Webhook, since it must misbehave on demand and count the repeats.
+"""
 
 import asyncio
 import base64
@@ -18,16 +21,17 @@ from aiohttp import web
 from benchmarks.chaos.ledger import DOOMED, Ledger
 from tests.support.messaging import FAILURE, REGISTRATIONS, to
 from tests.support.parties import CONFIGURATIONS, SUBSCRIPTIONS, from_now
+from vaeclient import Client, Credentials, Problem, Unreachable
 
 FAULTS = (aiohttp.ClientError, OSError, TimeoutError)
 OURSELVES = to("AS", "chaos")
 
 
 class World:
-    def __init__(
-        self, http: aiohttp.ClientSession, apis: list[str], links: list[str], tokens: dict[str, str]
-    ) -> None:
-        self.http, self.apis, self.links, self.tokens = http, apis, links, tokens
+    def __init__(self, apis: list[str], links: list[str], logins: dict[str, Credentials]) -> None:
+        # With no patience, `post` sees each attempt, and can time it and turn to the other web process.
+        self.centres = [Client(logins["app"], api=api, patience=0) for api in apis]
+        self.fleet = Client(logins["device"], api=apis[0], link=links, longest_pause=0.4)
         self.ledger = Ledger()
         self.mood = ""  # Of the receiver: hang, reset, 5xx or a status.
         self.drop_one = False
@@ -59,7 +63,10 @@ class World:
         try:
             yield
         finally:
-            self.longest_wait = max(self.longest_wait, time.monotonic() - began)
+            self.waited(began)
+
+    def waited(self, began: float) -> None:
+        self.longest_wait = max(self.longest_wait, time.monotonic() - began)
 
     async def send_doomed(self) -> None:
         """To a vehicle that never comes. Only beat, the broker and a worker together report that."""
@@ -74,19 +81,15 @@ class World:
             await asyncio.sleep(1)
 
     async def post(self, path: str, body: Any) -> tuple[str, Any]:
-        headers, patience = {"Authorization": f"Bearer {self.tokens['app']}"}, aiohttp.ClientTimeout(total=15)
         while True:
-            with contextlib.suppress(*FAULTS), self.waiting():
-                async with self.http.post(
-                    random.choice(self.apis) + path,
-                    json=body() if callable(body) else body,
-                    headers=headers,
-                    timeout=patience,
-                ) as answer:
-                    if answer.ok:
-                        return answer.headers.get("Location", ""), await answer.json()
-                    if answer.status != 503 and not (callable(body) and answer.status == 400):  # Too late.
-                        raise RuntimeError(f"{answer.status}: {await answer.text()}")
+            try:
+                with contextlib.suppress(Unreachable), self.waiting():
+                    centre = random.choice(self.centres)
+                    answer = await centre.request("POST", path, body() if callable(body) else body)
+                    return answer.headers.get("Location", ""), answer.data
+            except Problem as problem:
+                if problem.status != 503 and not (callable(body) and problem.status == 400):  # Too late.
+                    raise
             await asyncio.sleep(0.2)
 
     async def _notified(self, request: web.BaseRequest) -> web.Response:

@@ -6,91 +6,41 @@ import contextlib
 import json
 import random
 import socket
+import time
 from collections.abc import Awaitable, Callable
 from itertools import count
 from typing import Any
 
-import aiohttp
 from paho.mqtt import client as paho
 
-from benchmarks.chaos.parties import FAULTS, OURSELVES, World
+from benchmarks.chaos.parties import OURSELVES, World
 from tests.support.messaging import DELIVER, to
 from tests.support.mosquitto import PASSWORD
 from tests.support.parties import b64
+from vaeclient import VaeError
+from vaeclient import Vehicle as LibraryVehicle
 
 INTERVAL = 0.3  # Between two messages of one stream.
+MQTT_PATIENCE = 3.0  # A broker may lose a frame without a word.
 
 
-class Vehicle:
-    patience: float | None = None
+class Traffic:
+    """One vehicle's four streams. A subclass has the connection."""
 
     def __init__(self, world: World, ue_id: str) -> None:
         self.world, self.ue_id = world, ue_id
-        self.socket: Any = None
         self.ready = asyncio.Event()
-        self.answers: dict[str, asyncio.Future[dict[str, Any] | None]] = {}
-        self.ids = count()
 
-    async def stay_connected(self) -> None:
-        """Each connection goes to the other link process."""
-        headers = {"Authorization": f"Bearer {self.world.tokens['device']}"}
-        for turn in count(random.randrange(2)):
-            url = f"{self.world.links[turn % len(self.world.links)]}/link/v1"
-            with contextlib.suppress(*FAULTS):
-                async with self.world.http.ws_connect(url, headers=headers, heartbeat=10) as self.socket:
-                    await self._register()
-                    async for message in self.socket:
-                        if message.type == aiohttp.WSMsgType.TEXT:
-                            await self._receive(message.json())
-            self.ready.clear()
-            for answer in self.answers.values():
-                if not answer.done():
-                    answer.set_result(None)
-            await asyncio.sleep(0.2)
+    async def _insist(self, frame: dict[str, Any]) -> None:
+        raise NotImplementedError
 
-    def drop(self) -> None:
-        with contextlib.suppress(AttributeError, OSError):
-            self.socket.get_extra_info("socket").shutdown(socket.SHUT_RDWR)
-
-    async def _write(self, frame: dict[str, Any]) -> None:
-        await self.socket.send_json(frame)
-
-    def _answering(self) -> contextlib.AbstractContextManager[None]:
-        return self.world.waiting()
-
-    async def _register(self) -> None:
-        own = {"ueId": self.ue_id, "serviceIds": ["37"], "accepts": ["undelivered"]}
-        await self._write({"type": "register", "id": "r"} | own)
-
-    async def _receive(self, frame: dict[str, Any]) -> None:
-        if frame["type"] in ("ack", "error"):
-            if (frame["type"], frame.get("id")) == ("ack", "r"):
-                self.ready.set()
-            elif (answer := self.answers.get(frame.get("id", ""))) and not answer.done():
-                answer.set_result(frame)
-            return
+    def _record(self, frame: dict[str, Any]) -> None:
         if frame["type"] == "downlink":
             self.world.ledger.arrive(("downlink", self.ue_id), int(base64.b64decode(frame["payload"])))
         elif frame["type"] == "message":
             self.world.ledger.arrive(("msgin5g", self.ue_id), int(frame["payload"]))
         elif frame["type"] == "undelivered":
             self.world.ledger.failed.add((("uplink", self.ue_id), int(frame["msgId"])))
-        await self._write({"type": "ack", "id": frame["id"]})
-
-    async def _insist(self, frame: dict[str, Any]) -> None:
-        while True:
-            await self.ready.wait()
-            name = str(next(self.ids))
-            self.answers[name] = asyncio.get_running_loop().create_future()
-            with contextlib.suppress(*FAULTS), self._answering():
-                await self._write(frame | {"id": name})
-                answer = await asyncio.wait_for(self.answers[name], self.patience)
-                if answer and answer["type"] == "ack":
-                    break
-                if answer and answer["problem"]["status"] != 503 and self.ready.is_set():
-                    raise RuntimeError(answer)
-            await asyncio.sleep(0.2)
-        del self.answers[name]
 
     async def _uplink(self, number: int) -> None:
         await self._insist(
@@ -125,11 +75,52 @@ class Vehicle:
         )
 
 
-class MqttVehicle(Vehicle):
-    patience = 3.0  # A broker may lose a frame without a word.
+class Vehicle(Traffic):
+    """On vaeclient, so the run checks that too. Each connection goes to the other link process."""
+
+    def __init__(self, world: World, ue_id: str) -> None:
+        super().__init__(world, ue_id)
+        self.asked: dict[str, float] = {}  # When, for the frames that this connection has not answered.
+        self.seen: set[str] = set()
+        self.link = LibraryVehicle(
+            ue_id, world.fleet, services=["37"], on_status=self._on_status, trace=self._trace
+        )
+
+    async def stay_connected(self) -> None:
+        async with self.link:
+            self.ready.set()
+            async for item in self.link:
+                self._record(item.data)
+
+    def drop(self) -> None:
+        self.link.reconnect()
+
+    async def _insist(self, frame: dict[str, Any]) -> None:
+        await self.link.send_frame(frame)
+
+    def _trace(self, way: str, frame: dict[str, Any]) -> None:
+        is_answer = frame["type"] in ("ack", "error")
+        if way == "sent" and not is_answer:
+            self.asked[frame["id"]] = time.monotonic()
+        elif way == "received" and is_answer and frame.get("id") in self.asked:
+            self.world.waited(self.asked.pop(frame["id"]))
+        elif way == "received" and not is_answer:
+            if frame["id"] in self.seen:  # The server's repeat, which the library keeps from us.
+                self.world.ledger.duplicates[frame["type"].replace("message", "msgin5g")] += 1
+            self.seen.add(frame["id"])
+
+    def _on_status(self, fault: VaeError | None) -> None:
+        while fault and self.asked:
+            self.world.waited(self.asked.popitem()[1])
+
+
+class MqttVehicle(Traffic):
+    """Raw frames, since vaeclient speaks no MQTT."""
 
     def __init__(self, world: World, ue_id: str, port: int) -> None:
         super().__init__(world, ue_id)
+        self.answers: dict[str, asyncio.Future[dict[str, Any]]] = {}
+        self.ids = count()
         self.up, self.down = (f"vae/v1/{ue_id}/{way}" for way in ("up", "down"))
         self.client = paho.Client(paho.CallbackAPIVersion.VERSION2)
         self.client.username_pw_set(ue_id, PASSWORD)
@@ -173,5 +164,30 @@ class MqttVehicle(Vehicle):
         if self.client.is_connected():
             self.client.publish(self.up, json.dumps(frame), 0)  # At QoS 1, paho would repeat it much later.
 
-    def _answering(self) -> contextlib.AbstractContextManager[None]:
-        return contextlib.nullcontext()
+    async def _register(self) -> None:
+        own = {"ueId": self.ue_id, "serviceIds": ["37"], "accepts": ["undelivered"]}
+        await self._write({"type": "register", "id": "r"} | own)
+
+    async def _receive(self, frame: dict[str, Any]) -> None:
+        if frame["type"] not in ("ack", "error"):
+            self._record(frame)
+            await self._write({"type": "ack", "id": frame["id"]})
+        elif (frame["type"], frame.get("id")) == ("ack", "r"):
+            self.ready.set()
+        elif (answer := self.answers.get(frame.get("id", ""))) and not answer.done():
+            answer.set_result(frame)
+
+    async def _insist(self, frame: dict[str, Any]) -> None:
+        while True:
+            await self.ready.wait()
+            name = str(next(self.ids))
+            self.answers[name] = asyncio.get_running_loop().create_future()
+            with contextlib.suppress(OSError):
+                await self._write(frame | {"id": name})
+                answer = await asyncio.wait_for(self.answers[name], MQTT_PATIENCE)
+                if answer["type"] == "ack":
+                    break
+                if answer["problem"]["status"] != 503 and self.ready.is_set():
+                    raise RuntimeError(answer)
+            await asyncio.sleep(0.2)
+        del self.answers[name]
