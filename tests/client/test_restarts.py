@@ -121,6 +121,8 @@ async def test_each_arrives_once_and_in_order_through_kills_and_restarts(
         await asyncio.to_thread(kill_all)
         await asyncio.to_thread(server.start)
         await traffic_flows()
+        await until(lambda: len(tokens) > 1)
+        await traffic_flows()
         sending = False
         await asyncio.gather(*streams)
         await until(lambda: arrived[File] and arrived[Uplink][-1].text == sent[Uplink][-1])
@@ -129,7 +131,7 @@ async def test_each_arrives_once_and_in_order_through_kills_and_restarts(
         certain = [each.text for each in arrived[kind] if (kind, each.text) not in unknown]
         assert certain == [text for text in numbers if (kind, text) not in unknown]
     assert [(file.path.read_bytes() == CONTENT) for file in arrived[File]] == [True]
-    assert (restarts, len(tokens) > 1) == ([], True)
+    assert restarts == []
 
 
 async def test_vehicle_may_start_before_the_server_and_outlasts_its_stop(server, new_car, client_of, fleet):
