@@ -8,7 +8,7 @@ from django.utils import timezone
 
 from apps.core.devices.models import Delivery, Device, Receipt
 from apps.core.outbox.models import Notification
-from apps.core.runtime import bulk
+from apps.core.runtime.database import bulk
 from apps.vae.message_delivery.models import DownlinkMessageDelivery, Subscription
 from benchmarks.stage import PAYLOAD
 

@@ -20,6 +20,12 @@ app.set_default()  # Threads other than this one find the app only as the defaul
 class Scheduler(beat.Scheduler):
     failing = False
 
+    def setup_schedule(self) -> None:
+        from apps.core.runtime.background import sweeps  # Django is set up by now.
+
+        self.app.conf.beat_schedule = sweeps.schedule()
+        super().setup_schedule()
+
     def adjust(self, n: float, drift: float = 0.0) -> float:
         """Without this, Celery wakes 10 ms before each task is due, and spins until then."""
         return n

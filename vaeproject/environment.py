@@ -153,7 +153,7 @@ def database(database_url: str, data_dir: Path) -> dict[str, Any]:
     if not config.get("NAME"):
         raise SettingError("DATABASE_URL names no database. Write it as postgresql://user@host/database.")
     limits = {"connect_timeout": 4, "keepalives_idle": 10, "tcp_user_timeout": 15_000}
-    own = {"ENGINE": "apps.core.runtime.postgres", "OPTIONS": limits | config.get("OPTIONS", {})}
+    own = {"ENGINE": "apps.core.runtime.database.postgres", "OPTIONS": limits | config.get("OPTIONS", {})}
     return {"CONN_MAX_AGE": None, **config, **own}
 
 

@@ -17,7 +17,7 @@ import orjson
 from django.conf import settings
 from granian.rsgi import ProtocolClosed
 
-from apps.core.runtime import metrics
+from apps.core.runtime.monitoring import metrics
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
 from vaeproject import idle, wsgi

@@ -2,12 +2,11 @@
 
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
 from urllib.parse import urlsplit
 
 from xstatic.pkg import leaflet
 
-from apps.core.runtime.logs import has_exception
+from apps.core.runtime.monitoring.logs import has_exception
 from vaeproject import environment as env
 from vaeproject import options
 from vaeproject.options import *  # noqa: F403
@@ -70,7 +69,6 @@ CELERY_WORKER_HIJACK_ROOT_LOGGER = False
 # With a prefetch limit, the thread pool waits seconds for its own acknowledgements before it reads on.
 CELERY_WORKER_PREFETCH_MULTIPLIER = 0
 CELERY_BEAT_SCHEDULER = "vaeproject.celery:Scheduler"
-CELERY_BEAT_SCHEDULE: dict[str, Any] = {}  # Each @sweep enters itself.
 
 # Django
 
@@ -85,18 +83,19 @@ DATA_UPLOAD_MAX_MEMORY_SIZE = options.VAE_MAX_BODY
 
 INSTALLED_APPS = [
     "vaeproject",
-    "apps.console",
-    "apps.access.v1ae",
-    "apps.msgin5g.gateways",
-    "apps.msgin5g.triggering",
+    # The order is that of the console's menu and of /docs/.
+    "apps.vae.message_delivery",
+    "apps.vae.dynamic_group",
+    "apps.vae.app_requirement",
+    "apps.vae.file_distribution",
+    "apps.vae.service_continuity",
+    "apps.msgin5g.registration",
     "apps.msgin5g.delivery",
     "apps.msgin5g.topics",
-    "apps.msgin5g.registration",
-    "apps.vae.app_requirement",
-    "apps.vae.dynamic_group",
-    "apps.vae.file_distribution",
-    "apps.vae.message_delivery",
-    "apps.vae.service_continuity",
+    "apps.msgin5g.gateways",
+    "apps.msgin5g.triggering",
+    "apps.console",
+    "apps.access.v1ae",
     "apps.core.capif",
     "apps.core.devices",
     "apps.core.outbox",
@@ -182,7 +181,7 @@ _log_format = env.choice("VAE_LOG_FORMAT", *(("json", "text") if DATABASE_URL el
 LOGGING = {
     "version": 1,
     "disable_existing_loggers": False,
-    "formatters": {"line": {"()": f"apps.core.runtime.logs.{_log_format.capitalize()}Formatter"}},
+    "formatters": {"line": {"()": f"apps.core.runtime.monitoring.logs.{_log_format.capitalize()}Formatter"}},
     "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "line"}},
     # Libraries stay at WARNING: oauthlib writes tokens and secrets at DEBUG.
     "root": {"handlers": ["stderr"], "level": "WARNING"},
@@ -235,6 +234,7 @@ SPECTACULAR_SETTINGS = {
     "VERSION": "v1",
     "SERVERS": [{"url": options.VAE_API_ROOT}],
     "SERVE_INCLUDE_SCHEMA": False,
+    "SORT_OPERATIONS": False,
     "SORT_OPERATION_PARAMETERS": False,
     "SWAGGER_UI_DIST": "SIDECAR",
     "SWAGGER_UI_FAVICON_HREF": f"{STATIC_URL}vae/icon.svg",

@@ -11,15 +11,14 @@ from django.utils import timezone
 from apps.console.models import Sample
 from apps.console.services import INTERVAL
 from apps.core.capif.models import Invoker, Provider
-from apps.core.devices.models import Delivery, Device, late
+from apps.core.devices.models import Delivery, Device
 from apps.core.devices.services import registry
 from apps.core.outbox.models import PAUSE_AFTER, Attempt, Notification, Receiver, Remote
-from apps.core.runtime import heartbeats
+from apps.core.runtime import declarations
 from apps.core.runtime.adminkit import counted, list_url, page_url
-from apps.core.runtime.housekeeping import ago
+from apps.core.runtime.background.housekeeping import ago
 from apps.core.runtime.models import Heartbeat, Purge
-from apps.msgin5g.delivery.models import Message
-from apps.vae.message_delivery.models import DownlinkMessageDelivery
+from apps.core.runtime.processes import heartbeats
 
 WINDOWS = {"5 min": 300, "1 h": 3600, "24 h": 24 * 3600}
 POINTS = 60
@@ -43,7 +42,7 @@ def age(since: datetime) -> str:
     return f"{seconds / (size or 1):.0f} {unit}"
 
 
-def _number(count: int) -> str:
+def number(count: int) -> str:
     return f"{count:,}" if type(count) is int else str(count)
 
 
@@ -60,15 +59,14 @@ def headline() -> list[Figure]:
     routed = counted(Device.objects.exclude(route=""), MOST)
     waiting, oldest = backlog()
     failing = counted(Receiver.objects.filter(failures__gte=PAUSE_AFTER), MOST)
-    overdue = counted(Delivery.objects.filter(late(), deadline__gt=ago(3600)), MOST)
     recent = list(Sample.objects.filter(at__gt=ago(INTERVAL * 3), seconds__gt=0))
     rate = sum(s.downlinks + s.uplinks + s.messages for s in recent) / (sum(s.seconds for s in recent) or 1)
     return [
         Figure(
             "Vehicles online",
-            _number(online),
+            number(online),
             list_url(Device, presence="online"),
-            f"and {_number(routed)} over V1-AE or a gateway" if routed else "on the device link",
+            f"and {number(routed)} over V1-AE or a gateway" if routed else "on the device link",
         ),
         Figure(
             "Messages",
@@ -76,7 +74,7 @@ def headline() -> list[Figure]:
             list_url(Sample),
             "per second" if recent else "no sample in the last 15 s",
         ),
-        Figure("Outbox backlog", _number(waiting), list_url(Notification, state="pending"), "waiting"),
+        Figure("Outbox backlog", number(waiting), list_url(Notification, state="pending"), "waiting"),
         Figure(
             "Oldest waiting",
             age(oldest.created_at) if oldest else "-",
@@ -86,18 +84,12 @@ def headline() -> list[Figure]:
         ),
         Figure(
             "Failing receivers",
-            _number(failing),
+            number(failing),
             list_url(Receiver, health="failing"),
             "paused and probed" if failing else "all answer",
             "bad" if failing else "",
         ),
-        Figure(
-            "Late messages",
-            _number(overdue),
-            list_url(Message, timing="late"),
-            "in the last hour",
-            "warning" if overdue else "",
-        ),
+        *(figure() for figure in declarations.listed("headlines")),
     ]
 
 
@@ -186,9 +178,8 @@ def charts() -> dict[str, list[tuple[str, str, str]]]:
     succeeded, sent = list_url(Delivery, result__exact="SUCCESS"), list_url(Notification, state="sent")
     return {
         "Messages per second": [
-            ("uplinks", "uplink", list_url(Notification, kind="uplink")),
-            ("downlinks", "downlink", list_url(DownlinkMessageDelivery)),
-            ("messages", "MSGin5G", list_url(Message)),
+            (column, each.label, list_url(each.page) if each.page else list_url(each.model, **each.condition))
+            for column, each in declarations.keyed("traffic").items()
         ],
         "Delivery latency, in ms": [
             ("notification_p50", "to servers", sent),
@@ -212,8 +203,8 @@ def series(window: int) -> dict[str, list[Any]]:
     for sample in Sample.objects.filter(at__gt=ago(window), seconds__gt=0).values("at", "seconds", *columns):
         steps[int(sample["at"].timestamp() // step)].append(sample)
     numbers = range(int(end // step) - POINTS + 1, int(end // step) + 1)
-    lines = {column: [_joined(column, steps[number]) for number in numbers] for column in columns}
-    return {"at": [number * step * 1000 for number in numbers], **lines}
+    lines = {column: [_joined(column, steps[each]) for each in numbers] for column in columns}
+    return {"at": [each * step * 1000 for each in numbers], **lines}
 
 
 def _joined(column: str, samples: list[dict[str, Any]]) -> float | None:

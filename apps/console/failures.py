@@ -5,7 +5,7 @@ import sys
 from django.http import HttpRequest, HttpResponse
 from django.views import defaults
 
-from apps.core.runtime.dbthread import OUTAGE
+from apps.core.runtime.database.dbthread import OUTAGE
 
 
 def server_error(request: HttpRequest) -> HttpResponse:

@@ -7,11 +7,12 @@ import shapely
 from django.db.models import F, Max, Min, Q
 from shapely.geometry import mapping
 
-from apps.core.devices.models import Device
+from apps.core.devices.models import AreaWatch, Device
 from apps.core.devices.services import registry
 from apps.core.geo.models import Area
+from apps.core.runtime import declarations
 from apps.core.runtime.adminkit import page_url
-from apps.vae.file_distribution.models import FileDistribution
+from apps.core.sbi.models import Resource
 
 MAX_VEHICLES = 20_000
 MAX_SHAPES = 1000
@@ -32,6 +33,30 @@ class View(NamedTuple):
         return cls(*numbers)
 
 
+class MapLayer(NamedTuple):
+    """The areas of an API's resources: the one that each watches, or the unlisted one in its `geo_id`."""
+
+    noun: str
+    model: type[Resource]
+    colour: str
+
+    @property
+    def permission(self) -> str:
+        return f"{self.model._meta.app_label}.view_{self.model._meta.model_name}"
+
+    def owners(self, geo_ids: list[str]) -> dict[str, Resource]:
+        rows = self.model._default_manager
+        watches = AreaWatch.objects.filter(inner__in=geo_ids, resource__kind=self.model._meta.label_lower)
+        watched = dict(watches.values_list("resource", "inner"))
+        found = {watched[each.pk]: each for each in rows.filter(pk__in=watched)}
+        own: Any = rows.filter(Q(("geo_id__in", geo_ids))) if hasattr(self.model, "geo_id") else ()
+        return found | {each.geo_id: each for each in own}
+
+
+def layers() -> list[MapLayer]:
+    return declarations.listed("map_layers")
+
+
 def vehicles(view: View) -> dict[str, Any]:
     inside = Q(lon__range=(view.west, view.east), lat__range=(view.south, view.north))
     rows = Device.objects.filter(registry.connected(), inside).values_list("pk", "ue_id", "lat", "lon")
@@ -48,12 +73,18 @@ def shapes(view: View) -> dict[str, Any]:
     ids = list(near.order_by("listed", size.desc()).values_list("pk", flat=True)[: MAX_SHAPES + 1])
     areas = list(Area.objects.filter(pk__in=ids[:MAX_SHAPES]).order_by(size.desc()))
     unlisted = [area.geo_id for area in areas if not area.listed]
-    owners = {each.geo_id: each for each in FileDistribution.objects.filter(geo_id__in=unlisted)}
+    owners: dict[str, tuple[Any, MapLayer | None]] = {
+        area.geo_id: (area, None) for area in areas if area.listed
+    }
+    for each in layers():
+        owners |= {geo_id: (owner, each) for geo_id, owner in each.owners(unlisted).items()}
     features = []
     for area in areas:
-        if owner := area if area.listed else owners.get(area.geo_id):
+        if area.geo_id in owners:
+            owner, layer = owners[area.geo_id]
             outline = shapely.simplify(area.shape, max(view.east - view.west, 0) / DETAIL)
-            properties = {"name": str(owner), "file": not area.listed, "url": page_url(type(owner), owner.pk)}
+            properties = {"name": str(owner), "url": page_url(type(owner), owner.pk)}
+            properties |= {"layer": layer.noun, "colour": layer.colour} if layer else {}
             features.append({"type": "Feature", "geometry": mapping(outline), "properties": properties})
     return {"type": "FeatureCollection", "features": features, "more": len(ids) > MAX_SHAPES}
 

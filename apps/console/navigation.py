@@ -9,23 +9,11 @@ from django.urls import reverse
 from django.utils.text import capfirst
 
 from apps.console import views
+from apps.core.runtime import declarations
 from apps.core.runtime.adminkit import list_url
 
-# Each page's title, model and icon.
+# Each page's title, model and icon. The sections that APIs declare come first.
 SECTIONS = {
-    "V2X": [
-        ("Subscriptions", "message_delivery.Subscription", "rss_feed"),
-        ("Downlink deliveries", "message_delivery.DownlinkMessageDelivery", "download"),
-        ("Dynamic groups", "dynamic_group.GroupConfiguration", "group_work"),
-        ("Requirements", "app_requirement.ApplicationRequirement", "speed"),
-        ("File distributions", "file_distribution.FileDistribution", "folder_open"),
-    ],
-    "MSGin5G": [
-        ("Registrations", "registration.ASRegistration", "app_registration"),
-        ("Messages", "delivery.Message", "chat"),
-        ("Topics", "topics.Topic", "tag"),
-        ("Gateway messages", "gateways.Parcel", "sms"),
-    ],
     "Fleet": [
         ("Devices", "devices.Device", "directions_car"),
         ("Groups", "devices.Group", "workspaces"),
@@ -64,7 +52,12 @@ def sidebar(request: HttpRequest) -> list[dict[str, Any]]:
         )
         if request.user.has_perms(permissions)
     ]
-    named = {label for pages in SECTIONS.values() for _, label, _ in pages}
+    sections: dict[str, list[tuple[str, str, str]]] = {}
+    for section, *page in declarations.values("menu"):
+        sections.setdefault(section, []).append(tuple(page))
+    for section, pages in SECTIONS.items():
+        sections[section] = [*pages, *sections.pop(section, ())]
+    named = {label for pages in sections.values() for _, label, _ in pages}
     others = sorted(
         (str(capfirst(model._meta.verbose_name_plural)), model._meta.label, "")
         for model in apps.get_models()
@@ -72,6 +65,6 @@ def sidebar(request: HttpRequest) -> list[dict[str, Any]]:
     )
     return [
         {"items": overview},
-        *({"title": title, "items": items(pages)} for title, pages in SECTIONS.items()),
+        *({"title": title, "items": items(pages)} for title, pages in sections.items()),
         {"title": "Internals", "items": items(others), "collapsible": True},
     ]

@@ -23,10 +23,11 @@ from apps.core.clients.principals import bearer_token
 from apps.core.devices.models import Device
 from apps.core.devices.services import registry
 from apps.core.outbox.models import PAUSE_AFTER, Receiver
-from apps.core.runtime import heartbeats, metrics
 from apps.core.runtime.adminkit import counted
-from apps.core.runtime.housekeeping import ago
+from apps.core.runtime.background.housekeeping import ago
 from apps.core.runtime.models import Purge, Tally
+from apps.core.runtime.monitoring import metrics
+from apps.core.runtime.processes import heartbeats
 from apps.core.sbi.problems import Problem
 
 

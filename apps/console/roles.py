@@ -6,12 +6,14 @@ from django.apps import apps
 from django.contrib.auth.management import create_permissions
 from django.contrib.auth.models import Group, Permission
 
+from apps.core.runtime.declarations import ApiConfig
+
 VIEWER, OPERATOR = "Viewer", "Operator"
 
 
 def create_roles(**_: Any) -> None:
     """After each migration, so that they cover new models."""
-    covered = [app for app in apps.get_app_configs() if app.name.startswith("apps.") or app.label == "admin"]
+    covered = [app for app in apps.get_app_configs() if isinstance(app, ApiConfig) or app.label == "admin"]
     for app in covered:
         create_permissions(app, verbosity=0)
     permissions = Permission.objects.filter(content_type__app_label__in=[app.label for app in covered])

@@ -1,7 +1,7 @@
 """Samples the traffic from the tables, so that counting costs the messages' own path nothing."""
 
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from django.db.models import Q, QuerySet
 from django.utils import timezone
@@ -9,25 +9,27 @@ from django.utils import timezone
 from apps.console.models import Sample
 from apps.core.devices.models import Delivery, Receipt, Result
 from apps.core.outbox.models import UNDELIVERED, Attempt, Notification, Priority, State
-from apps.core.runtime import metrics
-from apps.core.runtime.housekeeping import ago, delete_batch, purge
-from apps.core.runtime.locks import in_turn
-from apps.core.runtime.tail import Tail
-from apps.msgin5g.delivery.models import Message
-from apps.vae.message_delivery.models import DownlinkMessageDelivery
+from apps.core.runtime import declarations
+from apps.core.runtime.background.housekeeping import ago, delete_batch
+from apps.core.runtime.database.locks import locked
+from apps.core.runtime.database.tail import Tail
+from apps.core.runtime.monitoring import metrics
 
 INTERVAL = 5.0
 KEPT = 24 * 3600
 AT_ONCE = 10_000
 LATENCIES = 500  # The newest in each sample.
 
-# Each count's table, and what its rows must be.
-COUNTED: dict[str, tuple[Any, dict[str, str]]] = {
-    "downlinks": (Delivery, {"kind": DownlinkMessageDelivery._meta.label_lower}),
-    "uplinks": (Notification, {"kind": "uplink"}),
-    "messages": (Message, {"report": ""}),
-    "failed_attempts": (Attempt, {}),
-}
+
+class Traffic(NamedTuple):
+    """Rows that are counted, and drawn under Messages per second."""
+
+    label: str
+    model: Any
+    condition: dict[str, str]
+    page: Any = None  # The model whose list shows just these rows, if there is one.
+
+
 # The counts that also add up for /metrics.
 TOTALS = {
     "downlinks": ("vae_downlinks", "Downlink deliveries accepted."),
@@ -44,13 +46,14 @@ def take_sample() -> None:
     if before and (now - before.at).total_seconds() < INTERVAL / 2:
         return  # A second beat has asked too.
     sample = Sample(at=now, seconds=round((now - before.at).total_seconds(), 2) if before else 0)
-    for name, (model, condition) in COUNTED.items():
+    counted = {"failed_attempts": Traffic("", Attempt, {})} | declarations.keyed("traffic")
+    for name, (_, model, condition, _) in counted.items():
         tail = Tail.thawed(before.places[name]) if before else Tail()
         count, tail = _count_new(model.objects.all(), tail, Q(**condition))
         setattr(sample, name, count)
         sample.places[name] = tail.frozen()
     _add_outcomes(sample, before.at if before else ago(KEPT))
-    with in_turn("sample"):
+    with locked("sample"):
         if Sample.objects.order_by("-at").first() == before:  # Otherwise another worker has counted these.
             sample.save()
             metrics.add({(name, ""): getattr(sample, name) for name in TOTALS})
@@ -76,7 +79,7 @@ def _add_outcomes(sample: Sample, since: datetime) -> None:
     answered = Receipt.objects.filter(at__gt=since).order_by("-at").values_list("delivery", flat=True)
     succeeded = settled.filter(pk__in=set(answered[: LATENCIES * 4]), result=Result.SUCCESS)
     sample.delivery_p50, sample.delivery_p95 = _latencies(
-        succeeded.exclude(priority=Priority.FILE), "settled_at"
+        succeeded.exclude(priority=Priority.BULK), "settled_at"
     )
     sample.notification_p50, sample.notification_p95 = _latencies(ended.filter(state=State.SENT), "ended_at")
 
@@ -87,7 +90,6 @@ def _latencies(rows: QuerySet[Any], end: str) -> tuple[float | None, float | Non
     return (spans[len(spans) // 2], spans[len(spans) * 95 // 100]) if spans else (None, None)
 
 
-@purge.step
 def purge_samples() -> int:
     newest = Sample.objects.order_by("-at").values("pk")[:1]  # The next one counts on from it.
     return delete_batch(Sample.objects.filter(at__lt=ago(KEPT)).exclude(pk__in=newest))

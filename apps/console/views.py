@@ -13,12 +13,18 @@ from django.template.response import TemplateResponse
 from apps.console import dashboard, maps
 from apps.console.trace.search import NEWEST, search
 from apps.core.devices.models import Device
+from apps.core.runtime import declarations
 from apps.core.runtime.adminkit import list_url
 from apps.core.sbi.responses import json_response
 
 DASHBOARD = ("console.view_sample", "outbox.view_receiver", "outbox.view_remote")
-MAP = ("devices.view_device", "geo.view_area", "file_distribution.view_filedistribution")
-TRACE = ("devices.view_delivery", "outbox.view_notification", "delivery.view_message", "admin.view_logentry")
+MAP = ("devices.view_device", "geo.view_area", *(layer.permission for layer in maps.layers()))
+TRACE = (
+    "devices.view_delivery",
+    "outbox.view_notification",
+    "admin.view_logentry",
+    *declarations.values("trace_permissions"),
+)
 
 
 def needs(permissions: tuple[str, ...]) -> Callable[[Any], Any]:
@@ -53,6 +59,7 @@ def live_map(request: HttpRequest) -> HttpResponse:
         "view": list(maps.first_view() or ()),
         "focus": focus.values_list("pk", "ue_id", "lat", "lon").first(),
         "devices": list_url(Device),
+        "layers": [{"noun": layer.noun, "colour": layer.colour} for layer in maps.layers()],
     }
     return _page(request, "console/map.html", title="Map", options=options, credit=settings.VAE_MAP_CREDIT)
 

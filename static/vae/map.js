@@ -24,7 +24,11 @@ const inView = (layer) => () => `${layer}.json?bbox=${map.getBounds().toBBoxStri
 
 const fleet = new Fleet(map, options.focus?.[0]);
 const shapes = L.geoJSON(null, {
-  style: ({ properties }) => ({ className: properties.file ? "vae-file" : "vae-area", weight: 1, fillOpacity: 0.08 }),
+  style: ({ properties }) => ({
+    ...(properties.layer ? { color: properties.colour, dashArray: "6 4" } : { className: "vae-area" }),
+    weight: 1,
+    fillOpacity: 0.08,
+  }),
 }).addTo(map);
 let drawn;
 
@@ -35,9 +39,9 @@ const refreshers = [
     if (!vehicles.length) document.getElementById("vehicles").append(" here. They appear once they send a position");
   }),
   poll(inView("shapes"), 10, ({ features, more }) => {
-    const files = features.filter(({ properties }) => properties.file).length;
-    say("areas", features.length - files, "area", more);
-    say("files", files, "file distribution");
+    const count = (layer) => features.filter(({ properties }) => properties.layer === layer).length;
+    say("areas", count(undefined), "area", more);
+    options.layers.forEach(({ noun }, number) => say(`layer-${number}`, count(noun), noun));
     if (drawn === (drawn = JSON.stringify(features))) return;
     shapes.clearLayers().addData(features);
     if (features.length > MAX_LABELS) return;

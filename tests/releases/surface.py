@@ -21,7 +21,7 @@ from tests.support.shared import ROOT
 PACKAGES = ("apps", "vaeproject")
 DJANGO_COMMANDS = ("changepassword", "migrate")  # The docs name them.
 # Only Django calls what is in these.
-NOT_IMPORTED = re.compile(r"\.(migrations|management|admin|apps|urls|formats|__main__)(\.|$)")
+NOT_IMPORTED = re.compile(r"\.(released|migrations|management|admin|apps|urls|formats|__main__)(\.|$)")
 VARIABLE = re.compile(r'["$](VAE_[A-Z0-9_]+)\b')  # Finds those that only a command reads.
 REQUIRED, OTHER = "<required>", "<computed>"
 
@@ -161,9 +161,9 @@ def tasks():
 
 def device_frames():
     """Their fields are those of the data types, under Python names."""
-    from apps.access.link.protocol import HANDLERS
+    from apps.access.link.protocol import handlers
 
-    return {name: {} for name in HANDLERS}
+    return {name: {} for name in handlers()}
 
 
 def parameters(function):

@@ -165,7 +165,6 @@ class TestFiles:
 @pytest.fixture
 def counted(db, monkeypatch):
     """Makes the limits of several processes over one stored number."""
-    monkeypatch.setattr(limits, "DECLARED", {})
     monkeypatch.setattr(limits, "REST_PER_ROW", 0)
     monkeypatch.setattr(limits, "RECOUNT", 600)
 

@@ -4,8 +4,11 @@ from collections.abc import Iterator
 from datetime import datetime
 from typing import Generic, TypeVar
 
-from apps.core.devices.models import Memberships, address
+from apps.core.devices import addresses
+from apps.core.devices.addresses import address
+from apps.core.devices.models import Memberships
 from apps.core.devices.services.inbox import Held
+from apps.core.devices.services.recipients import gets
 from apps.core.geo import quadkeys
 from apps.core.geo.whereabouts import Whereabouts
 
@@ -17,15 +20,13 @@ class Addressee:
         self.groups = groups
         self.whereabouts = Whereabouts()
         self.keys: set[str] = set()  # Where the directory has filed it.
+        self.connected_at: datetime | None = None
+
+    def is_in(self, geo_id: str) -> bool:
+        return self.whereabouts.is_in(geo_id)
 
 
 A = TypeVar("A", bound=Addressee)
-
-
-def _followed_in_time(device: Addressee, held: Held) -> bool:
-    """A message may be read from the database only after a later subscription."""
-    since = device.groups[held.address]
-    return not (isinstance(since, datetime) and held.accepted_at and since > held.accepted_at)
 
 
 class Directory(Generic[A]):
@@ -55,30 +56,10 @@ class Directory(Generic[A]):
         device.keys = keys
 
     def recipients(self, held: Held) -> Iterator[A]:
-        """The rule of `inbox.backlogs`, for the devices in memory."""
-        kind, _, name = held.address.partition(":")
-        if kind == "ue":
+        kind, name = addresses.kind_of(held.address), addresses.name_of(held.address)
+        if kind == addresses.UE:
             candidates = [self.by_ue[name]] if name in self.by_ue else []
-        elif kind == "topic":
-            candidates = [
-                device for device in self._filed.get(held.address, ()) if _followed_in_time(device, held)
-            ]
-        elif kind == "group":
-            members = self._filed.get(held.address, ())
-            candidates = [
-                device
-                for device in members
-                if held.sender or device.groups[held.address] in (None, held.client_id)
-            ]
-        elif kind != "geo":
-            return  # Whoever made it has handed it over.
-        else:
-            candidates = list(self._filed.get(address(geo_id=quadkeys.index_key(name)), ()))
-        for device in candidates:
-            registered = not held.service_id or held.service_id in device.service_ids
-            if (
-                registered
-                and device.ue_id != held.sender
-                and (not held.geo_id or device.whereabouts.is_in(held.geo_id))
-            ):
-                yield device
+        else:  # Nothing is filed under an API's own kinds of address. It hands those over itself.
+            key = address(geo_id=quadkeys.index_key(name)) if kind == addresses.GEO else held.address
+            candidates = list(self._filed.get(key, ()))
+        return (device for device in candidates if gets(device, held))

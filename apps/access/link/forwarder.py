@@ -13,10 +13,10 @@ from apps.access.link.store import FAILOVER, Feed
 from apps.core.devices.models import Device
 from apps.core.devices.services import erasure, groups, handovers, inbox
 from apps.core.devices.services.inbox import READ_LIMIT, Held, Recipient
-from apps.core.runtime import heartbeats, wakeups
-from apps.core.runtime.dbthread import OUTAGE, DatabaseThread, pause, reconnecting
-from apps.core.runtime.housekeeping import BATCH
+from apps.core.runtime.background.housekeeping import BATCH
+from apps.core.runtime.database.dbthread import OUTAGE, DatabaseThread, pause, reconnecting
 from apps.core.runtime.models import Topic
+from apps.core.runtime.processes import heartbeats, wakeups
 
 logger = logging.getLogger(__name__)
 
@@ -61,7 +61,7 @@ class Forwarder:
             return True
         if Topic.DISABLED in changes:
             handovers.cancel_from([int(key) for key in changes[Topic.DISABLED]])
-        changed = self._routed() if "" in changes.get(Topic.AREAS, ()) else []  # No route takes files.
+        changed = self._routed(lat__isnull=False) if Topic.AREAS in changes else []
         changed += erasure.among(self.directory.by_ue, changes)
         self._load(feed, {*changed, *changes.get(Topic.DEVICE, ())}, before)
         _hand_over([(each.ue_id, held) for held in deliveries for each in self.directory.recipients(held)])
@@ -69,8 +69,8 @@ class Forwarder:
         return more
 
     @staticmethod
-    def _routed() -> list[str]:
-        return list(Device.objects.exclude(route="").values_list("ue_id", flat=True))
+    def _routed(**conditions: bool) -> list[str]:
+        return list(Device.objects.filter(**conditions).exclude(route="").values_list("ue_id", flat=True))
 
     def _load(self, feed: Feed, ue_ids: Collection[str], tail: inbox.Tail | None = None) -> None:
         """Files these devices anew, and hands over what is held for them."""

@@ -25,25 +25,3 @@ class Position(DataType):
     lon = fields.Number(-180, 180, required=True)
     speed = fields.Number(0, 1000)
     heading = fields.Number(0, 360)
-
-
-class Subscribe(DataType):
-    geoId = fields.Identifier()
-    msgTopic = fields.Identifier()
-
-
-class Uplink(DataType):
-    serviceId = fields.Identifier(required=True)
-    payload = fields.Payload(required=True)
-    msgId = fields.Identifier()
-    geoId = fields.Identifier()
-
-
-class Membership(DataType):
-    groupId = fields.Identifier(required=True)
-    ueId = fields.Identifier()
-
-
-class Discover(DataType):
-    geoId = fields.Identifier(required=True)
-    serviceId = fields.Identifier(required=True)

@@ -12,17 +12,18 @@ from django.conf import settings
 
 from apps.access.link import outgoing, store
 from apps.access.link.batches import Batches
+from apps.access.link.crossings import Crossings
 from apps.access.link.directory import Directory
-from apps.access.link.session import ALWAYS_ACCEPTED, Close, Session
+from apps.access.link.session import Close, Session
 from apps.access.link.store import Changes, News, Operation
+from apps.core.devices import addresses, kinds
 from apps.core.devices.services import deliveries, erasure, registry
 from apps.core.devices.services.inbox import Held, Recipient
 from apps.core.devices.services.registry import Profile
-from apps.core.runtime import wakeups
-from apps.core.runtime.dbthread import OUTAGE, DatabaseThread, Pace, pause, reconnecting
+from apps.core.runtime.database.dbthread import OUTAGE, DatabaseThread, Pace, pause, reconnecting
 from apps.core.runtime.models import Topic
+from apps.core.runtime.processes import wakeups
 from apps.core.sbi.problems import Problem
-from apps.vae.file_distribution.downloads import record_late_answers
 
 logger = logging.getLogger(__name__)
 
@@ -42,6 +43,7 @@ class Hub:
         self.observers: list[Callable[[Changes], None]] = []
         self.woken = asyncio.Event()
         self.batches = Batches(self.woken)
+        self.crossings = Crossings(self.store_until_done, self.areas)
         self.behind: dict[Session, None] = {}  # Those whose backlog is to be read, in turn.
         self.refreshing: dict[Session, int] = {}  # Those whose groups are being read again.
         self.sending: set[Session] = set()
@@ -66,7 +68,7 @@ class Hub:
             if older.unsaved:
                 self.move(session, older.unsaved._replace(connection=session.connection))
             self.close(older, Close.REPLACED, "A newer connection has this ueId.")
-        session.groups, session.timed = profile.groups, self._note_departure
+        session.groups, session.timed, session.watched = profile.groups, self._note_departure, None
         self.locate(session)
         self.catch_up(session)
 
@@ -85,11 +87,11 @@ class Hub:
             self._save_position(session)
             self._note_unanswered(session, session.outgoing.flights.values())
             if departs:
-                self.insist(registry.depart, registry.Departure(session.ue_id, session.connection))
+                self.store_until_done(registry.depart, registry.Departure(session.ue_id, session.connection))
 
     def move(self, session: Session, position: registry.Position) -> None:
         session.lat, session.lon, session.unsaved = position.lat, position.lon, position
-        self.moved[session] = None
+        session.reported, self.moved[session] = position, None
         self.locate(session, moved_only=True)
 
     def locate(self, session: Session, moved_only: bool = False) -> None:
@@ -97,6 +99,7 @@ class Hub:
         session.whereabouts = self.areas.locate(session.lat, session.lon, session.subscribed)
         if not (moved_only and session.whereabouts.is_filed_like(before)):
             self.directory.file(session)
+        self.crossings.look(session)
         if entered := self.awaited.keys() & session.whereabouts.entered_since(before):
             session.passed |= entered
             self.catch_up(session)
@@ -121,10 +124,10 @@ class Hub:
             if not segment:
                 self._answered_late(session, deliveries.Answer(delivery_id, session.ue_id, refusal))
         elif held := session.outgoing.answer(delivery_id, 0 if refusal else segment):
-            if held.geo_id and held.address.startswith("group:"):
+            if held.geo_id and addresses.kind_of(held.address) == addresses.GROUP:
                 self._save_positions()  # Its result depends on where the other members are.
             answer = deliveries.Answer(delivery_id, session.ue_id, refusal, time.time() - flight.sent_at)
-            self.insist(
+            self.store_until_done(
                 deliveries.record_answers, answer, partial(session.outgoing.answered.discard, delivery_id)
             )
             self._feed(session)
@@ -134,9 +137,11 @@ class Hub:
             if recorded is True and not session.closed:  # A backlog may have brought it again meanwhile.
                 session.outgoing.withdraw(lambda held: held.id == answer.delivery_id)
 
-        self.batches.add(record_late_answers, answer, done, session)
+        self.batches.add(store.record_late_answers, answer, done, session)
 
-    def insist(self, operation: Operation, item: Any, then: Callable[[], None] | None = None) -> None:
+    def store_until_done(
+        self, operation: Operation, item: Any, then: Callable[[], None] | None = None
+    ) -> None:
         """Stores what nobody would send again, however long the database is away."""
 
         def done(result: Any) -> None:
@@ -252,11 +257,11 @@ class Hub:
         if held.geo_id:
             self.awaited[held.geo_id] = max(held.until, self.awaited.get(held.geo_id, 0))
         now, written = time.time(), []
-        is_plain = held.service_id and held.until > now  # A V2X message: no segments, and no grant.
+        at_once = held.until > now and _is_the_same_for_all(held)
         for session in self.directory.recipients(held):
-            if is_plain and session.outgoing.write_at_once(held):
+            if at_once and session.outgoing.write_at_once(held):
                 written.append(session)
-            elif not held.present_at or session.connected_at <= held.present_at:
+            else:
                 session.outgoing.offer(held)
                 self.sending.add(session)
         wait = settings.VAE_LINK_REPEAT
@@ -282,8 +287,9 @@ class Hub:
                 self._feed(session)
         if news.areas:
             self.areas = news.areas
+            self.crossings.follow(news.areas)
             near = news.areas.touches(news.changes[Topic.AREAS])
-            for session in [session for session in sessions.values() if near(session.lat, session.lon)]:
+            for session in [each for each in sessions.values() if each.watched or near(each.lat, each.lon)]:
                 self.locate(session)
         for last_kept in news.changes.get(store.FAILOVER, ()):
             self._recover(int(last_kept))
@@ -296,11 +302,11 @@ class Hub:
         for session in self.directory.by_ue.values():
             session.outgoing.withdraw(lambda held: held.id > last_kept)
             self.catch_up(session)
-            self.insist(store.restore, _presence(session), partial(self._restored, session))
+            self.store_until_done(store.restore, session.presence(), partial(self._restored, session))
 
     def _restored(self, session: Session) -> None:
         if session.closed:
-            self.insist(registry.depart, registry.Departure(session.ue_id, session.connection))
+            self.store_until_done(registry.depart, registry.Departure(session.ue_id, session.connection))
         else:
             self._refresh(session)
 
@@ -324,19 +330,9 @@ class Hub:
         self.batches.add(registry.profiles, session.ue_id, done)
 
 
-def _presence(session: Session) -> store.Presence:
-    registration = registry.Registration(
-        session.ue_id,
-        session.connection,
-        session.principal.client_id,
-        sorted(session.service_ids),
-        session.segment_size,
-        token_checksum=session.principal.token_checksum,
-        over_mqtt=bool(session.proven_id),
-        accepts=sorted(session.accepts - ALWAYS_ACCEPTED),
-    )
-    subscribed = registry.Subscribed(session.ue_id, session.connection, sorted(session.subscribed))
-    return store.Presence(registration, session.connected_at, subscribed)
+def _is_the_same_for_all(held: Held) -> bool:
+    kind = kinds.kind_of(held.kind)
+    return not (kind.frames or kind.needs_accepts or held.timed or held.priority == outgoing.BULK)
 
 
 def _is_outage(result: object) -> bool:

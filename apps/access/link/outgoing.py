@@ -13,8 +13,8 @@ from apps.core.outbox.models import Priority
 WINDOW = 64  # Unanswered deliveries.
 SEGMENT_WINDOW = 64  # Unanswered segments of one message.
 WINDOW_BYTES = 512 * 1024
-FILE = Priority.FILE.value
-FILE_WINDOW = 8  # A file is answered only after its download, and must leave room for messages.
+BULK = Priority.BULK.value
+BULK_WINDOW = 8  # A file is answered only after its download, and must leave room for messages.
 BACKLOG = 256  # Deliveries in memory. The rest wait in the database.
 LONGEST_REPEAT = 60.0
 
@@ -126,16 +126,16 @@ class Outgoing:
         while (
             self._send_segments() and self.queue and len(self.flights) < WINDOW and self.size < WINDOW_BYTES
         ):
-            is_file = self.queue[0].priority == FILE
+            is_bulk = self.queue[0].priority == BULK
             if (
-                is_file
-                and sum(flight.held.priority == FILE for flight in self.flights.values()) >= FILE_WINDOW
+                is_bulk
+                and sum(flight.held.priority == BULK for flight in self.flights.values()) >= BULK_WINDOW
             ):
                 return
             held = heapq.heappop(self.queue)
             now = time.time()
             if held.until > now:
-                wait = max(settings.VAE_LINK_REPEAT, LONGEST_REPEAT if is_file else 0)
+                wait = max(settings.VAE_LINK_REPEAT, LONGEST_REPEAT if is_bulk else 0)
                 frames = enumerate(self.frames_of(held), 1)
                 self.flights[held.id] = self.leaving = Flight(held, now, now + wait, wait, {}, frames)
                 self.size += len(held.frame)

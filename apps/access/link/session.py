@@ -3,6 +3,7 @@
 import asyncio
 import secrets
 from collections.abc import Callable, Iterable
+from datetime import datetime
 from enum import IntEnum
 from typing import Any, Protocol
 
@@ -11,15 +12,13 @@ from django.conf import settings
 from django.utils import timezone
 
 from apps.access.link.directory import Addressee
-from apps.access.link.outgoing import FILE, Outgoing
+from apps.access.link.outgoing import Outgoing
+from apps.access.link.store import Presence
 from apps.core.clients.principals import Principal
-from apps.core.devices.services.inbox import Held, with_grant
-from apps.core.devices.services.registry import Position
+from apps.core.devices.kinds import kind_of
+from apps.core.devices.services.inbox import Held
+from apps.core.devices.services.registry import Position, Registration, Subscribed
 from apps.core.sbi.problems import Problem
-from apps.msgin5g.delivery.segments import segmented
-
-# A vehicle gets any other type of frame only if it lists it in `accepts`.
-ALWAYS_ACCEPTED = frozenset({"downlink", "message", "report", "file", "group"})
 
 
 class Close(IntEnum):
@@ -52,14 +51,16 @@ class Session(Addressee):
         self.proven_id = proven_id  # The only ueId that it may have, if a broker has authenticated it.
         self.vouched: Principal | None = None  # Its rights then, unless it shows a token.
         self.connection = secrets.token_hex(8)
-        self.connected_at = timezone.now()
+        self.connected_at: datetime = timezone.now()
         self.segment_size: int = settings.VAE_SEGMENT_SIZE
-        self.accepts = ALWAYS_ACCEPTED
+        self.accepts: frozenset[str] = frozenset()
         self.closed = False
         self.subscribed: frozenset[str] = frozenset()
         self.lat: float | None = None
         self.lon: float | None = None
         self.unsaved: Position | None = None
+        self.reported: Position | None = None  # The last on this connection.
+        self.watched: frozenset[str] | None = None  # The watched areas that the database knows it to be in.
         self.outgoing = Outgoing(wire.write, self.frames_of)
         self.passed: set[str] = set()  # Areas entered since its backlog was read. It may have left them.
         self.version = 0  # Counts the changes that make a backlog being read out of date.
@@ -68,16 +69,27 @@ class Session(Addressee):
         self.stored: asyncio.Future[None] | None = None  # Set while its reader waits for the database.
 
     def frames_of(self, held: Held) -> Iterable[bytes]:
-        if not held.service_id and held.type not in self.accepts:
+        kind = kind_of(held.kind)
+        if kind.needs_accepts and held.type not in self.accepts:
             self.unaccepted(held)
             return ()
         if held.timed:
             self.timed(held.id)
-        if held.priority == FILE:
-            return (with_grant(held, self.principal.client_id, self.ue_id),)
-        if len(held.frame) > self.segment_size and not held.service_id:
-            return segmented(held.frame, self.segment_size)
-        return (held.frame,)
+        return kind.frames(held, self) if kind.frames else (held.frame,)
+
+    def presence(self) -> Presence:
+        registration = Registration(
+            self.ue_id,
+            self.connection,
+            self.principal.client_id,
+            sorted(self.service_ids),
+            self.segment_size,
+            token_checksum=self.principal.token_checksum,
+            over_mqtt=bool(self.proven_id),
+            accepts=sorted(self.accepts),
+        )
+        subscribed = Subscribed(self.ue_id, self.connection, sorted(self.subscribed))
+        return Presence(registration, self.connected_at, subscribed)
 
     def reply(self, frame_id: str | None, result: Problem | dict[str, Any] | None = None) -> None:
         """An error is sent even if the frame had no id."""

@@ -12,17 +12,20 @@ from django.db import transaction
 from apps.core.clients import principals
 from apps.core.clients.models import Role
 from apps.core.clients.principals import Principal
+from apps.core.devices import kinds
 from apps.core.devices.models import Delivery, Device
 from apps.core.devices.services import inbox, owners, registry
+from apps.core.devices.services.deliveries import Answer
 from apps.core.devices.services.inbox import Held, Recipient
 from apps.core.devices.services.registry import Profile, Registration
 from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex
-from apps.core.runtime import heartbeats, prepared
-from apps.core.runtime.dbthread import reconnecting
-from apps.core.runtime.failover import Sighting
+from apps.core.runtime.database import prepared
+from apps.core.runtime.database.dbthread import OUTAGE, reconnecting
+from apps.core.runtime.database.failover import Sighting
+from apps.core.runtime.database.tail import Tail, unread_within
 from apps.core.runtime.models import Change, Topic
-from apps.core.runtime.tail import Tail, unread_within
+from apps.core.runtime.processes import heartbeats
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import require_identity, require_service
@@ -114,6 +117,15 @@ def restore(presences: Sequence[Presence]) -> None:
     registry.save_subscribed([each.subscribed for each in lost])
 
 
+def record_late_answers(answers: Sequence[Answer]) -> list[bool]:
+    """Whether each was owed, though its frame was not on its way on that connection."""
+    judges = [kind.late_answers for kind in kinds.declared().values() if kind.late_answers]
+    return [
+        any(verdicts)
+        for verdicts in zip([False] * len(answers), *(each(answers) for each in judges), strict=True)
+    ]
+
+
 def write(batches: dict[Operation, list[Any]]) -> list[Sequence[Any]]:
     """One commit for each operation. If it fails, each of its items gets the problem as its result."""
     results: list[Sequence[Any]] = []
@@ -134,8 +146,10 @@ def each(service: Callable[..., Any]) -> Callable[[Sequence[tuple]], list[Any]]:
         for item in items:
             try:
                 results.append(service(*item))
-            except Problem as problem:
-                results.append(problem)
+            except OUTAGE:
+                raise
+            except Exception as error:  # The others have their own transactions, and their own results.
+                results.append(problems.from_exception(error))
         return results
 
     return operation

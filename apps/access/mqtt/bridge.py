@@ -18,9 +18,10 @@ from apps.core.clients.models import Client, Role
 from apps.core.clients.principals import Principal
 from apps.core.clients.services import create_client
 from apps.core.devices.models import Device
-from apps.core.runtime import heartbeats, mqtt
-from apps.core.runtime.dbthread import OUTAGE, pause, reconnecting
-from apps.core.runtime.locks import in_turn
+from apps.core.runtime.database.dbthread import OUTAGE, pause, reconnecting
+from apps.core.runtime.database.locks import locked
+from apps.core.runtime.network import mqtt
+from apps.core.runtime.processes import heartbeats
 
 logger = logging.getLogger(__name__)
 
@@ -164,7 +165,7 @@ def _look(problem: str, scan: bool) -> tuple[Principal | None, set[str], set[str
     heartbeats.report("MQTT vehicles", problem)
     named = Client.objects.filter(name=settings.VAE_MQTT_CLIENT, role=Role.DEVICE).order_by("pk")
     if not (client := named.first()):
-        with in_turn("mqtt client"):
+        with locked("mqtt client"):
             client = named.first() or create_client(settings.VAE_MQTT_CLIENT, Role.DEVICE)[0]
     alive = heartbeats.alive().filter(role="link").values_list("process", flat=True)
     registered = Device.objects.filter(over_mqtt=True).exclude(link="").values_list("ue_id", flat=True)

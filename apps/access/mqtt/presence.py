@@ -13,7 +13,8 @@ from django.utils import timezone
 
 from apps.access.link.session import Session
 from apps.core.devices.models import Device
-from apps.core.runtime import bulk, heartbeats
+from apps.core.runtime.database import bulk
+from apps.core.runtime.processes import heartbeats
 
 GRACE = 5.0  # For a vehicle with a second connection to show that it is there.
 ANSWER = 30.0  # For a vehicle in doubt to answer a delivery.

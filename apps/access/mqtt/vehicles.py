@@ -17,7 +17,7 @@ from apps.access.mqtt import presence
 from apps.access.mqtt.presence import Doubt
 from apps.core.clients.principals import Principal
 from apps.core.devices.services import inbox, registry
-from apps.core.runtime import mqtt
+from apps.core.runtime.network import mqtt
 from apps.core.sbi import codec, problems
 from apps.core.sbi.problems import Problem
 
@@ -145,7 +145,7 @@ class Vehicle:
             return
         if not doubt.absent and doubt.looks_absent(now, bool(self.broker.log.listeners(self.topic))):
             doubt.absent, self.connections = True, 0
-            self.hub.insist(presence.save, doubt)
+            self.hub.store_until_done(presence.save, doubt)
         if doubt.is_over(now):
             self._dismiss(doubt)
 
@@ -157,7 +157,7 @@ class Vehicle:
         doubt, self.doubt = self.doubt, None
         if doubt and doubt.absent:
             doubt.absent = False
-            self.hub.insist(presence.save, doubt)
+            self.hub.store_until_done(presence.save, doubt)
 
 
 def _is_register(frame: bytes) -> bool:

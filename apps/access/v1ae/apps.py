@@ -1,6 +1,12 @@
-from django.apps import AppConfig
+from apps.core.runtime.declarations import ApiConfig
 
 
-class V1aeConfig(AppConfig):
+class V1aeConfig(ApiConfig):
     name = "apps.access.v1ae"
     verbose_name = "V1-AE"
+    urls = ""
+    v1ae = {
+        "registration-info": "procedures.registration",
+        "de-registration-info": "procedures.de_registration",
+        "location-tracking-info": "procedures.location_tracking",
+    }

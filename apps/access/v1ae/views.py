@@ -5,7 +5,6 @@ from drf_spectacular.utils import extend_schema
 
 from apps.access.v1ae import documents, procedures, services
 from apps.access.v1ae.documents import MEDIA_TYPE, Element, Part
-from apps.access.v1ae.procedures import PROCEDURES
 from apps.core.clients.models import Role
 from apps.core.sbi import fields, problems
 from apps.core.sbi.problems import Problem
@@ -37,13 +36,13 @@ class VehicleView(ApiView):
 
 class ProcedureView(VehicleView):
     def post(self, request: HttpRequest) -> HttpResponse:
-        root = self.document()
-        known = [child for child in root.children if child.name in PROCEDURES]
+        root, served = self.document(), procedures.by_element()
+        known = [child for child in root.children if child.name in served]
         if len(known) != 1:
-            raise problems.malformed(f"VAE-info must hold exactly one of {', '.join(PROCEDURES)}.")
+            raise problems.malformed(f"VAE-info must hold exactly one of {', '.join(served)}.")
         [element] = known
         try:
-            children = PROCEDURES[element.name](
+            children = served[element.name](
                 procedures.Request(self.principal, documents.dialect_of(root), element)
             )
         except Problem as problem:

@@ -22,8 +22,8 @@ from apps.core.outbox import subscribers
 from apps.core.outbox.dispatcher import Dispatcher
 from apps.core.outbox.http import MAX_RESPONSE, Answer
 from apps.core.outbox.outcomes import Job, Outcome, outcome_of
-from apps.core.runtime import changes
 from apps.core.runtime.models import Topic
+from apps.core.runtime.processes import changes
 from apps.core.sbi import problems
 from apps.core.sbi.models import Resource
 from apps.core.sbi.problems import Problem

@@ -9,21 +9,20 @@ import uvloop
 from aiohttp import web
 from django.conf import settings
 
-from apps.access.link import store
+from apps.access.link import protocol, store
 from apps.access.link.forwarder import Forwarder
+from apps.access.link.handlers import LinkService
 from apps.access.link.hub import Hub
 from apps.access.mqtt.bridge import Bridge
-from apps.access.websocket import downloads
 from apps.access.websocket.devices import DeviceSockets
 from apps.access.websocket.notifications import NotificationSockets
 from apps.access.websocket.port import Port
 from apps.core.outbox.subscribers import SOCKETS_PATH
-from apps.core.runtime import heartbeats
-from apps.core.runtime.dbthread import DatabaseThread
+from apps.core.runtime import declarations
+from apps.core.runtime.database.dbthread import DatabaseThread
+from apps.core.runtime.processes import heartbeats
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
-from apps.msgin5g.gateways.mqtt import MqttBearer
-from apps.msgin5g.gateways.sms.bearer import SmsBearer
 
 
 def serve() -> None:
@@ -34,12 +33,13 @@ async def _serve() -> None:
     database = DatabaseThread()
     hub = Hub(database, await database.run(store.Reader))
     devices, notifications = DeviceSockets(hub), NotificationSockets(hub)
-    files = downloads.Downloads(hub)
+    services: list[LinkService] = [make(hub) for make in declarations.listed("link_services")]
+    protocol.handlers()  # A wrong declaration ends the start, and no frame waits for an import.
     port = Port()
     app = web.Application(middlewares=[port.note_request, _problem_details])
     app.router.add_get("/link/v1", devices.handle)
     app.router.add_get(SOCKETS_PATH + "/{resource}", notifications.handle)
-    app.router.add_get(downloads.ROUTE, files.handle)
+    app.add_routes([route for service in services for route in service.routes])
     app.router.add_get("/healthz", _healthz)
     runner = web.AppRunner(
         app, access_log=None, shutdown_timeout=3, keepalive_timeout=settings.VAE_BODY_TIMEOUT
@@ -57,15 +57,14 @@ async def _serve() -> None:
         group.create_task(Forwarder().run(stop.is_set))
         if bridge := Bridge(hub) if settings.VAE_MQTT_URL else None:
             group.create_task(bridge.run())
-        for bearer in (SmsBearer, MqttBearer):
-            group.create_task(bearer().run(stop))
+        for service in services:
+            group.create_task(service.run(stop))
         await stop.wait()
         if bridge:
             bridge.stop()
         listener.close()
         await devices.drain()
         notifications.close_all()
-        files.close_all()
         hub.stop()
     await runner.cleanup()
     await database.run(heartbeats.sign_off)

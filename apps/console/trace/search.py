@@ -9,26 +9,31 @@ from django.db.models import Q, QuerySet
 
 from apps.console.trace import stories
 from apps.console.trace.stories import Event, Story
-from apps.core.devices.models import Delivery, Device, Receipt, Unanswered, address
+from apps.core.devices.addresses import address
+from apps.core.devices.models import Delivery, Device, Receipt, Unanswered
 from apps.core.devices.services import inbox
 from apps.core.outbox.models import WEBHOOK_ID, Notification
+from apps.core.runtime import declarations
 from apps.core.runtime.adminkit import list_url, page_url
 from apps.core.sbi.admin import last_uuid
 from apps.core.sbi.models import Resource
-from apps.msgin5g.delivery.models import Message
-from apps.msgin5g.gateways.models import Parcel
 
 NEWEST = 10  # Of each kind.
 
 
 def search(term: str) -> list[Story]:
     """The thing itself first, and then its messages, the newest first."""
-    own = [*_named(term), *_device(term)]
-    traffic = sorted(_traffic(term), key=lambda story: story.events[0].at or 0, reverse=True)
+    found = [story for find in declarations.listed("trace") for story in find(term)]
+    own = [*_named(term), *(story for story in found if story.named), *_device(term)]
+    traffic = sorted(
+        [*_traffic(term), *(story for story in found if not story.named)],
+        key=lambda story: story.events[0].at or 0,
+        reverse=True,
+    )
     return list({story.url: story for story in own + traffic}.values())
 
 
-def _newest(rows: QuerySet[Any, Any]) -> list[Any]:
+def newest(rows: QuerySet[Any, Any]) -> list[Any]:
     return list(rows.order_by("-pk")[:NEWEST])
 
 
@@ -44,8 +49,6 @@ def _named(term: str) -> Iterator[Story]:
             if notification.related:
                 deliveries |= Q(uid=last_uuid(notification.related))
     yield from map(stories.of_delivery, Delivery.objects.filter(deliveries))
-    messages = _newest(Message.objects.filter(msg_id=term, report=""))
-    yield from map(stories.of_message, messages or _newest(Message.objects.filter(msg_id=term)))
     if uid and (resource := Resource.objects.filter(pk=uid).first()):
         yield stories.of_resource(resource)
     elif uid and (audit := list(stories.audit_events(None, uid))):
@@ -64,8 +67,8 @@ def _device(ue_id: str) -> Iterator[Story]:
 def _traffic(term: str) -> Iterator[Story]:
     own = Q(delivery_id=None) & ~Q(kind="report")  # The others are in their delivery's story.
     if uid := last_uuid(term):
-        yield from map(stories.of_delivery, _newest(Delivery.objects.filter(resource=UUID(uid))))
-        yield from map(stories.of_notification, _newest(Notification.objects.filter(own, resource=UUID(uid))))
+        yield from map(stories.of_delivery, newest(Delivery.objects.filter(resource=UUID(uid))))
+        yield from map(stories.of_notification, newest(Notification.objects.filter(own, resource=UUID(uid))))
     ids = {
         pk
         for rows, column in (
@@ -73,13 +76,10 @@ def _traffic(term: str) -> Iterator[Story]:
             (Receipt.objects.filter(ue_id=term), "delivery_id"),
             (Unanswered.objects.filter(ue_id=term), "delivery_id"),
         )
-        for pk in _newest(rows.values_list(column, flat=True))
+        for pk in newest(rows.values_list(column, flat=True))
     }
-    yield from (stories.of_delivery(each, term) for each in _newest(Delivery.objects.filter(pk__in=ids)))
+    yield from (stories.of_delivery(each, term) for each in newest(Delivery.objects.filter(pk__in=ids)))
     sent = Notification.objects.filter(own, subject=term)
     # However old, the first that waits is what holds up the others.
     stuck = sent.filter(ended_at=None, attempts__gt=0)[:NEWEST]
-    yield from map(stories.of_notification, [*_newest(sent), *stuck])
-    yield from map(stories.of_parcel, _newest(Parcel.objects.filter(Q(msg_id=term) | Q(ue_id=term))))
-    for condition in (Q(origin=term, report=""), Q(destination=term, delivery=None)):
-        yield from map(stories.of_message, _newest(Message.objects.filter(condition)))
+    yield from map(stories.of_notification, [*newest(sent), *stuck])

@@ -9,16 +9,16 @@ from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from django.apps import apps
+from django.contrib import admin
 from django.contrib.admin.models import LogEntry
 from django.contrib.contenttypes.models import ContentType
 
+from apps.core.devices import addresses
 from apps.core.devices.models import Delivery, Receipt, Result, Unanswered
 from apps.core.outbox.models import REMOTE, SOCKET, Attempt, Notification, Receiver, Remote, State
+from apps.core.runtime import declarations
 from apps.core.runtime.adminkit import counted, list_url, page_url, without_password
 from apps.core.sbi.models import BaseResource, Resource
-from apps.msgin5g.delivery.answers import FAILED
-from apps.msgin5g.delivery.models import Message
-from apps.msgin5g.gateways.models import Parcel, Stage
 
 LISTED = 20  # Recipients, requests or attempts in one story.
 SHOWN_BYTES = 1024
@@ -38,6 +38,7 @@ class Story:
     events: list[Event]
     payload: bytes | None = None
     notes: list[Event] = field(default_factory=list)
+    named: bool = False  # The search term is its own name, so it comes first.
 
     def __post_init__(self) -> None:
         self.notes = [event for event in self.events if not event.at]
@@ -59,7 +60,7 @@ class Story:
         return f"{count:,} bytes" + (f", of which the first {SHOWN_BYTES:,}" if count > SHOWN_BYTES else "")
 
 
-def _payload(document: Any) -> bytes | None:
+def payload_of(document: Any) -> bytes | None:
     """MSGin5G payloads are text, and V2X payloads base64."""
     if not isinstance(document, dict) or "payload" not in document:
         return None
@@ -73,7 +74,7 @@ def _destination(url: str) -> str:
     return "its client's WebSocket" if url.startswith(SOCKET) else without_password(url)
 
 
-def _requests(notification: Notification, what: str) -> Iterator[Event]:
+def requests_of(notification: Notification, what: str) -> Iterator[Event]:
     url = page_url(Notification, notification.pk)
     yield Event(notification.created_at, f"{what} queued for {_destination(notification.url)}", url=url)
     attempts = Attempt.objects.filter(notification=notification)
@@ -102,10 +103,10 @@ def _requests(notification: Notification, what: str) -> Iterator[Event]:
 def of_notification(notification: Notification) -> Story:
     payload = notification.body.encode()
     with contextlib.suppress(ValueError):
-        payload = _payload(json.loads(notification.body)) or payload
+        payload = payload_of(json.loads(notification.body)) or payload
     uplink = notification.kind == "uplink"
     title = f"Uplink from {notification.subject}" if uplink else f"Notification ({notification.kind})"
-    events = list(_requests(notification, "Uplink" if uplink else "Notification"))
+    events = list(requests_of(notification, "Uplink" if uplink else "Notification"))
     return Story(f"{title}, {notification}", page_url(Notification, notification.pk), events, payload)
 
 
@@ -146,10 +147,10 @@ def _recipients(delivery: Delivery, ue_id: str) -> Iterator[Event]:
 
     handed = Notification.objects.filter(delivery_id=delivery.pk, **({"subject": ue_id} if ue_id else {}))
     for notification in handed.order_by("pk")[:LISTED]:
-        yield from _requests(notification, f"Request for {notification.subject}")
+        yield from requests_of(notification, f"Request for {notification.subject}")
 
 
-def _course(delivery: Delivery, ue_id: str = "") -> Iterator[Event]:
+def course_of(delivery: Delivery, ue_id: str = "") -> Iterator[Event]:
     yield from _recipients(delivery, ue_id)
     if delivery.result:
         verdict = ": ".join(filter(None, [f"Result {delivery.result}", delivery.reason]))
@@ -158,16 +159,19 @@ def _course(delivery: Delivery, ue_id: str = "") -> Iterator[Event]:
         until = f"until {delivery.hold_until:%F %T}" if delivery.hold_until.year < 9999 else "without an end"
         yield Event(None, f"Held {until}, for devices that have not answered")
     for report in Notification.objects.filter(subject=str(delivery.uid))[:LISTED]:
-        yield from _requests(report, f"Report {report.body}")
+        yield from requests_of(report, f"Report {report.body}")
     yield from _ending(delivery)
 
 
 def of_delivery(delivery: Delivery, ue_id: str = "") -> Story:
     """With `ue_id`, that device is the only recipient shown."""
-    if message := Message.objects.filter(delivery=delivery.pk).first():
-        return of_message(message, ue_id)
+    own = declarations.keyed("stories").get(apps.get_model(delivery.kind)._meta.label)
+    return (own and own(delivery, ue_id)) or general_story(delivery, ue_id)
+
+
+def general_story(delivery: Delivery, ue_id: str = "", origin: Event | None = None) -> Story:
     frame = delivery.content
-    kind, _, name = delivery.address.partition(":")
+    kind, name = addresses.kind_of(delivery.address), addresses.name_of(delivery.address)
     title = f"{frame['type'].capitalize()} to {kind.replace('geo', 'area')} {name}, d-{delivery.pk}"
     limits = [
         f", for {name} {value}"
@@ -175,41 +179,9 @@ def of_delivery(delivery: Delivery, ue_id: str = "") -> Story:
         if value
     ]
     accepted = Event(delivery.created_at, f"Accepted from {delivery.client}{''.join(limits)}")
-    if frame["type"] == "undelivered":
-        text = f"Its uplink {frame['msgId']} was lost: {frame['problem']['detail']}"
-        accepted = Event(delivery.created_at, text, "bad")
-    url = page_url(apps.get_model(delivery.kind), delivery.pk)
-    return Story(title, url, [accepted, *_course(delivery, ue_id)], _payload(frame))
-
-
-def of_message(message: Message, ue_id: str = "") -> Story:
-    answer = ": ".join(filter(None, [message.status or "on its way", message.cause]))
-    verb, tone = ("Not accepted", "bad") if message.status == FAILED else ("Accepted", "")
-    events = [Event(message.created_at, f"{verb} from {message.client} ({answer})", tone)]
-    delivery = Delivery.objects.filter(pk=message.delivery_id or 0).first()
-    events += _course(delivery, ue_id) if delivery else ()
-    reports = Message.objects.filter(msg_id=message.msg_id, destination=message.origin).exclude(report="")
-    for report in () if message.report else reports.order_by("pk")[:LISTED]:
-        tone = "good" if report.report.endswith("SUCCESS") else "bad"
-        url = page_url(Message, report.pk)
-        events.append(Event(report.created_at, f"Report {report.report} from {report.origin}", tone, url))
-        for notification in Notification.objects.filter(delivery_id=report.delivery_id or 0):
-            events += _requests(notification, "Report")
-    ends = f"from {' '.join(message.sender)} to {' '.join(message.recipient)}"
-    title = f"MSGin5G {'report on' if message.report else 'message'} {message.msg_id}, {ends}"
-    return Story(title, page_url(Message, message.pk), events, _payload(delivery and delivery.content))
-
-
-def of_parcel(parcel: Parcel) -> Story:
-    tone = {Stage.DONE.value: "good", Stage.FAILED.value: "bad"}.get(parcel.stage, "warning")
-    events = [
-        Event(parcel.created_at, f"Taken from the {'device' if parcel.upward else 'MSGin5G server'}"),
-        Event(None, ": ".join(filter(None, [parcel.stage.capitalize(), parcel.problem])), tone),
-    ]
-    title = (
-        f"{'Report on' if parcel.is_report else 'Message'} {parcel}, in the {parcel.get_gateway_display()}"
-    )
-    return Story(title, page_url(Parcel, parcel.pk), events, _payload(parcel.document))
+    model = apps.get_model(delivery.kind)
+    url = page_url(model if admin.site.is_registered(model) else Delivery, delivery.pk)
+    return Story(title, url, [origin or accepted, *course_of(delivery, ue_id)], payload_of(frame))
 
 
 def of_resource(resource: Resource) -> Story:

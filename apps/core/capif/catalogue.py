@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 from django.conf import settings
 from drf_spectacular.generators import SchemaGenerator
 
-NORTHBOUND = ("/vae-", "/msgs-")
+from apps.core.runtime import declarations
 
 
 def resource_name(path: str) -> str:
@@ -21,7 +21,7 @@ def resource_name(path: str) -> str:
 def descriptions(aef_id: str) -> dict[str, dict[str, Any]]:
     resources = defaultdict(list)
     for path, operations in SchemaGenerator().get_schema(public=True)["paths"].items():
-        if path.startswith(NORTHBOUND):
+        if path.split("/")[1] in declarations.values("published"):
             _, name, version, rest = path.split("/", 3)
             notifies = any("callbacks" in operation for operation in operations.values())
             resources[name, version].append(

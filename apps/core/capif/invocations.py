@@ -26,8 +26,8 @@ from apps.core.clients.principals import Principal
 from apps.core.outbox import remotes
 from apps.core.outbox.http import Answer, Failure
 from apps.core.outbox.outcomes import backoff
-from apps.core.runtime.errands import after
-from apps.core.runtime.housekeeping import ago, batch_of, purge
+from apps.core.runtime.background.errands import after
+from apps.core.runtime.background.housekeeping import ago, batch_of
 from apps.core.sbi import codec
 from apps.core.sbi.views import PRINCIPAL
 
@@ -126,7 +126,6 @@ def _is_full(answer: Answer) -> bool:
     return answer.status == 500 and any(words in str(answer.document.get("cause")) for words in TOO_LARGE)
 
 
-@purge.step
 @transaction.atomic
 def give_up_calls() -> int:
     old = batch_of(Call.objects.filter(created_at__lt=ago(settings.VAE_NOTIFY_LIFETIME)))

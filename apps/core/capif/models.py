@@ -7,7 +7,7 @@ from django.utils import timezone
 
 from apps.core.clients.models import Client
 from apps.core.outbox.models import Remote
-from apps.core.runtime.errands import Errand
+from apps.core.runtime.background.errands import Errand
 
 
 class Credential(TypedDict):

@@ -15,6 +15,7 @@ from django.db import transaction
 from apps.core.capif import certificates
 from apps.core.capif.certificates import PEM, ROLES, core_for
 from apps.core.capif.models import Provider
+from apps.core.outbox import remotes
 from apps.core.outbox.http import Answer, Failure
 from apps.core.outbox.models import Remote
 from apps.core.outbox.remotes import RemoteSession
@@ -44,10 +45,10 @@ def call(core: Remote, method: str, path: str, body: Any = None, **options: Any)
         finally:
             await session.client.close()
 
-    answer = asyncio.run(ask())
-    if not answer.ok and (method, answer.status) != ("DELETE", 404):
-        raise (Refusal if answer.status in (400, 401, 403, 404) else Failure)(answer.explanation)
-    return answer
+    try:
+        return remotes.checked(method, asyncio.run(ask()))
+    except remotes.Unsuccessful as error:
+        raise (Refusal if error.status in (400, 401, 403, 404) else Failure)(str(error)) from None
 
 
 def is_verdict(answer: Answer, *statuses: int) -> bool:

@@ -14,7 +14,7 @@ from apps.core.capif import certificates
 from apps.core.capif.models import Provider
 from apps.core.capif.provider import Refusal, call, enrolment, registration_path, stored_secret
 from apps.core.outbox.http import Failure
-from apps.core.runtime.errands import after
+from apps.core.runtime.background.errands import after
 
 logger = logging.getLogger(__name__)
 

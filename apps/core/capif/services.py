@@ -9,7 +9,6 @@ from urllib.parse import quote
 import jwt
 from django.conf import settings
 from django.db import transaction
-from django.dispatch import receiver
 from django.utils import timezone
 
 from apps.core.capif import certificates
@@ -18,12 +17,12 @@ from apps.core.capif.provider import is_verdict
 from apps.core.clients import principals
 from apps.core.clients.models import Client, Role
 from apps.core.clients.principals import Principal
-from apps.core.clients.services import all_tokens_revoked, create_client, rights_changed
+from apps.core.clients.services import create_client, rights_changed
 from apps.core.outbox import remotes
 from apps.core.outbox.http import Answer, Failure
-from apps.core.runtime.errands import after
-from apps.core.runtime.housekeeping import ago
-from apps.core.runtime.locks import in_turn
+from apps.core.runtime.background.errands import after
+from apps.core.runtime.background.housekeeping import ago
+from apps.core.runtime.database.locks import locked
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
 
@@ -64,15 +63,12 @@ def read_token(token: str) -> Principal | None:
     return dataclasses.replace(principal, invoker=name, apis=frozenset(apis - revoked))
 
 
-principals.ISSUERS.append(read_token)
-
-
 def _invoker(name: str) -> Invoker:
     """One that the operator has not mapped gets a client of its own, as an application server."""
     known = Invoker.objects.filter(invoker_id=name).select_related("client")
     if invoker := known.first():
         return invoker
-    with in_turn("invokers"):
+    with locked("invokers"):
         return known.first() or Invoker.objects.create(
             invoker_id=name, client=create_client(name, Role.APP)[0]
         )
@@ -170,7 +166,6 @@ def _revoke(invoker: Invoker, api_name: str, cause: str, at: datetime | None = N
     Revocation.objects.create(invoker=invoker, api_name=api_name, cause=cause, at=at)
 
 
-@receiver(all_tokens_revoked)
 def revoke_for_client(client: Client, **_: Any) -> None:
     for invoker in Invoker.objects.filter(client=client):
         _revoke(invoker, "", "An operator revoked the client's tokens")

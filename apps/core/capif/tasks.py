@@ -4,8 +4,8 @@ from django.conf import settings
 
 from apps.core.capif import invocations, renewal, services
 from apps.core.capif.models import Invoker, Provider
-from apps.core.runtime.errands import after, errand
-from apps.core.runtime.tasks import sweep
+from apps.core.runtime.background.errands import after, errand
+from apps.core.runtime.background.sweeps import sweep
 
 
 @sweep("capif.renew", every=settings.VAE_CAPIF_INTERVAL)

@@ -12,11 +12,15 @@ from django.utils.html import format_html_join
 from unfold.widgets import UnfoldAdminDecimalFieldWidget
 
 from apps.core.clients import services
-from apps.core.clients.limits import DECLARED
 from apps.core.clients.models import LIMITS, Client, Role, Token
+from apps.core.runtime import declarations
 from apps.core.runtime.adminkit import LinesField, Page, ReadOnlyPage, ReasonForm, choice_filter
 
 NEW_SECRET = "vae.new_secret"
+
+
+def _place(limit: Any) -> int:
+    return LIMITS.index(limit.name)
 
 
 class RotationForm(ReasonForm):
@@ -68,7 +72,9 @@ class ClientAdmin(Page):
 
     @admin.display(description="in use")
     def usage(self, client: Client) -> str:
-        figures = ((*DECLARED[name].usage(client.pk), DECLARED[name].noun) for name in LIMITS)
+        figures = (
+            (*each.usage(client.pk), each.noun) for each in sorted(declarations.listed("limits"), key=_place)
+        )
         lines = ((f"{used:,}", f"{most:,}", noun) for used, most, noun in figures)
         return format_html_join("", "<div>{} of {} {}</div>", lines)
 

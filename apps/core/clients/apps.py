@@ -1,6 +1,7 @@
-from django.apps import AppConfig
+from apps.core.runtime.declarations import ApiConfig
 
 
-class ClientsConfig(AppConfig):
+class ClientsConfig(ApiConfig):
     name = "apps.core.clients"
     verbose_name = "Clients"
+    purge = ["services.purge_tokens"]

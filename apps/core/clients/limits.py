@@ -21,8 +21,6 @@ RECOUNT = 10.0  # Seconds.
 REST_PER_ROW = 5e-6  # Seconds between counts for each row counted, which bounds the time spent on them.
 LOG_INTERVAL = 60.0
 
-DECLARED: dict[str, "Limit"] = {}
-
 
 class Usage(NamedTuple):
     used: int
@@ -49,7 +47,6 @@ class Limit:
         self.setting = f"VAE_{name.upper()}"
         self._shares: dict[int, _Share] = {}
         self._lock = threading.Lock()
-        DECLARED[name] = self
 
     @property
     def noun(self) -> str:

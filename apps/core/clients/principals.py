@@ -3,7 +3,7 @@
 import hashlib
 import math
 import time
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
@@ -11,6 +11,7 @@ from django.conf import settings
 from django.utils import timezone
 
 from apps.core.clients.models import Client
+from apps.core.runtime import declarations
 from apps.core.runtime.models import Topic
 
 CACHE_SECONDS = 1.0  # A revocation has 2 s to take effect.
@@ -65,12 +66,10 @@ def of_client(client: Client, token_checksum: str = "", expires: float = math.in
     return Principal(client.pk, *rights, rate, token_checksum, expires) if client.enabled else None
 
 
-# Each turns another issuer's JWT into rights, or returns None. Our own tokens have no dots.
-ISSUERS: list[Callable[[str], Principal | None]] = []
-
-
 def _foreign(token: str) -> Principal | None:
-    return next(filter(None, (read(token) for read in ISSUERS)), None) if token.count(".") == 2 else None
+    """Another issuer's JWT. Our own tokens have no dots."""
+    readers = declarations.listed("token_readers") if token.count(".") == 2 else ()
+    return next(filter(None, (read(token) for read in readers)), None)
 
 
 def look_up(tokens: Iterable[str]) -> list[Principal | None]:

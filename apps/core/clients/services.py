@@ -10,9 +10,9 @@ from oauth2_provider.models import AccessToken, Application
 
 from apps.core.clients import principals
 from apps.core.clients.models import Client, new_signing_secret
-from apps.core.runtime import changes
-from apps.core.runtime.housekeeping import delete_batch, purge
+from apps.core.runtime.background.housekeeping import delete_batch
 from apps.core.runtime.models import Topic
+from apps.core.runtime.processes import changes
 
 # Sent with `client_id` or with `checksums`, for what was set up with those rights and outlives a connection.
 revoked = Signal()
@@ -109,6 +109,5 @@ def rights_changed(client: Client) -> None:
     transaction.on_commit(principals.forget)
 
 
-@purge.step
 def purge_tokens() -> int:
     return delete_batch(AccessToken.objects.filter(expires__lt=timezone.now()))

@@ -1,6 +1,24 @@
-from django.apps import AppConfig
+from apps.core.runtime.declarations import ApiConfig
 
 
-class DevicesConfig(AppConfig):
+class DevicesConfig(ApiConfig):
     name = "apps.core.devices"
     verbose_name = "Devices"
+    # In the order of their locks, which come before those of the outbox.
+    on_end = [
+        ("devices.Delivery", "services.deliveries.withdraw"),
+        ("sbi.Resource", "services.area_events.unwatch"),
+        ("sbi.Resource", "services.states.withdraw"),
+        ("sbi.Resource", "services.precedence.withdraw"),
+        ("sbi.Resource", "services.deliveries.withdraw_all"),
+    ]
+    signals = {"apps.core.clients.services.revoked": "services.registry.end_revoked_routes"}
+    expiry = ["services.deliveries.end_overdue_holds", "services.area_events.end_stale_stays"]
+    purge = [
+        "services.deliveries.purge_receipts",
+        "services.deliveries.purge_unanswered",
+        "services.deliveries.purge_deliveries",
+        "services.deliveries.purge_resources",
+        "services.erasure.purge_positions",
+    ]
+    limits = ["services.deliveries.DELIVERIES", "services.owners.DEVICES"]

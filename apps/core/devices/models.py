@@ -11,13 +11,19 @@ from django.utils import timezone
 
 from apps.core.clients.models import Client
 from apps.core.outbox.models import Priority, Remote
+from apps.core.runtime import declarations
+from apps.core.runtime.background.errands import Errand
 from apps.core.sbi.models import BaseResource, Resource
 
 FOR_EVER = datetime(9999, 1, 1, tzinfo=UTC)
-GATEWAYS = (Remote.Kind.L3G, Remote.Kind.N3G)
 VIA_GATEWAY = "gateway"  # The route of a device that is bound to one.
 MSISDN, EXTERNAL_ID = r"\A[1-9][0-9]{4,14}\Z", r"\A[^@\s\0]+@[^@\s\0]+\Z"
 CONTACT = ("msisdn", "external_id", "trigger_port")  # What the operator says of a device.
+
+
+def gateways() -> Q:
+    """The remote systems that a device can be bound to."""
+    return Q(kind__in=[name for name, kind in declarations.keyed("remote_kinds").items() if kind.has_devices])
 
 
 class Device(models.Model):
@@ -45,7 +51,7 @@ class Device(models.Model):
         null=True,
         blank=True,
         related_name="+",
-        limit_choices_to={"kind__in": GATEWAYS},
+        limit_choices_to=gateways,
     )
     token_checksum = models.TextField(blank=True)  # Revoking the token that set the route ends the route.
     over_mqtt = models.BooleanField("over MQTT", default=False)
@@ -190,11 +196,6 @@ class Result(models.TextChoices):
     FAIL = "FAIL"
 
 
-def address(ue_id: str = "", group_id: str = "", geo_id: str = "") -> str:
-    """Whom a delivery is for, as one indexed value."""
-    return f"ue:{ue_id}" if ue_id else f"group:{group_id}" if group_id else f"geo:{geo_id}"
-
-
 class Delivery(BaseResource):
     """A frame held for one device, a group or an area. One row, whatever the number of recipients.
 
@@ -291,6 +292,81 @@ class Unanswered(models.Model):
     class Meta:
         verbose_name = "unanswered frame"
         constraints = [models.UniqueConstraint(fields=["delivery", "ue_id"], name="unanswered_once")]
+
+    def __str__(self) -> str:
+        return self.ue_id
+
+
+class State(Errand):
+    """A configuration that a resource keeps on devices. See `states`."""
+
+    resource = models.ForeignKey(Resource, models.CASCADE, related_name="states", db_index=False)
+    kind = models.TextField(help_text="That of its deliveries.")
+    frame = models.JSONField(default=dict)
+    version = models.PositiveIntegerField(default=0)
+    active = models.BooleanField(default=True)
+    ue_ids = models.JSONField("ueIds", default=list)
+    group_id = models.TextField("groupId", blank=True, db_index=True)
+    service_id = models.TextField("serviceId", blank=True)
+    in_area = models.BooleanField(default=False, help_text="Only for those in its resource's watched area.")
+
+    class Meta:
+        verbose_name = "device state"
+        constraints = [models.UniqueConstraint(fields=["resource", "kind"], name="state_once")]
+        indexes = [
+            models.Index(
+                fields=["service_id"], condition=Q(active=True) & ~Q(service_id=""), name="state_service"
+            )
+        ]
+
+    def __str__(self) -> str:
+        return f"{self.frame.get('type')}, version {self.version}"
+
+
+class Holder(models.Model):
+    """A device that was sent a state, and so is owed its withdrawal."""
+
+    state = models.ForeignKey(State, models.CASCADE, related_name="holders", db_index=False)
+    ue_id = models.TextField("ueId", db_index=True)
+    version = models.PositiveIntegerField()
+    missed = models.BooleanField(
+        default=False, help_text="It does not accept the frame, or cannot be sent it."
+    )
+
+    class Meta:
+        verbose_name = "state holder"
+        constraints = [models.UniqueConstraint(fields=["state", "ue_id"], name="holder_once")]
+
+    def __str__(self) -> str:
+        return self.ue_id
+
+
+class AreaWatch(models.Model):
+    """The area whose entries and exits a resource hears of. See `area_events`."""
+
+    resource = models.OneToOneField(Resource, models.CASCADE, related_name="+")
+    inner = models.TextField(db_index=True)  # Two unlisted areas: the shape, and the shape with its slack.
+    outer = models.TextField()
+    stale_after = models.FloatField(help_text="Seconds from the end of a connection to its device's exit.")
+
+    class Meta:
+        verbose_name = "watched area"
+
+    def __str__(self) -> str:
+        return self.inner
+
+
+class Stay(models.Model):
+    """A device that has entered a watched area, and has not left it."""
+
+    watch = models.ForeignKey(AreaWatch, models.CASCADE, related_name="stays", db_index=False)
+    ue_id = models.TextField("ueId", db_index=True)
+    since = models.DateTimeField()
+    connection = models.TextField()  # The one that last placed it there.
+    stale_at = models.DateTimeField(null=True, help_text="Set once that connection has ended.")
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["watch", "ue_id"], name="stay_once")]
 
     def __str__(self) -> str:
         return self.ue_id

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from django.conf import settings
 
 from apps.core.devices.models import CONTACT, EXTERNAL_ID, MSISDN
-from apps.core.runtime.cells import from_cell
+from apps.core.runtime.text.cells import from_cell
 
 MAX_FILE_SIZE = 64 * 1024 * 1024
 HEADER_WITHIN = 20  # Rows. Titles and notes may come first.

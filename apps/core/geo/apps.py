@@ -1,6 +1,6 @@
-from django.apps import AppConfig
+from apps.core.runtime.declarations import ApiConfig
 
 
-class GeoConfig(AppConfig):
+class GeoConfig(ApiConfig):
     name = "apps.core.geo"
     verbose_name = "Geography"

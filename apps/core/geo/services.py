@@ -9,8 +9,8 @@ from django.db.models import QuerySet
 from apps.core.geo import quadkeys
 from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex, Whereabouts
-from apps.core.runtime import changes
 from apps.core.runtime.models import Topic
+from apps.core.runtime.processes import changes
 
 BOUNDS = ("west", "south", "east", "north")
 SHOWN = 50
@@ -48,9 +48,9 @@ def _area(geo_id: str, shape: shapely.Geometry, **columns: Any) -> Area:
     return Area(geo_id=geo_id, wkb=shape.wkb, **dict(zip(BOUNDS, shape.bounds, strict=True)), **columns)
 
 
-def add_unlisted(shape: shapely.Geometry) -> str:
+def add_unlisted(shape: shapely.Geometry, prefix: str = "shape:") -> str:
     """Returns a geoId that nobody can guess, and so nobody can subscribe to."""
-    geo_id = f"shape:{secrets.token_hex(12)}"
+    geo_id = prefix + secrets.token_hex(12)
     _area(geo_id, shape, listed=False).save()
     changes.announce(Topic.AREAS, geo_id)
     return geo_id

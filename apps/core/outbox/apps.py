@@ -1,6 +1,15 @@
-from django.apps import AppConfig
+from apps.core.runtime.declarations import ApiConfig
 
 
-class OutboxConfig(AppConfig):
+class OutboxConfig(ApiConfig):
     name = "apps.core.outbox"
     verbose_name = "Outbox"
+    on_end = [("sbi.Resource", "services.cancel_for_resource"), ("sbi.Resource", "subscribers.leave_socket")]
+    expiry = ["services.expire_notifications"]
+    purge = [
+        "services.purge_sent",
+        "services.purge_unsent",
+        "services.purge_attempts",
+        "services.purge_receivers",
+    ]
+    limits = ["services.NOTIFICATIONS"]

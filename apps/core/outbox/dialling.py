@@ -12,7 +12,7 @@ from yarl import URL
 
 from apps.core.outbox.egress import is_address
 from apps.core.outbox.proxies import Proxy
-from apps.core.runtime.tls import tls_context
+from apps.core.runtime.network.tls import tls_context
 
 # What a peer that speaks something else, or nothing, can cause.
 BROKEN = (OSError, EOFError, asyncio.LimitOverrunError)

@@ -12,8 +12,8 @@ from django.conf import settings
 from apps.core.outbox import leases
 from apps.core.outbox.leases import Holding, Lease, Round
 from apps.core.outbox.outcomes import Job, Outcome
-from apps.core.runtime import heartbeats, wakeups
-from apps.core.runtime.dbthread import OUTAGE, DatabaseThread, Pace, pause, reconnecting
+from apps.core.runtime.database.dbthread import OUTAGE, DatabaseThread, Pace, pause, reconnecting
+from apps.core.runtime.processes import heartbeats, wakeups
 
 logger = logging.getLogger(__name__)
 

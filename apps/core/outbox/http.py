@@ -24,7 +24,7 @@ from apps.core.outbox.failures import PHRASES, Failure, describe, phrase
 from apps.core.outbox.http2 import HEADERS, Request
 from apps.core.outbox.http2_peers import Http2Peers, is_refusal, may_be_refusal
 from apps.core.outbox.proxies import Proxies, Proxy, is_from_proxy
-from apps.core.runtime.tls import tls_context
+from apps.core.runtime.network.tls import tls_context
 
 __all__ = ["PHRASES", "Answer", "Failure", "GuardedClient", "GuardedResolver", "describe"]
 

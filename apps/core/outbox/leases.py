@@ -15,7 +15,7 @@ from apps.core.outbox import refusals
 from apps.core.outbox.models import REMOTE, Notification, Receiver, Remote, State, webhook_id
 from apps.core.outbox.outcomes import Job, Outcome, hand_on, record
 from apps.core.outbox.services import finish
-from apps.core.runtime import bulk, prepared
+from apps.core.runtime.database import bulk, prepared
 
 LEASE = timedelta(seconds=10)
 CLOCK_SKEW = 1.0  # Seconds between the machine that reads a row and the one that ends it.

@@ -9,7 +9,8 @@ from django.utils import timezone
 
 from apps.core.clients.models import Client
 from apps.core.outbox.egress import EgressPolicy, Refused
-from apps.core.runtime.masking import without_password
+from apps.core.runtime import declarations
+from apps.core.runtime.text.masking import without_password
 from apps.core.sbi.models import Resource
 
 PAUSE_AFTER = 3
@@ -24,7 +25,7 @@ class Priority(models.IntegerChoices):
     MEDIUM = 15
     NORMAL = 20
     LOW = 30
-    FILE = 40
+    BULK = 40  # Its answer takes long, so it is repeated seldom and has a window of its own.
 
 
 def validate_root(uri: str) -> None:
@@ -45,23 +46,15 @@ def validate_certificate(path: str) -> None:
         ) from None
 
 
+def remote_kinds() -> dict[str, str]:
+    return {name: kind.label for name, kind in declarations.keyed("remote_kinds").items()}
+
+
 class Remote(models.Model):
     """Another system that we call."""
 
-    class Kind(models.TextChoices):
-        VAE_PEER = "vae-peer", "peer VAE server"
-        NRM = "nrm", "SEAL network resource management server"
-        BMSC = "bmsc", "BM-SC"
-        MSG_PEER = "msg-peer", "peer MSGin5G server"
-        L3G = "l3g", "legacy 3GPP gateway"
-        N3G = "n3g", "non-3GPP gateway"
-        BG = "bg", "broadcast gateway"
-        MSG_SERVER = "msg-server", "MSGin5G server of our gateways"
-        CAPIF = "capif", "CAPIF core function"
-        NEF = "nef", "NEF"
-
     name = models.CharField(max_length=255, unique=True)
-    kind = models.CharField(max_length=32, choices=Kind)
+    kind = models.CharField(max_length=32, choices=remote_kinds)
     api_root = models.CharField("API root", max_length=1024, validators=[validate_root])
     token_url = models.CharField(
         "token URL",
@@ -101,10 +94,10 @@ class Remote(models.Model):
 
     def clean(self) -> None:
         self.api_root = self.api_root.rstrip("/")
-        if self.kind == self.Kind.MSG_PEER and not self.serves:
-            raise ValidationError({"serves": "A peer MSGin5G server needs the domains that it serves."})
-        if self.kind == self.Kind.MSG_SERVER and not self.caller_id:
-            raise ValidationError({"caller": "Our gateways take messages only from this client, so name it."})
+        kind = declarations.keyed("remote_kinds").get(self.kind)
+        for field, message in kind.needs.items() if kind else ():
+            if not self.serializable_value(field):
+                raise ValidationError({field: message})
 
     def url(self, path: str) -> str:
         """For the outbox, which adds the API root and a token when it sends."""
@@ -124,7 +117,7 @@ class Remote(models.Model):
         return self.token_url or f"{self.api_root}/oauth2/token"
 
     @classmethod
-    def in_use(cls, kind: Kind) -> "models.QuerySet[Remote]":
+    def in_use(cls, kind: str) -> "models.QuerySet[Remote]":
         return cls.objects.filter(kind=kind, enabled=True).order_by("pk")
 
 

@@ -15,7 +15,8 @@ from django.db.models.functions import Greatest
 from apps.core.outbox.http import Answer
 from apps.core.outbox.models import Attempt, Notification, Receiver, Remote, State
 from apps.core.outbox.services import finish
-from apps.core.runtime import bulk, prepared
+from apps.core.runtime import declarations
+from apps.core.runtime.database import bulk, prepared
 
 logger = logging.getLogger(__name__)
 
@@ -72,14 +73,18 @@ class Style(NamedTuple):
     refusals: tuple[int, ...] = REFUSALS  # The statuses that are retried for the grace time.
 
 
-STYLES: dict[str, Style] = {}
+PLAIN = Style()
+
+
+def style_of(kind: str) -> Style:
+    return declarations.keyed("notification_kinds").get(kind, PLAIN)
 
 
 def _may_pass(job: Job, answer: Answer) -> bool:
     """Whether it is a refusal that a receiver also gives while it is being deployed."""
     if job.remote:  # Its 401 is retried until the end. Once it has taken our token, a 403 is its verdict.
         return answer.status == 404 and answer.document.get("cause") != "USER_NOT_FOUND"
-    return answer.status in (STYLES[job.kind].refusals if job.kind in STYLES else REFUSALS)
+    return answer.status in style_of(job.kind).refusals
 
 
 def _grace_left(job: Job, now: float) -> float:
@@ -95,7 +100,7 @@ def outcome_of(job: Job, answer: Answer) -> Outcome:
 
 
 def hand_on(outcomes: Sequence[Outcome]) -> None:
-    for kind, style in STYLES.items():
+    for kind, style in declarations.keyed("notification_kinds").items():
         if style.answered and (ends := [o for o in outcomes if o.job.kind == kind and not o.retry]):
             style.answered(ends)
 

@@ -8,7 +8,7 @@ from django.conf import settings
 from apps.core.outbox.models import PAUSE_AFTER, Notification, Receiver, State, webhook_id
 from apps.core.outbox.outcomes import Job, Outcome
 from apps.core.outbox.services import finish
-from apps.core.runtime.housekeeping import ago
+from apps.core.runtime.background.housekeeping import ago
 
 AT_ONCE = 5000  # For each probe. The rest follow with the next.
 

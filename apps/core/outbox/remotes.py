@@ -134,3 +134,24 @@ def submit(work: Callable[[RemoteSessions], Awaitable[T]]) -> Future[T]:
 def start_call(remote: Remote, method: str, uri: str, body: Any = None, **options: Any) -> Future[Answer]:
     """Its result is the answer, or raises `Failure`."""
     return submit(lambda sessions: sessions[remote].request(method, uri, body, **options))
+
+
+class Unsuccessful(Failure):
+    """The remote system has answered, and not with success."""
+
+    def __init__(self, answer: Answer) -> None:
+        # The operator can mend a 401.
+        super().__init__(answer.explanation, permanent=not answer.passing and answer.status != 401)
+        self.status = answer.status
+
+
+def checked(method: str, answer: Answer) -> Answer:
+    """What a DELETE does not find is gone, as was wanted."""
+    if not answer.ok and not (method == "DELETE" and answer.status in (404, 410)):
+        raise Unsuccessful(answer)
+    return answer
+
+
+def call(remote: Remote, method: str, uri: str, body: Any = None, **options: Any) -> Answer:
+    """Waits for a successful answer, or raises `Failure`."""
+    return checked(method, start_call(remote, method, uri, body, **options).result())

@@ -19,10 +19,10 @@ from django.utils import timezone
 
 from apps.core.clients.limits import Limit
 from apps.core.outbox.models import SOCKET, Attempt, Notification, Priority, Receiver, State
-from apps.core.runtime import bulk, wakeups
-from apps.core.runtime.housekeeping import ago, batch_of, delete_batch, expiry, purge
+from apps.core.runtime.background.housekeeping import ago, batch_of, delete_batch
+from apps.core.runtime.database import bulk
+from apps.core.runtime.processes import wakeups
 from apps.core.sbi.models import Resource, live
-from apps.core.sbi.services import on_end
 
 NO_ROOM = "Not kept: its client"
 
@@ -198,7 +198,6 @@ def remove(rows: QuerySet[Notification]) -> int:
     return rows.delete()[0]
 
 
-@on_end(Resource)
 def cancel_for_resource(resource: Resource, reason: str = "") -> None:
     waiting = Notification.objects.filter(resource=resource, final=False)
     cancel(waiting, reason or f"Its resource was {resource.end_reason}")
@@ -224,19 +223,16 @@ def replay(rows: QuerySet[Notification]) -> int:
     )
 
 
-@expiry.step
 def expire_notifications() -> int:
     overdue = Notification.objects.filter(ended_at=None, expires_at__lt=timezone.now())
     return finish(batch_of(overdue), State.EXPIRED)
 
 
-@purge.step
 def purge_sent() -> int:
     cutoff = ago(settings.VAE_RETENTION_SUCCESS)
     return delete_batch(Notification.objects.filter(state=State.SENT, ended_at__lt=cutoff))
 
 
-@purge.step
 def purge_unsent() -> int:
     unsent = [State.FAILED, State.EXPIRED, State.CANCELLED]
     return delete_batch(
@@ -244,11 +240,9 @@ def purge_unsent() -> int:
     )
 
 
-@purge.step
 def purge_attempts() -> int:
     return delete_batch(Attempt.objects.filter(at__lt=ago(settings.VAE_RETENTION)))
 
 
-@purge.step
 def purge_receivers() -> int:
     return delete_batch(Receiver.objects.filter(due_at=None, used_at__lt=ago(settings.VAE_RETENTION)))

@@ -12,14 +12,14 @@ from apps.core.outbox import services
 from apps.core.outbox.fields import OutboundUri
 from apps.core.outbox.models import SOCKET
 from apps.core.outbox.services import Notice
-from apps.core.runtime import changes
 from apps.core.runtime.models import Topic
+from apps.core.runtime.processes import changes
 from apps.core.sbi import features, fields, problems
 from apps.core.sbi import services as lifecycle
 from apps.core.sbi.features import Feature
 from apps.core.sbi.models import Resource
 from apps.core.sbi.serializers import DataType, WebsockNotifConfig
-from apps.core.sbi.services import on_end, require_room
+from apps.core.sbi.services import require_room
 
 SUPPORTED = Feature.TEST_EVENT | Feature.WEBSOCKET
 SOCKETS_PATH = "/notifications/v1"
@@ -106,7 +106,6 @@ def send_operators_test(resource: Resource) -> str:
     return "Follow it under Trace."
 
 
-@on_end(Resource)
 def leave_socket(resource: Resource) -> None:
     """Its socket closes with it, so the outcomes that are still owed go to its notifUri."""
     if has_socket(resource.data):

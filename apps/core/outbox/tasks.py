@@ -8,8 +8,8 @@ from apps.core.outbox import leases, webhooks
 from apps.core.outbox.dispatcher import Dispatcher
 from apps.core.outbox.http import GuardedClient
 from apps.core.outbox.remotes import RemoteSessions
-from apps.core.runtime import heartbeats
-from apps.core.runtime.tasks import stopping, sweep
+from apps.core.runtime.background.sweeps import stopping, sweep
+from apps.core.runtime.processes import heartbeats
 
 LINGER = 15.0  # Keeps connections, and the faster kind of wake-up, through a lull.
 

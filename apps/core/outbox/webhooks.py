@@ -10,10 +10,8 @@ from django.conf import settings
 
 from apps.core.outbox.http import Failure, GuardedClient
 from apps.core.outbox.models import Remote
-from apps.core.outbox.outcomes import STYLES, Job, Outcome, Style, outcome_of
+from apps.core.outbox.outcomes import Job, Outcome, outcome_of, style_of
 from apps.core.outbox.remotes import RemoteSessions
-
-PLAIN = Style()
 
 
 @lru_cache(maxsize=10_000)
@@ -39,7 +37,7 @@ def signed_headers(webhook_id: str, body: bytes, secrets: Iterable[str]) -> dict
     }
 
 
-async def _call(remotes: RemoteSessions, remote: Remote, job: Job) -> Outcome:
+async def _post_to_remote(remotes: RemoteSessions, remote: Remote, job: Job) -> Outcome:
     """A remote system knows us by our token. What the operator can mend is worth another try."""
     if not remote.enabled:
         return Outcome(job, f"{remote} is disabled", retry=True)
@@ -57,10 +55,10 @@ async def _call(remotes: RemoteSessions, remote: Remote, job: Job) -> Outcome:
 
 async def post(client: GuardedClient, remotes: RemoteSessions, job: Job) -> Outcome:
     if job.remote:
-        return await _call(remotes, job.remote, job)
+        return await _post_to_remote(remotes, job.remote, job)
     body = job.body.encode()
     headers = signed_headers(job.webhook_id, body, job.signing_secrets)
-    style = STYLES.get(job.kind, PLAIN)
+    style = style_of(job.kind)
     headers["Content-Type"] = style.media_type
     if job.related:
         headers["Link"] = f'<{job.related}>; rel="related"'

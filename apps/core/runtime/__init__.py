@@ -1,1 +1,1 @@
-"""How the processes work together: wake-ups, the change feed, heartbeats and housekeeping."""
+"""What all roles run on. `declarations` is how an app tells them what it brings."""

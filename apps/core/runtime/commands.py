@@ -6,7 +6,7 @@ from typing import Any
 from django.conf import settings
 from django.core.management import BaseCommand
 
-from apps.core.runtime import schema
+from apps.core.runtime.database import schema
 
 
 def comma_list(value: str) -> list[str]:

@@ -1,6 +1,8 @@
-from django.apps import AppConfig
+from apps.core.runtime.declarations import ApiConfig
 
 
-class SbiConfig(AppConfig):
+class SbiConfig(ApiConfig):
     name = "apps.core.sbi"
     verbose_name = "All APIs"
+    expiry = ["services.end_expired_resources"]
+    limits = ["services.RESOURCES"]

@@ -2,7 +2,7 @@ from django.conf import settings
 from django.http import HttpRequest, HttpResponse
 from django.views.decorators.http import require_safe
 
-from apps.core.runtime import heartbeats, wakeups
+from apps.core.runtime.processes import heartbeats, wakeups
 from apps.core.sbi import problems
 from apps.core.sbi.responses import json_response
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from django.http import HttpRequest, HttpResponseBase
 
-from apps.core.runtime import logs, metrics
+from apps.core.runtime.monitoring import logs, metrics
 
 logger = logging.getLogger("apps.requests")
 GIVEN_ID = re.compile(r"[\w.:-]{1,64}", re.ASCII)

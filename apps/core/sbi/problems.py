@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from http import HTTPStatus
 from typing import Any
 
-from apps.core.runtime.dbthread import OUTAGE
+from apps.core.runtime.database.dbthread import OUTAGE
 
 logger = logging.getLogger(__name__)
 

@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any, TypeVar
 from uuid import UUID
 
+from django.apps import apps
 from django.conf import settings
 from django.core.exceptions import ValidationError
 from django.db import transaction
@@ -14,15 +15,13 @@ from django.utils import timezone
 
 from apps.core.clients.limits import Limit
 from apps.core.clients.principals import Principal
-from apps.core.runtime import prepared
-from apps.core.runtime.housekeeping import BATCH, expiry
+from apps.core.runtime import declarations
+from apps.core.runtime.background.housekeeping import BATCH
+from apps.core.runtime.database import prepared
 from apps.core.sbi import codec, problems
 from apps.core.sbi.models import BaseResource, EndReason, Resource, live
 
 R = TypeVar("R", bound=BaseResource)
-Hook = TypeVar("Hook", bound=Callable[[Any], None])
-
-_end_hooks: list[tuple[type[BaseResource], Callable[[Any], None]]] = []
 
 RESOURCES = Limit(
     "max_resources", lambda client_id: Resource.objects.filter(live(), client=client_id).count()
@@ -127,14 +126,14 @@ def _own(model: type[R], found: Iterable[R], principal: Principal) -> R:
     raise problems.Problem(404, f"This client has no such {model._meta.verbose_name}.", model.not_found_cause)
 
 
-def on_end(model: type[BaseResource], first: bool = False) -> Callable[[Hook], Hook]:
-    """Registers what else must stop when such a resource ends. It runs in the same transaction."""
-
-    def register(hook: Hook) -> Hook:
-        _end_hooks.insert(0 if first else len(_end_hooks), (model, hook))
-        return hook
-
-    return register
+@cache
+def end_hooks() -> list[tuple[type[BaseResource], Callable[[Any], None]]]:
+    """What else must stop when such a resource ends, as the apps declare it."""
+    return [
+        (apps.get_model(model), config.find(name))
+        for config in declarations.configs()
+        for model, name in config.on_end
+    ]
 
 
 @transaction.atomic
@@ -148,9 +147,9 @@ def end(resource: BaseResource, reason: EndReason) -> bool:
     ):
         return False
     resource.ended_at, resource.end_reason = now, reason
-    # An API's own hook runs before those of the core, which were registered for a base class.
+    # An API's own hook runs before those of the core, which are declared for a base class.
     for model in type(resource).__mro__:
-        for hooked, hook in _end_hooks:
+        for hooked, hook in end_hooks():
             if hooked is model:
                 hook(resource)
     return True
@@ -163,7 +162,6 @@ def end_if_expired(resources: QuerySet[R]) -> QuerySet[R]:
     return resources.filter(ended_at=None)
 
 
-@expiry.step
 def end_expired_resources() -> int:
     expired = list(Resource.objects.filter(ended_at=None, expires_at__lte=timezone.now())[:BATCH])
     for resource in expired:

@@ -10,7 +10,7 @@ from rest_framework.views import APIView
 
 from apps.core.clients import principals
 from apps.core.clients.models import Role
-from apps.core.sbi import codec, fields, problems, responses, services, throttle
+from apps.core.sbi import codec, fields, problems, responses, services, throttle, updates
 from apps.core.sbi.models import BaseResource, EndReason
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.serializers import DataType
@@ -112,3 +112,27 @@ class ResourceView(ApiView):
     def delete(self, request: HttpRequest, **_: str) -> HttpResponse:
         services.end(self.resource(), EndReason.DELETED)
         return responses.no_content()
+
+
+# Also PUT, and with a `patch_type` PATCH.
+class EditableResourceView(ResourceView):
+    data_type: ClassVar[type[DataType]]
+    patch_type: ClassVar[type[DataType] | None] = None
+    patch_rules: ClassVar[updates.Patch | None] = None  # By default the result must be a `data_type`.
+    revise: ClassVar[Any]  # The service that `updates.update` calls, as a `staticmethod`.
+
+    def __init_subclass__(cls) -> None:
+        if not cls.patch_type:
+            cls.http_method_names = [method for method in cls.http_method_names if method != "patch"]
+
+    def put(self, request: HttpRequest, **_: str) -> HttpResponse:
+        return self._update(self.body(self.data_type))
+
+    def patch(self, request: HttpRequest, **_: str) -> HttpResponse:
+        rules = self.patch_rules or updates.Patch(result_type=self.data_type)
+        return self._update(self.body(self.patch_type or self.data_type), rules)
+
+    def _update(self, body: dict[str, Any], patch: updates.Patch | None = None) -> HttpResponse:
+        [resource_id] = self.kwargs.values()
+        model: Any = self.model
+        return responses.ok(updates.update(model, self.principal, resource_id, body, self.revise, patch))

@@ -5,7 +5,7 @@ from django.db.models import Q, QuerySet
 
 from apps.core.devices.models import Delivery
 from apps.core.devices.services import erasure
-from apps.core.runtime.housekeeping import ago
+from apps.core.runtime.background.housekeeping import ago
 from apps.msgin5g.delivery.models import Message, SegmentSet
 from apps.msgin5g.delivery.serializers import FAILURE
 from apps.msgin5g.registration.party import UE, Party

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from apps.core.devices.models import VIA_GATEWAY, Device
-from apps.core.devices.services import deliveries, handovers
+from apps.core.devices.models import Device
+from apps.core.devices.services import deliveries
 from apps.core.outbox.http import Answer
 from apps.core.outbox.models import Remote
-from apps.core.outbox.outcomes import STYLES, Outcome, Style
+from apps.core.outbox.outcomes import Outcome, Style
 from apps.core.outbox.services import Notice
 from apps.msgin5g.delivery.answers import FAILED
 from apps.msgin5g.delivery.models import AS_MESSAGE, REPORT, UE_MESSAGE, MessageDelivery
@@ -73,7 +73,7 @@ def to_broadcast(gateway: Remote, document: dict[str, Any]) -> Letter:
 
 def to_gateway(device: Device, delivery_id: int, frame: dict[str, Any]) -> tuple[str, str, str] | None:
     """Whole, since a gateway splits for its own bearer (TS 23.554 clause 8.5.1)."""
-    if not device.gateway or frame["type"] not in ("message", "report"):
+    if not device.gateway:
         return None
     known = GATEWAY_ATTRIBUTES | {"delivSt", "failureCause"}
     body = {name: value for name, value in frame.items() if name in known} | {
@@ -98,5 +98,4 @@ def answered(outcomes: list[Outcome]) -> None:
     deliveries.record_answers(answers)
 
 
-handovers.ROUTES[VIA_GATEWAY] = to_gateway
-STYLES[KIND] = Style(answered=answered)
+STYLE = Style(answered=answered)

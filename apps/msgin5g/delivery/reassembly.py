@@ -17,9 +17,6 @@ from apps.msgin5g.registration.party import Party
 MAX_OPEN = 16  # For one originator,
 MAX_OPEN_FOR_CLIENT = 1000  # and for all that one client speaks for.
 
-# How each of our gateways reports a set that stayed incomplete.
-ON_INCOMPLETE: dict[str, Callable[[SegmentSet, str], None]] = {}
-
 
 def add(
     client_id: int,

@@ -13,8 +13,8 @@ from apps.core.devices.models import VIA_GATEWAY, Delivery, Device, Group, Membe
 from apps.core.devices.services import deliveries, registry
 from apps.core.outbox.models import Priority, Remote
 from apps.core.outbox.services import NOTIFICATIONS, notify
-from apps.core.runtime import tasks
-from apps.core.runtime.locks import take_turn
+from apps.core.runtime.background import sweeps
+from apps.core.runtime.database.locks import lock
 from apps.core.sbi import codec, problems
 from apps.core.sbi.models import live
 from apps.core.sbi.services import end_if_expired, granted_expiry, require_room
@@ -22,7 +22,7 @@ from apps.msgin5g.delivery import letters
 from apps.msgin5g.delivery.answers import FAILED, STORED
 from apps.msgin5g.delivery.letters import Letter
 from apps.msgin5g.delivery.models import Message, MessageDelivery
-from apps.msgin5g.registration import addresses
+from apps.msgin5g.registration import addresses, remotes
 from apps.msgin5g.registration.models import ASRegistration
 from apps.msgin5g.registration.party import AS, BC, GROUP, TOPIC, UE, Party
 from apps.msgin5g.topics.models import PeerTopic, Topic, TopicSubscription
@@ -64,7 +64,7 @@ def send(message: Message, document: dict[str, Any]) -> None:
         if way.letter:
             notify(way.letter.notice(delivery))
         elif message.to_relay:
-            tasks.start(RELAY)
+            sweeps.start(RELAY)
         elif way.absent and not message.report:
             kept_for_absent.send(Message, ue_id=message.destination)
     message.save(force_insert=True)
@@ -79,7 +79,7 @@ def _require_room(message: Message, letter: Letter | None) -> None:
 
 def _find(message: Message, document: dict[str, Any]) -> Way:
     kind, name = recipient = message.recipient
-    absent = False
+    absent, route = False, ""
     if kind == UE:
         device = (
             Device.objects.filter(ue_id=name)
@@ -87,15 +87,15 @@ def _find(message: Message, document: dict[str, Any]) -> Way:
             .values_list("online", "route")
             .first()
         )
-        if device in ((True, ""), (True, VIA_GATEWAY)):  # V1-AE has no such messages.
+        if device in ((True, ""), (True, VIA_GATEWAY)):
             return Way()
-        absent = device is not None
+        absent, route = device is not None, device[1] if device else ""
     elif kind == AS and (registration := addresses.registration_of(name)):
         if not registration.target_uri:
             raise Undeliverable("The application server has registered no targetUri")
         return Way(letters.to_application(registration, document))
     elif kind == BC:
-        gateways = sorted(Remote.in_use(Remote.Kind.BG), key=lambda gateway: not gateway.serves)
+        gateways = sorted(Remote.in_use(remotes.BG), key=lambda gateway: not gateway.serves)
         if gateway := next((each for each in gateways if not each.serves or each.is_serving(name)), None):
             return Way(letters.to_broadcast(gateway, document))
     elif (kind == GROUP and _has_group(message)) or (kind == TOPIC and _has_topic(message)):
@@ -104,6 +104,8 @@ def _find(message: Message, document: dict[str, Any]) -> Way:
     # A peer sends only what is meant for us. Passing that on could make a loop.
     if not message.from_peer and kind != TOPIC and (peer := addresses.serving(name)):
         return Way(letters.to_peer(peer, recipient.key, document))
+    if route:
+        raise Undeliverable("The recipient is reached over V1-AE, which cannot carry MSGin5G messages")
     if absent:
         return Way(absent=True)
     raise Undeliverable(
@@ -174,7 +176,7 @@ def _topic_peers(message: Message) -> list[Remote]:
 @transaction.atomic
 def relay() -> None:
     """Copies group and topic messages for the recipients that are no devices of ours."""
-    take_turn(RELAY)  # One worker at a time keeps their order.
+    lock(RELAY)  # One worker at a time keeps their order.
     waiting = list(Message.objects.filter(to_relay=True).order_by("pk")[:RELAY_BATCH])
     held = MessageDelivery.objects.filter(held=True).in_bulk([message.delivery_id for message in waiting])
     notices = []

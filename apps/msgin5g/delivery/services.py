@@ -4,16 +4,17 @@ from typing import Any
 from django.conf import settings
 from django.db import transaction
 from django.db.models import QuerySet
+from django.dispatch import Signal
 from django.utils import timezone
 
 from apps.core.clients.models import Role
 from apps.core.clients.principals import Principal
+from apps.core.devices.addresses import is_to_many
 from apps.core.devices.models import Follower, Member, Receipt, Result
-from apps.core.devices.services import deliveries, erasure
 from apps.core.outbox.models import Notification
 from apps.core.outbox.services import Notice
-from apps.core.runtime.housekeeping import BATCH, ago, delete_batch, expiry, purge
-from apps.core.runtime.locks import take_turn
+from apps.core.runtime.background.housekeeping import BATCH, ago, delete_batch
+from apps.core.runtime.database.locks import lock
 from apps.core.sbi import codec, problems
 from apps.msgin5g.delivery import letters, reassembly, routing
 from apps.msgin5g.delivery.answers import REUSED, Ack, digest, fingerprint
@@ -23,6 +24,11 @@ from apps.msgin5g.delivery.serializers import FAILURE
 from apps.msgin5g.registration import addresses
 from apps.msgin5g.registration.party import AS, BC, GROUP, TOPIC, UE, Party
 
+# Sent with `document` and `in_flight`, for a report on the link. A receiver that takes it returns true.
+reported_by_device = Signal()
+# Sent with `collection` and `cause`, for segments that one of our gateways could not join.
+gateway_set_failed = Signal()
+
 
 @transaction.atomic
 def deliver_message(principal: Principal, document: dict[str, Any]) -> Ack:
@@ -31,7 +37,7 @@ def deliver_message(principal: Principal, document: dict[str, Any]) -> Ack:
     addresses.require_own(principal, sender)
     # A peer sends one copy of a group's message for each member here, all under one msgId.
     key = digest(sender, document["msgId"], Party.of(document["destAddr"]) if from_peer else None)
-    take_turn(key)
+    lock(key)
 
     def deliver(whole: dict[str, Any]) -> Ack:
         return _once(
@@ -92,7 +98,7 @@ def _report(client_id: int, document: dict[str, Any], from_peer: bool = False) -
         document["msgId"],
         document["delivSt"],
     )
-    take_turn(key)
+    lock(key)
     return _once(key, client_id, document, report=document["delivSt"], from_peer=from_peer)
 
 
@@ -117,14 +123,9 @@ def _devices_addressed(message: Message) -> QuerySet[Any]:
     return Follower.objects.filter(address=message.recipient.key, since__lte=message.created_at)
 
 
-@deliveries.reporter(MessageDelivery)
 def report_failures(settled: list[MessageDelivery]) -> Iterable[Notice]:
     """Success is for the recipient to report. A failure report is a delivery too, so there are no notices."""
-    by_id = {
-        each.pk: each
-        for each in settled
-        if each.result == Result.FAIL or each.address.startswith(deliveries.TO_MANY)
-    }
+    by_id = {each.pk: each for each in settled if each.result == Result.FAIL or is_to_many(each.address)}
     for message in Message.objects.filter(delivery__in=by_id, wants_report=True).order_by("pk"):
         delivery = by_id[message.delivery_id or 0]
         many = message.destination_type in (GROUP, TOPIC)
@@ -139,7 +140,9 @@ def _missed(message: Message) -> Iterator[tuple[Party, str]]:
     devices = {
         ue_id: Party(UE, ue_id) for ue_id in _devices_addressed(message).values_list("ue_id", flat=True)
     }
-    others = {name: Party(AS, name[3:]) if name.startswith("as:") else message.recipient for name in copies}
+    others = {
+        name: named if (named := Party.of_key(name)).kind == AS else message.recipient for name in copies
+    }
     for name, party in (others | devices).items():
         if party != message.sender and (
             cause := answers.get(name, "It had not acknowledged it when the hold ended")
@@ -154,7 +157,6 @@ def _report_failure(message: Message | SegmentSet, missed: Party, cause: str) ->
     _report(message.client_id, report | {"delivSt": FAILURE, "failureCause": cause[:1024]})
 
 
-@erasure.step
 def erase_messages(ue_id: str) -> int:
     """The reports that are still owed go out in their senders' own names."""
     owed = owed_reports(ue_id)
@@ -165,7 +167,6 @@ def erase_messages(ue_id: str) -> int:
     return count
 
 
-@expiry.step
 def end_incomplete_sets() -> int:
     overdue = SegmentSet.objects.filter(is_open=True, ends_at__lt=timezone.now())
     ids = list(overdue.values_list("pk", flat=True)[:BATCH])
@@ -175,17 +176,15 @@ def end_incomplete_sets() -> int:
                 cause = f"Only {collection.count} of {collection.total or 'its'} segments arrived in time"
                 reassembly.close(collection, cause)
                 if collection.gateway:
-                    reassembly.ON_INCOMPLETE[collection.gateway](collection, cause)
+                    gateway_set_failed.send(None, collection=collection, cause=cause)
                 else:
                     _report_failure(collection, collection.recipient, cause)
     return len(ids)
 
 
-@purge.step
 def purge_messages() -> int:
     return delete_batch(Message.objects.filter(ends_at__lt=ago(settings.VAE_RETENTION)))
 
 
-@purge.step
 def purge_segment_sets() -> int:
     return delete_batch(SegmentSet.objects.filter(is_open=False, ends_at__lt=ago(settings.VAE_RETENTION)))

@@ -1,5 +1,5 @@
-from apps.core.runtime import prepared
-from apps.core.runtime.tasks import stopping, sweep
+from apps.core.runtime.background.sweeps import stopping, sweep
+from apps.core.runtime.database import prepared
 from apps.msgin5g.delivery import routing
 from apps.msgin5g.delivery.models import Message
 

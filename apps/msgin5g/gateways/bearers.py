@@ -6,10 +6,12 @@ import time
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
-from apps.core.runtime import heartbeats, wakeups
-from apps.core.runtime.dbthread import OUTAGE, DatabaseThread, pause, reconnecting, wait
+from apps.access.link.handlers import LinkService
+from apps.access.link.hub import Hub
+from apps.core.runtime.database.dbthread import OUTAGE, DatabaseThread, pause, reconnecting, wait
+from apps.core.runtime.processes import heartbeats, wakeups
 from apps.msgin5g.gateways import parcels
-from apps.msgin5g.gateways.models import Parcel, missing_setting
+from apps.msgin5g.gateways.models import WAKEUP, Parcel, missing_setting
 
 logger = logging.getLogger(__name__)
 
@@ -33,12 +35,12 @@ def advise(advice: str) -> None:
         logger.warning(advice)
 
 
-class Bearer:
+class Bearer(LinkService):
     gateway: ClassVar[str]
     name: ClassVar[str]
     window = WINDOW
 
-    def __init__(self) -> None:
+    def __init__(self, hub: Hub | None = None) -> None:
         self.database = DatabaseThread()
         self.woken = asyncio.Event()
         self.is_open = False
@@ -60,7 +62,7 @@ class Bearer:
         return await self.database.run(reconnecting, work, *arguments)
 
     async def run(self, stop: asyncio.Event) -> None:
-        listener = asyncio.create_task(wakeups.listen(wakeups.GATEWAYS, self.woken.set))
+        listener = asyncio.create_task(wakeups.listen(WAKEUP, self.woken.set))
         problem = "Not connected yet"
         while not stop.is_set():
             try:

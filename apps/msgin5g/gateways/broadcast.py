@@ -6,10 +6,11 @@ from typing import Any
 from django.db import transaction
 from django.db.models import Q
 
-from apps.core.devices.models import Receipt, Result, address
+from apps.core.devices.addresses import address
+from apps.core.devices.models import Receipt, Result
 from apps.core.devices.services import deliveries
 from apps.core.outbox.services import Notice, notify
-from apps.core.runtime.errands import after
+from apps.core.runtime.background.errands import after
 from apps.msgin5g.delivery.routing import PRIORITIES
 from apps.msgin5g.gateways import parcels
 from apps.msgin5g.gateways.models import BG, BroadcastDelivery, Parcel, Stage
@@ -51,7 +52,7 @@ def send(client_id: int, document: dict[str, Any]) -> None:
 
 
 @transaction.atomic
-def relay_report(document: dict[str, Any], in_flight: Collection[int]) -> bool:
+def relay_report(document: dict[str, Any], in_flight: Collection[int], **_: Any) -> bool:
     """Passes a device's report on to the server, if it is about a broadcast that the device was sent."""
     ue_id = document["oriAddr"]["addr"]
     for parcel in Parcel.objects.filter(gateway=BG, msg_id=document["msgId"]):
@@ -64,7 +65,6 @@ def relay_report(document: dict[str, Any], in_flight: Collection[int]) -> bool:
     return False
 
 
-@deliveries.reporter(BroadcastDelivery)
 def report_silence(settled: list[BroadcastDelivery]) -> Iterable[Notice]:
     """Devices report their own success. We report that nobody got it."""
     for delivery in settled:

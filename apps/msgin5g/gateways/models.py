@@ -6,10 +6,11 @@ from django.db.models import Q
 from django.utils import timezone
 
 from apps.core.devices.models import Delivery
-from apps.core.outbox.models import Remote
 from apps.msgin5g.gateways.sms.models import SmsFragment, SmsPart  # noqa: F401
+from apps.msgin5g.registration.remotes import BG, L3G, LABELS, N3G
 
-L3G, N3G, BG = KINDS = (Remote.Kind.L3G.value, Remote.Kind.N3G.value, Remote.Kind.BG.value)
+KINDS = (L3G, N3G, BG)
+WAKEUP = "gateways"
 
 
 def missing_setting(gateway: str) -> str:
@@ -52,7 +53,7 @@ class Parcel(models.Model):
     ids_never_repeat = True
 
     key = models.TextField(unique=True)  # A repeated request has the same.
-    gateway = models.TextField(choices=[(kind, Remote.Kind(kind).label) for kind in KINDS])
+    gateway = models.TextField(choices=LABELS)
     upward = models.BooleanField("from the device", default=False)
     ue_id = models.TextField("ueId", blank=True, db_index=True)
     msg_id = models.TextField("msgId", db_index=True)

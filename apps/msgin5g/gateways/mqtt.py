@@ -19,8 +19,9 @@ from django.utils.crypto import salted_hmac
 
 from apps.core.outbox.outcomes import backoff
 from apps.core.outbox.services import notify
-from apps.core.runtime import heartbeats, mqtt
-from apps.core.runtime.housekeeping import BATCH
+from apps.core.runtime.background.housekeeping import BATCH
+from apps.core.runtime.network import mqtt
+from apps.core.runtime.processes import heartbeats
 from apps.core.sbi import codec, problems
 from apps.core.sbi.problems import Problem
 from apps.msgin5g.delivery.serializers import SUCCESS, DeliveryStatusReport, UEMessageDelivery

@@ -12,16 +12,17 @@ from django.utils import timezone
 
 from apps.core.outbox.http import Answer
 from apps.core.outbox.models import Remote
-from apps.core.outbox.outcomes import STYLES, Outcome, Style
+from apps.core.outbox.outcomes import Outcome, Style
 from apps.core.outbox.services import Notice, notify
-from apps.core.runtime import wakeups
-from apps.core.runtime.errands import after
-from apps.core.runtime.housekeeping import BATCH, ago, delete_batch, expiry, purge
-from apps.core.runtime.locks import take_turn
+from apps.core.runtime.background.errands import after
+from apps.core.runtime.background.housekeeping import BATCH, ago, delete_batch
+from apps.core.runtime.database.locks import lock
+from apps.core.runtime.processes import wakeups
 from apps.msgin5g.delivery.answers import FAILED, digest
 from apps.msgin5g.delivery.models import REPORT, UE_MESSAGE
 from apps.msgin5g.delivery.serializers import FAILURE, SUCCESS
-from apps.msgin5g.gateways.models import BG, OPEN, Parcel, Stage
+from apps.msgin5g.gateways.models import BG, OPEN, WAKEUP, Parcel, Stage
+from apps.msgin5g.registration import remotes
 from apps.msgin5g.registration.party import AS, UE, Party
 
 UPWARD, REPORTED = "gateway message", "gateway report"  # In the outbox.
@@ -29,7 +30,7 @@ UPWARD, REPORTED = "gateway message", "gateway report"  # In the outbox.
 
 def server_for(gateway: str) -> Remote | None:
     """The MSGin5G server that this gateway works for. Without one, the gateway is off."""
-    servers = Remote.in_use(Remote.Kind.MSG_SERVER)
+    servers = Remote.in_use(remotes.SERVER)
     return next((server for server in servers if not server.serves or server.is_serving(gateway)), None)
 
 
@@ -43,10 +44,10 @@ def key_of(gateway: str, document: dict[str, Any]) -> str:
 def keep(gateway: str, document: dict[str, Any], upward: bool = False, **columns: Any) -> Parcel | None:
     """None for a repeat. Call it in a transaction."""
     key = key_of(gateway, document) + "^" * upward
-    take_turn(key)
+    lock(key)
     if Parcel.objects.filter(key=key).exists():
         return None
-    wakeups.wake(wakeups.GATEWAYS)
+    wakeups.wake(WAKEUP)
     return Parcel.objects.create(
         key=key,
         gateway=gateway,
@@ -143,10 +144,9 @@ def answered(outcomes: list[Outcome]) -> None:
             conclude(parcel, refusal if outcome.sent else outcome.result)
 
 
-STYLES[UPWARD] = Style(answered=answered)
+UPWARD_STYLE = Style(answered=answered)
 
 
-@expiry.step
 def end_overdue_parcels() -> int:
     overdue = list(Parcel.objects.filter(OPEN, expires_at__lt=timezone.now()).exclude(gateway=BG)[:BATCH])
     for parcel in overdue:
@@ -160,6 +160,5 @@ def end_overdue_parcels() -> int:
     return len(overdue)
 
 
-@purge.step
 def purge_parcels() -> int:
     return delete_batch(Parcel.objects.filter(expires_at__lt=ago(settings.VAE_RETENTION)))

@@ -9,8 +9,8 @@ from django.db import transaction
 from django.db.models import F, QuerySet
 from django.utils import timezone
 
-from apps.core.runtime.errands import after
-from apps.core.runtime.housekeeping import ago
+from apps.core.runtime.background.errands import after
+from apps.core.runtime.background.housekeeping import ago
 from apps.msgin5g.gateways import parcels
 from apps.msgin5g.gateways.models import N3G, UNHEARD, Parcel, Stage
 

@@ -12,7 +12,7 @@ from apps.core.devices.models import Delivery, Device
 from apps.core.devices.services import erasure
 from apps.core.outbox.models import Notification
 from apps.core.outbox.services import notify, remove
-from apps.core.runtime.locks import take_turn
+from apps.core.runtime.database.locks import lock
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
 from apps.msgin5g.delivery import reassembly
@@ -20,7 +20,7 @@ from apps.msgin5g.delivery.answers import Ack
 from apps.msgin5g.delivery.models import SegmentSet
 from apps.msgin5g.delivery.serializers import SUCCESS
 from apps.msgin5g.gateways import broadcast, parcels
-from apps.msgin5g.gateways.models import BG, KINDS, L3G, Parcel, SmsFragment, Stage, missing_setting
+from apps.msgin5g.gateways.models import BG, L3G, Parcel, SmsFragment, Stage, missing_setting
 from apps.msgin5g.gateways.sms import messages
 from apps.msgin5g.registration.party import UE
 
@@ -50,7 +50,7 @@ def deliver_message(principal: Principal, gateway: str, document: dict[str, Any]
         deliver({name: value for name, value in document.items() if name != "segInd"})
         return
     key = parcels.key_of(gateway, document)
-    take_turn(key)
+    lock(key)
     addressed = {"destAddr": broadcast.destination(document).address} | document
     if cause := reassembly.add(principal.client_id, key, addressed, deliver, gateway).cause:
         raise problems.invalid("OPTIONAL_IE_INCORRECT", {"/segParams": f"cannot be used: {cause}"})
@@ -77,13 +77,12 @@ def _keep(gateway: str, document: dict[str, Any]) -> None:
     parcels.keep(gateway, document)
 
 
-def report_incomplete(collection: SegmentSet, cause: str) -> None:
+def report_incomplete(collection: SegmentSet, cause: str, **_: Any) -> None:
     message = {"oriAddr": collection.sender.address, "msgId": collection.msg_id}
     reporter = collection.sender if collection.gateway == BG else collection.recipient
     notify(*parcels.to_server(collection.gateway, parcels.report_on(message, reporter.address, cause)))
 
 
-@erasure.step
 def erase_parcels(ue_id: str) -> int:
     numbers = Device.objects.filter(ue_id=ue_id).exclude(msisdn="").values("msisdn")
     named = [
@@ -101,6 +100,3 @@ def erase_parcels(ue_id: str) -> int:
     )
     count = erasure.remove_deliveries(Delivery.objects.filter(pk__in=own.values("delivery")))
     return count + erasure.remove(own, SmsFragment.objects.filter(msisdn__in=numbers))
-
-
-reassembly.ON_INCOMPLETE.update(dict.fromkeys(KINDS, report_incomplete))

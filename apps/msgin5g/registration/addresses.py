@@ -6,13 +6,14 @@ from django.db.models import Q
 
 from apps.core.clients.models import Role
 from apps.core.clients.principals import Principal
-from apps.core.devices.models import GATEWAYS, Device
+from apps.core.devices.models import Device
 from apps.core.devices.services import owners
 from apps.core.outbox.models import Remote
 from apps.core.sbi import fields, problems
 from apps.core.sbi.models import live
 from apps.core.sbi.serializers import DataType
 from apps.core.sbi.services import require_identity
+from apps.msgin5g.registration import remotes
 from apps.msgin5g.registration.models import ASRegistration
 from apps.msgin5g.registration.party import AS, TYPES, Party
 
@@ -31,7 +32,7 @@ def domain(name: str) -> str:
 
 
 def peers() -> list[Remote]:
-    return list(Remote.in_use(Remote.Kind.MSG_PEER))
+    return list(Remote.in_use(remotes.PEER))
 
 
 def serving(name: str, among: list[Remote] | None = None) -> Remote | None:
@@ -43,7 +44,7 @@ def serving(name: str, among: list[Remote] | None = None) -> Remote | None:
 
 def calling_peer(principal: Principal, name: str) -> Remote | None:
     """The entry of the peer that calls with this client, and names itself or one of its own."""
-    entries = Remote.in_use(Remote.Kind.MSG_PEER).filter(Q(caller=principal.client_id) | Q(caller=None))
+    entries = Remote.in_use(remotes.PEER).filter(Q(caller=principal.client_id) | Q(caller=None))
     if own := [peer for peer in entries if peer.caller_id]:
         return own[0]
     return next(
@@ -79,7 +80,7 @@ def require_own(principal: Principal, party: Party, pointer: str = "/oriAddr") -
 def _confined_to(principal: Principal) -> list[Remote]:
     """The gateways for whose devices alone this client speaks. A broadcast may reach any device."""
     entries = list(Remote.objects.filter(caller=principal.client_id))
-    return entries if all(entry.kind in GATEWAYS for entry in entries) else []
+    return entries if all(entry.kind in remotes.GATEWAYS for entry in entries) else []
 
 
 def _require_behind(principal: Principal, party: Party, pointer: str) -> None:

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from apps.core.devices import addresses
+
 UE, AS, GROUP, BC, TOPIC = TYPES = ("UE", "AS", "GROUP", "BC", "TOPIC")
 
 
@@ -13,6 +15,10 @@ class Party(NamedTuple):
     def of(cls, address: dict[str, Any]) -> "Party":
         return cls(address["addrType"], address["addr"])
 
+    @classmethod
+    def of_key(cls, key: str) -> "Party":
+        return cls(addresses.kind_of(key).upper(), addresses.name_of(key))
+
     @property
     def address(self) -> dict[str, str]:
         return {"addrType": self.kind, "addr": self.name}
@@ -20,4 +26,4 @@ class Party(NamedTuple):
     @property
     def key(self) -> str:
         """As deliveries are addressed."""
-        return f"{self.kind.lower()}:{self.name}"
+        return addresses.join(self.kind.lower(), self.name)

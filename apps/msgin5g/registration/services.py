@@ -6,9 +6,9 @@ from apps.core.clients.principals import Principal
 from apps.core.devices.models import Delivery
 from apps.core.devices.services import deliveries
 from apps.core.outbox import services as outbox
-from apps.core.runtime.locks import take_turn
+from apps.core.runtime.database.locks import lock
 from apps.core.sbi import problems
-from apps.core.sbi.services import end_if_expired, on_end, require_identity, save, with_expiry
+from apps.core.sbi.services import end_if_expired, require_identity, save, with_expiry
 from apps.msgin5g.registration.models import ASRegistration
 from apps.msgin5g.registration.party import AS, Party
 
@@ -18,7 +18,7 @@ def register(principal: Principal, document: dict[str, Any]) -> ASRegistration:
     """MSGS_ASRegistration_Register (TS 29.538 clause 5.2.2.2). A repeat replaces what was registered."""
     as_svc_id = document["asSvcId"]
     require_identity(principal, as_svc_id, "/asSvcId")
-    take_turn(f"registration {as_svc_id}")
+    lock(f"registration {as_svc_id}")
     earlier = end_if_expired(ASRegistration.objects.filter(as_svc_id=as_svc_id)).select_for_update().first()
     registration = earlier or ASRegistration(client_id=principal.client_id, as_svc_id=as_svc_id)
     if registration.client_id != principal.client_id:
@@ -34,7 +34,6 @@ def register(principal: Principal, document: dict[str, Any]) -> ASRegistration:
     return registration
 
 
-@on_end(ASRegistration)
 def stop_receiving(registration: ASRegistration) -> None:
     """What waited for it fails, and its senders learn that."""
     deliveries.stop(Delivery.objects.filter(address=Party(AS, registration.as_svc_id).key))

@@ -2,7 +2,7 @@ from django.db import models
 from django.utils import timezone
 
 from apps.core.outbox.models import Remote
-from apps.core.runtime.errands import Errand, new_secret
+from apps.core.runtime.background.errands import Errand, new_secret
 from apps.core.sbi.models import Resource
 
 ROOT = "/msgs-topiclistevent/v1"

@@ -12,7 +12,7 @@ from django.utils import timezone
 from apps.core.outbox import remotes
 from apps.core.outbox.http import Answer, Failure
 from apps.core.outbox.outcomes import backoff
-from apps.core.runtime import errands
+from apps.core.runtime.background import errands
 from apps.core.sbi import codec
 from apps.core.sbi.models import live
 from apps.core.sbi.problems import Problem
@@ -47,19 +47,16 @@ def reconcile(peering: Peering) -> datetime | None:
     return min(filter(None, [peering.renew_at, peering.topics.aggregate(first=Min("renew_at"))["first"]]))
 
 
-def _call(peering: Peering, path: str, body: dict[str, Any]) -> Answer:
+def _post_as_ourselves(peering: Peering, path: str, body: dict[str, Any]) -> Answer:
     """A server has no address type of its own, and AS is the nearest."""
     ourselves = {"oriAddr": Party(AS, settings.VAE_SERVER_ID).address}
-    answer = remotes.start_call(peering.peer, "POST", path, ourselves | body).result()
-    if not answer.ok:
-        raise Failure(answer.explanation)
-    return answer
+    return remotes.call(peering.peer, "POST", path, ourselves | body)
 
 
 def _lease(peering: Peering, path: str, body: dict[str, Any]) -> tuple[Answer, datetime]:
     """Returns when to renew: after half of what was granted."""
     asked = errands.after(settings.VAE_PEER_LEASE)
-    answer = _call(peering, path, body | {"exprTime": codec.write_time(asked)})
+    answer = _post_as_ourselves(peering, path, body | {"exprTime": codec.write_time(asked)})
     with contextlib.suppress(ValueError):
         asked = min(asked, codec.read_time(str(answer.document.get("exprTime"))))
     return answer, timezone.now() + max((asked - timezone.now()) / 2, timedelta(seconds=0.5))
@@ -98,7 +95,7 @@ def _follow_topics(peering: Peering) -> None:
         _set(peering, due[start : start + AT_ONCE], renew_at=renew_at)
     surplus = sorted(held.keys() - wanted)
     for start in range(0, len(surplus), AT_ONCE):
-        _call(peering, UNSUBSCRIBE, {"msgTopics": surplus[start : start + AT_ONCE]})
+        _post_as_ourselves(peering, UNSUBSCRIBE, {"msgTopics": surplus[start : start + AT_ONCE]})
         _set(peering, surplus[start : start + AT_ONCE], renew_at=None)
     peering.topics.filter(listed_at=None, renew_at=None).delete()
 
@@ -129,4 +126,4 @@ def notified(secret: str, notification: dict[str, Any]) -> None:
     latest = {change["msgTopic"]: change["updateStat"] for change in notification["msgTopics"]}
     for status, listed_at in (("CREATED", timezone.now()), ("DELETED", None)):
         _set(peering, [name for name in latest if latest[name] == status], listed_at=listed_at)
-    errands.call_for(Peering.objects.filter(pk=peering.pk))
+    errands.mark_due(Peering.objects.filter(pk=peering.pk))

@@ -4,8 +4,6 @@ from typing import Any
 
 from django.db import transaction
 from django.db.models import QuerySet
-from django.db.models.signals import post_save
-from django.dispatch import receiver
 
 from apps.core.clients.models import Role
 from apps.core.clients.principals import Principal
@@ -13,21 +11,20 @@ from apps.core.devices.services import erasure, groups
 from apps.core.outbox import services as outbox
 from apps.core.outbox import subscribers
 from apps.core.outbox.models import Remote
-from apps.core.runtime import errands
-from apps.core.runtime.locks import take_turn
+from apps.core.runtime.background import errands
+from apps.core.runtime.database.locks import lock
 from apps.core.sbi import features, problems
 from apps.core.sbi.models import EndReason, live
 from apps.core.sbi.services import (
     RESOURCES,
     end,
     end_if_expired,
-    on_end,
     require_identity,
     require_room,
     save,
     with_expiry,
 )
-from apps.msgin5g.registration import addresses
+from apps.msgin5g.registration import addresses, remotes
 from apps.msgin5g.registration.models import ASRegistration
 from apps.msgin5g.registration.party import AS, TOPIC, UE, Party
 from apps.msgin5g.topics.models import Peering, Topic, TopicListSubscription, TopicSubscription
@@ -88,7 +85,7 @@ def _subscribe(
     granted: dict[str, str],
     expires_at: datetime | None,
 ) -> None:
-    take_turn("topics")
+    lock("topics")
     earlier = {each.topic: each for each in end_if_expired(_own(party, peer).filter(topic__in=names))}
     require_room(RESOURCES, client_id, len(set(names) - earlier.keys()))
     for name in dict.fromkeys(names):
@@ -107,22 +104,21 @@ def _subscribe(
     created = [name for name in dict.fromkeys(names) if Topic.objects.get_or_create(name=name)[1]]
     _announce(created, "CREATED", TopicListSubscription.objects.filter(live()))
     if not peer and earlier.keys() != set(names):
-        errands.call_for(Peering.objects.all())
+        errands.mark_due(Peering.objects.all())
 
 
 @transaction.atomic
 def _end_all(subscriptions: QuerySet[TopicSubscription]) -> None:
-    take_turn("topics")
+    lock("topics")
     for subscription in subscriptions:
         end(subscription, EndReason.DELETED)
 
 
-@on_end(TopicSubscription)
 def leave_topic(subscription: TopicSubscription) -> None:
-    take_turn("topics")
+    lock("topics")
     name = subscription.topic
     if not subscription.peer_id:
-        errands.call_for(Peering.objects.all())
+        errands.mark_due(Peering.objects.all())
         if subscription.subscriber_type == UE:
             groups.unfollow(subscription.subscriber, Party(TOPIC, name).key)
     if not TopicSubscription.objects.filter(topic=name, ended_at=None).exists():
@@ -130,12 +126,10 @@ def leave_topic(subscription: TopicSubscription) -> None:
         _announce([name], "DELETED", TopicListSubscription.objects.filter(live()))
 
 
-@on_end(ASRegistration)
 def leave_all_topics(registration: ASRegistration) -> None:
     _end_all(_own(Party(AS, registration.as_svc_id), None))
 
 
-@erasure.step
 def erase_subscriptions(ue_id: str) -> int:
     own = TopicSubscription.objects.filter(subscriber_type=UE, subscriber=ue_id)
     _end_all(own.filter(ended_at=None))
@@ -148,7 +142,7 @@ def subscribe_to_list(principal: Principal, document: dict[str, Any]) -> TopicLi
     name = document["oriAddr"]["addr"]
     if principal.role != Role.PEER or not addresses.calling_peer(principal, name):
         require_identity(principal, name, "/oriAddr")
-    take_turn("topics")  # So that no change falls between the list and the subscription.
+    lock("topics")  # So that no change falls between the list and the subscription.
     own = end_if_expired(TopicListSubscription.objects.filter(client=principal.client_id, subscriber=name))
     subscription = own.select_for_update().first() or TopicListSubscription(
         client_id=principal.client_id, subscriber=name
@@ -180,8 +174,7 @@ def _announce(names: list[str], status: str, subscriptions: Iterable[TopicListSu
     )
 
 
-@receiver(post_save, sender=Remote)
 def follow_peer(instance: Remote, **_: Any) -> None:
-    if instance.kind == Remote.Kind.MSG_PEER:
+    if instance.kind == remotes.PEER:
         Peering.objects.update_or_create(peer=instance, defaults={"renew_at": None, "failures": 0})
-        errands.call_for(Peering.objects.filter(peer=instance))
+        errands.mark_due(Peering.objects.filter(peer=instance))

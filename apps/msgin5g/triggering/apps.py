@@ -1,6 +1,10 @@
-from django.apps import AppConfig
+from apps.core.runtime.declarations import ApiConfig, RemoteKind
 
 
-class TriggeringConfig(AppConfig):
+class TriggeringConfig(ApiConfig):
     name = "apps.msgin5g.triggering"
     verbose_name = "Device triggering"
+    urls = ""
+    remote_kinds = {"nef": RemoteKind("NEF")}
+    signals = {"apps.msgin5g.delivery.routing.kept_for_absent": "services.wake"}
+    erasure = ["services.erase_wakeup"]

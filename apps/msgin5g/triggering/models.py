@@ -1,7 +1,7 @@
 from django.db import models
 
 from apps.core.outbox.models import Remote
-from apps.core.runtime.errands import Errand, new_secret
+from apps.core.runtime.background.errands import Errand, new_secret
 
 CALLBACKS = "/callbacks/nef"
 PENDING = ("TRIGGERED", "REPLACED")  # DeliveryResult (TS 29.122 clause 5.7.2.2.3) before the final one.

@@ -5,20 +5,20 @@ from urllib.parse import quote
 from django.conf import settings
 from django.db import transaction
 from django.db.models import Max
-from django.dispatch import receiver
 from django.utils import timezone
 
-from apps.core.devices.models import Delivery, Device, address
+from apps.core.devices.addresses import address
+from apps.core.devices.models import Delivery, Device
 from apps.core.devices.services import erasure, registry
 from apps.core.outbox import remotes
 from apps.core.outbox.http import Answer, Failure
 from apps.core.outbox.models import Remote
 from apps.core.outbox.outcomes import backoff
-from apps.core.runtime import changes, errands
+from apps.core.runtime.background import errands
 from apps.core.runtime.models import Topic
+from apps.core.runtime.processes import changes
 from apps.core.sbi import codec
 from apps.core.sbi.problems import Problem
-from apps.msgin5g.delivery.routing import kept_for_absent
 from apps.msgin5g.triggering.models import CALLBACKS, MISSED, PENDING, Wakeup
 
 SUBSCRIPTIONS = "/3gpp-monitoring-event/v1/{}/subscriptions"
@@ -32,23 +32,21 @@ def _triggerable(ue_id: str) -> Device | None:
     return devices.exclude(msisdn="", external_id="").first()
 
 
-@receiver(kept_for_absent)
 def wake(ue_id: str, **_: Any) -> None:
-    if _triggerable(ue_id) and (nef := Remote.in_use(Remote.Kind.NEF).first()):
+    if _triggerable(ue_id) and (nef := Remote.in_use("nef").first()):
         Wakeup.objects.bulk_create(
             [Wakeup(ue_id=ue_id, nef=nef)],
             update_conflicts=True,
             unique_fields=["ue_id"],
             update_fields=["nef"],
         )
-        errands.call_for(Wakeup.objects.filter(ue_id=ue_id))
+        errands.mark_due(Wakeup.objects.filter(ue_id=ue_id))
 
 
-@erasure.step
 def erase_wakeup(ue_id: str) -> int:
     """The row stays under no name until a worker has released what it holds at the NEF."""
     own = Wakeup.objects.filter(ue_id=ue_id)
-    errands.call_for(own)
+    errands.mark_due(own)
     return own.update(ue_id=f"{erasure.ERASED} {errands.new_secret()}", problem="")
 
 
@@ -86,17 +84,10 @@ def _update(wakeup: Wakeup, **values: Any) -> None:
     wakeup.save(update_fields=list(values))
 
 
-def _call(wakeup: Wakeup, method: str, path: str, body: Any = None) -> Answer:
-    answer = remotes.start_call(wakeup.nef, method, path, body).result()
-    if not answer.ok and (method != "DELETE" or answer.passing):
-        raise Failure(answer.explanation, permanent=not answer.passing and answer.status != 401)
-    return answer
-
-
 def _create(wakeup: Wakeup, collection: str, body: dict[str, Any]) -> tuple[Answer, str]:
     """Also returns its path, under the root that the operator entered."""
     path = collection.format(quote(settings.VAE_NEF_AF_ID, safe=""))
-    answer = _call(wakeup, "POST", path, body)
+    answer = remotes.call(wakeup.nef, "POST", path, body)
     number = answer.headers.get("Location", "").rpartition("/")[2]
     return answer, f"{path}/{number}" if number else ""
 
@@ -152,7 +143,11 @@ def _trigger(wakeup: Wakeup, target: dict[str, Any], until: datetime) -> None:
 def _release(wakeup: Wakeup) -> None:
     for path in (wakeup.subscription, wakeup.transaction if wakeup.result in PENDING else ""):
         if path and wakeup.nef.enabled:
-            _call(wakeup, "DELETE", path)
+            try:
+                remotes.call(wakeup.nef, "DELETE", path)
+            except remotes.Unsuccessful as refusal:
+                if not refusal.permanent and refusal.status != 401:  # Otherwise it runs out by itself.
+                    raise
     cleared = dict.fromkeys(("started_at", "triggered_at", "reachable_at"))
     _update(wakeup, watched=False, subscription="", transaction="", result="", **cleared)
 
@@ -170,4 +165,4 @@ def notified(secret: str, result: str = "", reachable: bool = False) -> None:
     if reachable:
         _update(wakeup, reachable_at=timezone.now(), subscription="")  # Its one report has ended it.
     changes.announce(Topic.DEVICE, wakeup.ue_id)  # Whatever holds its connection reads its backlog again.
-    errands.call_for(Wakeup.objects.filter(pk=wakeup.pk))
+    errands.mark_due(Wakeup.objects.filter(pk=wakeup.pk))

@@ -1,4 +1,4 @@
-from apps.core.runtime.errands import errand
+from apps.core.runtime.background.errands import errand
 from apps.msgin5g.triggering import services
 from apps.msgin5g.triggering.models import Wakeup
 

@@ -4,7 +4,7 @@ from django.db import models
 from django.utils import timezone
 
 from apps.core.outbox.models import Remote
-from apps.core.runtime.errands import Errand
+from apps.core.runtime.background.errands import Errand
 from apps.core.sbi.models import Resource
 
 REQUIREMENTS = "/vae-app-req/v1/application-requirements"

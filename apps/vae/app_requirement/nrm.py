@@ -15,7 +15,7 @@ from django.db import transaction
 from apps.core.outbox import remotes
 from apps.core.outbox.http import Failure
 from apps.core.outbox.models import Remote
-from apps.core.runtime import errands
+from apps.core.runtime.background import errands
 from apps.core.sbi.problems import Problem
 from apps.vae.app_requirement.models import NRM_CALLBACKS, ApplicationRequirement, Reservation
 
@@ -100,4 +100,4 @@ def notified(reservation_id: UUID, subscription_uri: str) -> None:
         raise Problem(404, "We hold no such subscription.", "SUBSCRIPTION_NOT_FOUND")
     location = _subscription(reservation.nrm, subscription_uri)
     if location and Reservation.objects.filter(pk=reservation_id, location="").update(location=location):
-        errands.call_for(ApplicationRequirement.objects.filter(pk=reservation.requirement_id))
+        errands.mark_due(ApplicationRequirement.objects.filter(pk=reservation.requirement_id))

@@ -3,20 +3,19 @@ from typing import Any
 
 from django.conf import settings
 from django.db import transaction
-from django.dispatch import receiver
 from django.utils import timezone
 
 from apps.core.clients.principals import Principal
-from apps.core.devices.models import address
+from apps.core.devices.addresses import address
 from apps.core.devices.services import erasure, groups, precedence
 from apps.core.outbox import subscribers
 from apps.core.outbox.http import Failure
 from apps.core.outbox.models import Priority, Remote
 from apps.core.outbox.services import notify
-from apps.core.runtime import errands
-from apps.core.runtime.locks import take_turn
+from apps.core.runtime.background import errands
+from apps.core.runtime.database.locks import lock
 from apps.core.sbi.models import EndReason, live
-from apps.core.sbi.services import end, on_end, require_one_of, require_service, with_expiry
+from apps.core.sbi.services import end, require_one_of, require_service, with_expiry
 from apps.vae.app_requirement import nrm
 from apps.vae.app_requirement.models import ApplicationRequirement, Reservation, ReservationResult
 
@@ -45,17 +44,14 @@ def reserve(principal: Principal, document: dict[str, Any]) -> ApplicationRequir
     return requirement
 
 
-@on_end(ApplicationRequirement)
 def look_again(requirement: ApplicationRequirement) -> None:
-    errands.call_for(ApplicationRequirement.objects.filter(pk=requirement.pk))
+    errands.mark_due(ApplicationRequirement.objects.filter(pk=requirement.pk))
 
 
-@receiver(groups.changed)
 def follow_members(group_id: str, **_: Any) -> None:
-    errands.call_for(ApplicationRequirement.objects.filter(live(), group_id=group_id))
+    errands.mark_due(ApplicationRequirement.objects.filter(live(), group_id=group_id))
 
 
-@erasure.step
 def erase_requirements(ue_id: str) -> int:
     """Its own are revoked. A worker then releases the reservations, for which it needs no name."""
     own = list(ApplicationRequirement.objects.filter(ue_id=ue_id))
@@ -76,7 +72,7 @@ def reconcile(requirement: ApplicationRequirement) -> datetime | None:
     if requirement.state == "active" and requirement.result != ReservationResult.FAILURE:
         try:
             wanted = _vehicles(requirement)
-            if server := Remote.in_use(Remote.Kind.NRM).first():
+            if server := Remote.in_use("nrm").first():
                 nrm.subscribe(requirement, server, wanted)
             _grant(requirement, wanted, limited=server is None)
         except Failure as failure:
@@ -119,7 +115,7 @@ def _grant(requirement: ApplicationRequirement, ue_ids: set[str], limited: bool)
     level = requirement.level
     priority = PRIORITIES.get(level, Priority.NORMAL)
     if limited:
-        take_turn("service levels")
+        lock("service levels")
         capacity = settings.VAE_LEVEL_CAPACITY.get(level, 0)
         if precedence.devices_at(priority, besides=requirement) + len(ue_ids) > capacity:
             raise Failure(

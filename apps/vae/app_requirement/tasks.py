@@ -1,4 +1,4 @@
-from apps.core.runtime.errands import errand
+from apps.core.runtime.background.errands import errand
 from apps.vae.app_requirement import services
 from apps.vae.app_requirement.models import ApplicationRequirement
 

@@ -2,7 +2,7 @@
 
 import orjson
 
-from apps.core.devices.models import address
+from apps.core.devices.addresses import address
 from apps.core.devices.services import erasure
 from apps.core.outbox import services as outbox
 from apps.core.outbox.models import Notification
@@ -11,7 +11,6 @@ from apps.core.sbi.services import end
 from apps.vae.dynamic_group.models import GroupAnnouncement, GroupConfiguration
 
 
-@erasure.step
 def erase_leader(ue_id: str) -> int:
     """A group cannot go on without its leader, so it is revoked."""
     led = list(GroupConfiguration.objects.filter(leader_id=ue_id))
@@ -24,12 +23,14 @@ def erase_leader(ue_id: str) -> int:
         for each in announcements:
             each.data, each.frame = each.data | nameless, orjson.dumps(each.content | nameless).decode()
             each.save(update_fields=["data", "frame"])
+        for state in config.states.all():
+            state.frame |= nameless
+            state.save(update_fields=["frame"])
         end(config, EndReason.REVOKED)
         erasure.remove_deliveries(announcements.filter(address=address(erasure.ERASED)))
     return len(led)
 
 
-@erasure.step
 def erase_from_notifications(ue_id: str) -> int:
     count = 0
     for row in Notification.objects.filter(kind="group", body__contains=orjson.dumps(ue_id).decode()):

@@ -1,24 +1,21 @@
 import secrets
 from collections.abc import Callable, Sequence
-from datetime import timedelta
 from itertools import groupby
 from operator import itemgetter
 from typing import Any
 
 from django.conf import settings
 from django.db import transaction
-from django.utils import timezone
 
 from apps.core.clients.principals import Principal
-from apps.core.devices.models import FOR_EVER, Group, address
-from apps.core.devices.services import deliveries, groups
+from apps.core.devices.models import Group
+from apps.core.devices.services import groups, states
 from apps.core.outbox import subscribers
 from apps.core.outbox.services import NOTIFICATIONS, notify
-from apps.core.runtime.locks import take_turn
+from apps.core.runtime.database.locks import lock
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
-from apps.core.sbi.services import on_end, require_room, with_expiry
-from apps.vae.dynamic_group import erasure  # noqa: F401
+from apps.core.sbi.services import require_room, with_expiry
 from apps.vae.dynamic_group.models import GroupAnnouncement, GroupConfiguration
 from apps.vae.dynamic_group.serializers import MAX_MEMBERS
 
@@ -29,7 +26,7 @@ Step = tuple[str, bool]  # A vehicle, and whether it joins or leaves.
 def configure(principal: Principal, document: dict[str, Any]) -> GroupConfiguration:
     """Configure_DynamicGroup (TS 29.486 clause 5.5.2.2)."""
     group_id, leader_id = document["groupId"], document["leaderId"]
-    take_turn("groups")
+    lock("groups")
     groups.require_access(principal, group_id)
     if taken := Group.objects.filter(group_id=group_id).select_related("resource").first():
         if not taken.resource:
@@ -50,8 +47,8 @@ def configure(principal: Principal, document: dict[str, Any]) -> GroupConfigurat
     group = Group.objects.create(
         group_id=group_id, client_id=config.client_id, resource=config, layer2_id=layer2_id
     )
+    states.publish(GroupAnnouncement, config, _frame(config), states.Target(group_id=group_id))
     groups.add_member(group, leader_id)
-    _tell(config, [leader_id], active=True)
     subscribers.send_test(config, document)
     return config
 
@@ -83,26 +80,16 @@ def change_members(group_id: str, steps: Sequence[Step], speaks_for: Callable[[s
         raise problems.forbidden("/ueId", "may name another vehicle only if the group's leader sends it")
 
     # Vehicles repeat a join after every reconnect.
-    real = [
-        (ue_id, joins)
-        for ue_id, joins in steps
-        if (groups.add_member if joins else groups.remove_member)(group, ue_id)
-    ]
+    real = []
+    for ue_id, joins in steps:
+        if not joins and speaks_for(ue_id):
+            states.give_up(config, ue_id)
+        if (groups.add_member if joins else groups.remove_member)(group, ue_id):
+            real.append((ue_id, joins))
     if any(joins for _, joins in real):
         require_room(NOTIFICATIONS, config.client_id, whose="The group's client")
     if group.members.count() > MAX_MEMBERS:
         raise problems.forbidden("/groupId", f"names a group that is full, with {MAX_MEMBERS} members")
-    now_in = dict(real)
-    outdated = GroupAnnouncement.objects.filter(
-        resource=config, address__in=[address(ue_id) for ue_id in now_in]
-    )
-    deliveries.stop(outdated)
-    _tell(config, [ue_id for ue_id, joins in now_in.items() if joins], active=True)
-    _tell(
-        config,
-        [ue_id for ue_id, joins in now_in.items() if not joins and not speaks_for(ue_id)],
-        active=False,
-    )
     # Stored with the membership, so a crash cannot keep one without the other.
     bodies = (
         {"resourceUri": config.uri, "joinedUeIds" if joins else "leftUeIds": [ue_id for ue_id, _ in run]}
@@ -111,27 +98,18 @@ def change_members(group_id: str, steps: Sequence[Step], speaks_for: Callable[[s
     notify(*(subscribers.notice(config, "group", body) for body in bodies))
 
 
-def _tell(config: GroupConfiguration, ue_ids: Sequence[str], active: bool) -> None:
-    frame = {
+def _frame(config: GroupConfiguration) -> dict[str, Any]:
+    return {
         "type": "group",
         "groupId": config.group_id,
         "definition": config.data["definition"],
         "leaderId": config.leader_id,
         "layer2GroupId": config.layer2_id,
-        "active": active,
     }
-    until = FOR_EVER if active else timezone.now() + timedelta(seconds=settings.VAE_NOTIFY_LIFETIME)
-    columns = {"data": frame, "hold_until": until, "final": not active}
-    deliveries.hold(
-        *(
-            deliveries.draft(GroupAnnouncement, config, frame, address=address(ue_id), **columns)
-            for ue_id in ue_ids
-        )
-    )
 
 
-@on_end(GroupConfiguration)
 def dissolve(config: GroupConfiguration) -> None:
     group = Group.objects.select_for_update().get(resource=config)
-    _tell(config, sorted({config.leader_id, *group.members.values_list("ue_id", flat=True)}), active=False)
+    # At once, or the word could reach a vehicle after that of a new group with the same name.
+    states.withdraw(config, also=[config.leader_id], at_once=True)
     groups.dissolve(group)

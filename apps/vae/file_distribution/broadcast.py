@@ -8,9 +8,9 @@ from django.db.models import QuerySet
 from django.utils import timezone
 
 from apps.core.outbox import remotes
-from apps.core.outbox.http import Answer, Failure
+from apps.core.outbox.http import Failure
 from apps.core.outbox.outcomes import backoff
-from apps.core.runtime import errands
+from apps.core.runtime.background import errands
 from apps.core.sbi.problems import Problem
 from apps.vae.file_distribution import xmb
 from apps.vae.file_distribution.models import Broadcast, File, FileStatus
@@ -49,16 +49,8 @@ def reconcile(broadcast: Broadcast) -> datetime | None:
     return errands.after(POLL) if distribution.files.exclude(status=FileStatus.SENT).exists() else None
 
 
-def _call(broadcast: Broadcast, method: str, path: str, body: Any = None, **options: Any) -> Answer:
-    answer = remotes.start_call(broadcast.bmsc, method, path, body, **options).result()
-    if not answer.ok and not (method == "DELETE" and answer.status == 404):
-        lasting = not answer.passing and answer.status != 401 and (method != "GET" or answer.status == 404)
-        raise Failure(answer.explanation, lasting)
-    return answer
-
-
 def _create(broadcast: Broadcast, what: str, path: str, **options: Any) -> None:
-    number = _call(broadcast, "POST", path, **options).document.get(f"{what}-res-id")
+    number = remotes.call(broadcast.bmsc, "POST", path, **options).document.get(f"{what}-res-id")
     if type(number) is not int or abs(number) >= 2**63:
         raise Failure(f"Its answer has no {what}-res-id", permanent=True)
     setattr(broadcast, what, number)
@@ -75,25 +67,29 @@ def _set_up(broadcast: Broadcast) -> None:
     if broadcast.service is None:
         features = {"3gpp-Required-Features": xmb.required_features(broadcast.distribution)}
         _create(broadcast, "service", SERVICES, headers=features)
-    _call(broadcast, "PATCH", f"{SERVICES}/{broadcast.service}", xmb.service(broadcast))
+    remotes.call(broadcast.bmsc, "PATCH", f"{SERVICES}/{broadcast.service}", xmb.service(broadcast))
     if broadcast.session is None:
         _create(broadcast, "session", f"{SERVICES}/{broadcast.service}/sessions")
-    _call(broadcast, "PATCH", _session_path(broadcast), session)
+    remotes.call(broadcast.bmsc, "PATCH", _session_path(broadcast), session)
     broadcast.configured = True
     broadcast.save(update_fields=["configured"])
 
 
 def _tear_down(broadcast: Broadcast) -> None:
     if broadcast.session is not None:
-        _call(broadcast, "DELETE", _session_path(broadcast))
+        remotes.call(broadcast.bmsc, "DELETE", _session_path(broadcast))
         Broadcast.objects.filter(pk=broadcast.pk).update(session=None)
     if broadcast.service is not None:  # It takes any other session with it.
-        _call(broadcast, "DELETE", f"{SERVICES}/{broadcast.service}")
+        remotes.call(broadcast.bmsc, "DELETE", f"{SERVICES}/{broadcast.service}")
         Broadcast.objects.filter(pk=broadcast.pk).update(service=None)
 
 
 def _read_statuses(broadcast: Broadcast) -> None:
-    session = _call(broadcast, "GET", _session_path(broadcast)).document
+    try:
+        session = remotes.call(broadcast.bmsc, "GET", _session_path(broadcast)).document
+    except remotes.Unsuccessful as failure:
+        failure.permanent = failure.status == 404  # Otherwise the broadcast itself may be going well.
+        raise
     holder = session.get("files-session", session)  # Annex B nests the list, and table 5.2.2.1-1 does not.
     entries = holder.get("file-list") if isinstance(holder, dict) else None
     for entry in entries if isinstance(entries, list) else ():
@@ -136,4 +132,4 @@ def notified(secret: str, notification: dict[str, Any]) -> None:
         broadcast.distribution.files.exclude(status=FileStatus.SENT).update(
             problem=f"{broadcast.bmsc} reports {name}."
         )
-    errands.call_for(Broadcast.objects.filter(pk=broadcast.pk))
+    errands.mark_due(Broadcast.objects.filter(pk=broadcast.pk))

@@ -14,6 +14,7 @@ from apps.core.clients.principals import Principal
 from apps.core.devices.services import deliveries, inbox
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
+from apps.vae.file_distribution.grants import is_granted
 from apps.vae.file_distribution.models import Download, File, FileStatus
 
 
@@ -25,14 +26,13 @@ class Permit(NamedTuple):
 
 
 def permit(token: str, uid: str, sha256: str, ue_id: str, grant: str) -> Permit:
-    """A token stands for a whole fleet, so the URL proves that this vehicle was sent the frame."""
     [principal] = principals.look_up([token])
     if principal is None:
         raise problems.unauthenticated(token)
     file = File.objects.filter(uid=uid, sha256=sha256).select_related("distribution").first()
     if not file or not file.offer_id or not inbox.held_by_id([file.offer_id]):
         raise Problem(404, "This file is no longer offered.", "RESOURCE_NOT_FOUND")
-    granted = inbox.is_granted(grant, file.offer_id, principal.client_id, ue_id)
+    granted = is_granted(grant, file.offer_id, principal.client_id, ue_id)
     if principal.role != Role.DEVICE or not granted or not principal.may_claim(ue_id):
         raise Problem(
             403, "Only a vehicle that was sent this URL may download it, with its own client's token."

@@ -6,7 +6,7 @@ from django.utils import timezone
 
 from apps.core.devices.models import Delivery
 from apps.core.outbox.models import Remote
-from apps.core.runtime.errands import Errand, new_secret
+from apps.core.runtime.background.errands import Errand, new_secret
 from apps.core.sbi.models import Resource
 
 DISTRIBUTIONS = "/vae-file-distribution/v1/file-distributions"

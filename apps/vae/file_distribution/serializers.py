@@ -7,8 +7,8 @@ from django.conf import settings
 
 from apps.core.outbox.fields import OutboundUri
 from apps.core.sbi import fields
+from apps.core.sbi.areas import GeographicArea
 from apps.core.sbi.serializers import DataType, HyphenatedType
-from apps.vae.file_distribution.areas import GeographicArea
 
 MAX_FILES = 100
 INT32 = 2**31 - 1

@@ -10,10 +10,9 @@ from apps.core.devices.services import deliveries, erasure, groups
 from apps.core.geo import services as geo
 from apps.core.outbox.models import Remote
 from apps.core.outbox.services import Notice
-from apps.core.runtime import errands, tasks
-from apps.core.sbi import codec, features, fields
-from apps.core.sbi.services import on_end, over_limit, save, with_expiry
-from apps.vae.file_distribution import areas
+from apps.core.runtime.background import errands, sweeps
+from apps.core.sbi import areas, codec, features, fields
+from apps.core.sbi.services import over_limit, save, with_expiry
 from apps.vae.file_distribution.models import (
     Broadcast,
     Download,
@@ -42,7 +41,7 @@ def distribute(principal: Principal, document: dict[str, Any]) -> FileDistributi
             bits_per_second=fields.BitRate.bits_per_second(document["maxBitrate"]),
         )
         save(distribution)
-        if not (bmsc := Remote.in_use(Remote.Kind.BMSC).first()):
+        if not (bmsc := Remote.in_use("bmsc").first()):
             declared = sum(entry.get("fileSize", 1) for entry in document["fileLists"])
             if declared > FILE_BYTES.usage(principal.client_id).free:
                 raise over_limit(FILE_BYTES, principal.client_id, "With these files, this client")
@@ -52,7 +51,7 @@ def distribute(principal: Principal, document: dict[str, Any]) -> FileDistributi
         )
         if bmsc:
             Broadcast.objects.create(distribution=distribution, bmsc=bmsc, due_at=distribution.created_at)
-        tasks.start((Broadcast if bmsc else File)._meta.label_lower)
+        sweeps.start((Broadcast if bmsc else File)._meta.label_lower)
         return _as_created(distribution)
 
 
@@ -62,7 +61,6 @@ def _as_created(distribution: FileDistribution) -> FileDistribution:
     return distribution
 
 
-@deliveries.reporter(FileOffer)
 def mark_sent(settled: list[FileOffer]) -> Iterable[Notice]:
     """The API has no notifications, so the result shows in fileStatus."""
     sent = [offer.pk for offer in settled if offer.result == Result.SUCCESS]
@@ -70,14 +68,12 @@ def mark_sent(settled: list[FileOffer]) -> Iterable[Notice]:
     return ()
 
 
-@on_end(FileDistribution)
 def clear_away(distribution: FileDistribution) -> None:
     deliveries.stop(FileOffer.objects.filter(resource=distribution))  # Judged while its area exists.
     geo.delete_unlisted(distribution.geo_id)
-    errands.call_for(File.objects.filter(distribution=distribution))
-    errands.call_for(Broadcast.objects.filter(distribution=distribution))
+    errands.mark_due(File.objects.filter(distribution=distribution))
+    errands.mark_due(Broadcast.objects.filter(distribution=distribution))
 
 
-@erasure.step
 def erase_downloads(ue_id: str) -> int:
     return erasure.remove(Download.objects.filter(ue_id=ue_id))

@@ -1,4 +1,4 @@
-from apps.core.runtime.errands import errand
+from apps.core.runtime.background.errands import errand
 from apps.vae.file_distribution import broadcast, unicast
 from apps.vae.file_distribution.models import Broadcast, File
 

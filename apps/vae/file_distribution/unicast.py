@@ -14,17 +14,18 @@ from django.db.models import Sum
 from django.utils import timezone
 
 from apps.core.clients.limits import Limit
-from apps.core.devices.models import FOR_EVER, address
+from apps.core.devices.addresses import address
+from apps.core.devices.models import FOR_EVER
 from apps.core.devices.services import deliveries
-from apps.core.devices.services.inbox import GRANT
 from apps.core.outbox.http import Failure
 from apps.core.outbox.models import Priority
 from apps.core.outbox.outcomes import backoff
-from apps.core.runtime import errands, tasks
-from apps.core.runtime.locks import in_turn
+from apps.core.runtime.background import errands, sweeps
+from apps.core.runtime.database.locks import locked
 from apps.core.sbi import codec
 from apps.core.sbi.models import Resource, live
 from apps.vae.file_distribution import origin
+from apps.vae.file_distribution.grants import GRANT
 from apps.vae.file_distribution.models import DOWNLOADS, File, FileOffer, FileStatus
 
 logger = logging.getLogger(__name__)
@@ -107,7 +108,7 @@ def _fetch(file: File) -> None:
     folder = settings.VAE_DATA_DIR if settings.VAE_DATA_DIR.is_dir() else None
 
     def wanted() -> bool:
-        return not tasks.stopping.is_set() and _is_live(file)
+        return not sweeps.stopping.is_set() and _is_live(file)
 
     try:
         # It has no name, so not even kill -9 leaves a part of it behind.
@@ -126,7 +127,7 @@ def _fetch(file: File) -> None:
 def _store(file: File, draft: IO[bytes], fetched: origin.Fetched) -> None:
     _update(file, stray=f"{file.uid}-{secrets.token_hex(4)}")
     name = default_storage.save(file.stray, files.File(draft))
-    with in_turn(f"files of {file.distribution.client_id}"):  # Others were fetched beside it.
+    with locked(f"files of {file.distribution.client_id}"):  # Others were fetched beside it.
         if fetched.size <= _room_for(file):
             deliveries.stop(FileOffer.objects.filter(pk=file.offer_id or 0))
             version = {"size": fetched.size, "sha256": fetched.sha256, "status": FileStatus.FETCHED}
@@ -153,7 +154,7 @@ def _offer(file: File) -> None:
     columns = {
         "address": to,
         "geo_id": distribution.geo_id,
-        "priority": Priority.FILE,
+        "priority": Priority.BULK,
         "hold_until": FOR_EVER,
     }
     offer = deliveries.draft(FileOffer, distribution, frame, data=frame, **columns)

@@ -1,6 +1,21 @@
-from django.apps import AppConfig
+from apps.core.runtime.declarations import ApiConfig, MenuEntry
 
 
-class MessageDeliveryConfig(AppConfig):
+class MessageDeliveryConfig(ApiConfig):
     name = "apps.vae.message_delivery"
     verbose_name = "V2X message delivery"
+    urls = "vae-message-delivery/v1/"
+    published = ["vae-message-delivery"]
+    inbound = {"uplink": "frames.uplink"}
+    outbound = ["frames.DOWNLINK", "frames.UNDELIVERED"]
+    v1ae = {"message-info": "v1ae.message", "service-discovery-info": "v1ae.service_discovery"}
+    notification_kinds = {"v1ae downlink": "v1ae.DOWNLINK_STYLE", "v1ae report": "v1ae.REPORT_STYLE"}
+    expiry = ["uplink_ids.tell_vehicles"]
+    purge = ["uplink_ids.purge_uplink_ids"]
+    erasure = ["uplink_ids.erase_uplink_ids", "v1ae.erase_reports"]
+    menu = [
+        MenuEntry("V2X", "Subscriptions", "message_delivery.Subscription", "rss_feed"),
+        MenuEntry("V2X", "Downlink deliveries", "message_delivery.DownlinkMessageDelivery", "download"),
+    ]
+    traffic = {"uplinks": "console.UPLINKS", "downlinks": "console.DOWNLINKS"}
+    stories = {"message_delivery.UndeliveredUplink": "console.of_undelivered"}

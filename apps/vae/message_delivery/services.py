@@ -12,19 +12,18 @@ from django.db.models import F, QuerySet
 from django.utils import timezone
 
 from apps.core.clients.principals import Principal
-from apps.core.devices.models import address
+from apps.core.devices.addresses import address
 from apps.core.devices.services import deliveries, groups, precedence
 from apps.core.geo import quadkeys
 from apps.core.geo.whereabouts import Whereabouts
 from apps.core.outbox import subscribers
 from apps.core.outbox.services import NOTIFICATIONS, Notice, have_room, notify_some
-from apps.core.runtime import bulk, prepared
+from apps.core.runtime.database import bulk, prepared
 from apps.core.sbi import features
 from apps.core.sbi.models import live
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import (
     expiry_in,
-    find,
     find_by_id,
     over_limit,
     require_identity,
@@ -55,14 +54,11 @@ def subscribe(principal: Principal, document: dict[str, Any]) -> Subscription:
     return subscription
 
 
-@transaction.atomic
-def update(principal: Principal, subscription_id: str, document: dict[str, Any], merge: bool) -> Subscription:
-    """PUT, or with `merge` PATCH (RFC 7396)."""
-    subscription = find(Subscription.objects.select_for_update(), principal, pk=subscription_id)
-    merged = (subscription.data if merge else {}) | document
-    _save(principal, subscription, {name: value for name, value in merged.items() if value is not None})
-    subscribers.send_test(subscription, document)
-    return subscription
+def revise(
+    principal: Principal, subscription: Subscription, document: dict[str, Any], request: dict[str, Any]
+) -> None:
+    _save(principal, subscription, document)
+    subscribers.send_test(subscription, request)
 
 
 def _save(principal: Principal, subscription: Subscription, document: dict[str, Any]) -> None:
@@ -148,7 +144,6 @@ def _downlink(
 _reported_to = prepared.rows(lambda ids: Subscription.objects.filter(pk__in=ids, client__release16=False))
 
 
-@deliveries.reporter(DownlinkMessageDelivery)
 def reception_reports(settled: list[DownlinkMessageDelivery]) -> Iterator[Notice]:
     """TS 29.486 clause 6.1.5.7. The body names no delivery, so the Link header does."""
     wanted = [delivery for delivery in settled if delivery.data.get("receptionRepReq", True)]

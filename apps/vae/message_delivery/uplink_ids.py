@@ -12,13 +12,14 @@ import orjson
 from django.conf import settings
 from django.utils import timezone
 
-from apps.core.devices.models import Delivery, Device, address
+from apps.core.devices.addresses import address
+from apps.core.devices.models import Delivery, Device
 from apps.core.devices.services import deliveries, erasure
 from apps.core.outbox.models import Notification, State
 from apps.core.outbox.services import NO_ROOM, in_flight
-from apps.core.runtime import bulk, prepared
-from apps.core.runtime.housekeeping import BATCH, delete_batch, expiry, purge
-from apps.core.runtime.locks import in_turn
+from apps.core.runtime.background.housekeeping import BATCH, delete_batch
+from apps.core.runtime.database import bulk, prepared
+from apps.core.runtime.database.locks import locked
 from apps.core.sbi.problems import Problem
 from apps.vae.message_delivery.models import UndeliveredUplink, UplinkId
 
@@ -72,13 +73,12 @@ def reused() -> Problem:
     return Problem(409, f"/msgId {reason}", invalid_params={"/msgId": reason})
 
 
-@expiry.step
 def tell_vehicles() -> int:
     """A notification keeps its msgId until it has been sent, or has been seen here."""
     lost = Notification.objects.filter(msg_id__isnull=False, ended_at__isnull=False).exclude(in_flight())
     if not lost.exists():
         return 0
-    with in_turn("undelivered"):
+    with locked("undelivered"):
         rows = list(lost.defer("body").order_by("ended_at", "pk")[:BATCH])
         # An uplink's notifications share their nonce. So it has one frame, however many subscribers miss it.
         untold = {UUID(_digest(row.subject, row.msg_id, row.nonce)): row for row in reversed(rows)}
@@ -118,11 +118,9 @@ def _problem(row: Notification) -> Problem:
     return Problem(502, detail, "UPLINK_REFUSED")
 
 
-@erasure.step
 def erase_uplink_ids(ue_id: str) -> int:
     return erasure.remove(UplinkId.objects.filter(ue_id=ue_id))
 
 
-@purge.step
 def purge_uplink_ids() -> int:
     return delete_batch(UplinkId.objects.filter(expires_at__lt=timezone.now()))

@@ -6,7 +6,8 @@ from drf_spectacular.utils import extend_schema_view
 from apps.core.sbi import responses
 from apps.core.sbi.openapi import EXAMPLE_NOTIF_URI, TEST_NOTIFICATION, Api, callback, example_uri
 from apps.core.sbi.services import find, find_by_id
-from apps.core.sbi.views import MERGE_PATCH, ApiView, ResourceView
+from apps.core.sbi.updates import Patch
+from apps.core.sbi.views import MERGE_PATCH, ApiView, EditableResourceView, ResourceView
 from apps.vae.message_delivery import services
 from apps.vae.message_delivery.models import SUBSCRIPTIONS, DownlinkMessageDelivery, Subscription
 from apps.vae.message_delivery.serializers import (
@@ -72,32 +73,36 @@ class SubscriptionsView(ApiView):
     delete=api.operation(
         "DeleteMessageDeliverySubscription", "Unsubscribe, and end its deliveries", status=204
     ),
-)
-class SubscriptionView(ResourceView):
-    model = Subscription
-
-    @api.operation(
+    put=api.operation(
         "UpdateMessageDeliverySubscription",
         "Replace a subscription",
         request=MessageDeliverySubscriptionData,
         response=MessageDeliverySubscriptionData,
         examples={"Another area": SUBSCRIPTION | {"geoId": "qk:1203"}},
-    )
-    def put(self, request: HttpRequest, subscriptionId: str) -> HttpResponse:
-        document = self.body(MessageDeliverySubscriptionData)
-        return responses.ok(services.update(self.principal, subscriptionId, document, merge=False))
-
-    @api.operation(
+    ),
+    patch=api.operation(
         "ModifyMessageDeliverySubscription",
         "Change a subscription's area or notifUri",
         request=MsgDelSubscDataPatch,
         response=MessageDeliverySubscriptionData,
         media_type=MERGE_PATCH,
         examples={"Another area": {"geoId": "qk:1203"}},
-    )
-    def patch(self, request: HttpRequest, subscriptionId: str) -> HttpResponse:
-        document = self.body(MsgDelSubscDataPatch)
-        return responses.ok(services.update(self.principal, subscriptionId, document, merge=True))
+    ),
+)
+class SubscriptionView(EditableResourceView):
+    model = Subscription
+    data_type = MessageDeliverySubscriptionData
+    patch_type = MsgDelSubscDataPatch
+    patch_rules = Patch()  # No patch can spoil it, and what it leaves alone is not judged again.
+    revise = staticmethod(services.revise)
+
+    # The first release named their argument.
+
+    def put(self, request: HttpRequest, subscriptionId: str) -> HttpResponse:  # type: ignore[override]
+        return super().put(request)
+
+    def patch(self, request: HttpRequest, subscriptionId: str) -> HttpResponse:  # type: ignore[override]
+        return super().patch(request)
 
 
 class DeliveriesView(ApiView):

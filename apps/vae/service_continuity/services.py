@@ -43,7 +43,7 @@ def discover(geo_id: str, service_id: str) -> Future[Verdict]:
         ours: Future[Verdict] = Future()
         ours.set_result(settings.VAE_API_ROOT)
         return ours
-    peers = list(Remote.in_use(Remote.Kind.VAE_PEER))
+    peers = list(Remote.in_use("vae-peer"))
     key = (geo_id, service_id, *((peer.pk, peer.updated_at) for peer in peers))
     with _asking:  # Vehicles that ask together share one question.
         if key not in _asked or _is_stale(*_asked[key]):

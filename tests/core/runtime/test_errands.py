@@ -8,7 +8,8 @@ from django.db.models.sql import query
 from django.utils import timezone
 
 from apps.core.outbox.models import Remote
-from apps.core.runtime import errands, tasks
+from apps.core.runtime import errands
+from apps.core.runtime.background import sweeps
 from apps.msgin5g.triggering.models import Wakeup
 
 
@@ -32,8 +33,8 @@ def test_slots_that_end_while_others_claim_do_each_row_once(transactional_db, mo
         done.append(row.pk)
 
     monkeypatch.setattr(query.Query, "resolve_lookup_value", slowly)
-    monkeypatch.setattr(tasks, "sweep", lambda *_, **__: lambda run: run)
-    monkeypatch.setattr(tasks, "start", lambda name: None)
+    monkeypatch.setattr(sweeps, "sweep", lambda *_, **__: lambda run: run)
+    monkeypatch.setattr(sweeps, "start", lambda name: None)
     run = errands.errand(Wakeup, slots=4)(work)
 
     def slot(_):

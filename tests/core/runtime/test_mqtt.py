@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from paho.mqtt.properties import VariableByteIntegers
 
-from apps.core.runtime import mqtt, mqtt_log
-from apps.core.runtime.mqtt_connection import Packet
+from apps.core.runtime.network import mqtt, mqtt_log
+from apps.core.runtime.network.mqtt_connection import Packet
 from tests.support.mosquitto import Mosquitto
 from tests.support.mqtt_relay import CONNACK, DISCONNECT, PINGREQ, PUBACK, PUBLISH, SUBSCRIBE, MqttRelay, kind
 from tests.support.waiting import PATIENCE
@@ -174,7 +174,7 @@ def test_receive_maximum_is_kept_and_order_with_it(broker, relay, run):
 
 
 def test_server_keep_alive_is_kept_in_place_of_ours(relay, run, monkeypatch):
-    monkeypatch.setattr("apps.core.runtime.mqtt_connection.PING_INTERVAL", 600)
+    monkeypatch.setattr("apps.core.runtime.network.mqtt_connection.PING_INTERVAL", 600)
     sent, one_second = [], bytes([CONNACK << 4, 6, 0, 0, 3, 0x13, 0, 1])  # Mosquitto's least is 10.
     relay.to_client = lambda packet: one_second if kind(packet) == CONNACK else packet
     relay.to_broker = lambda packet: sent.append(kind(packet)) or packet
@@ -185,7 +185,7 @@ def test_server_keep_alive_is_kept_in_place_of_ours(relay, run, monkeypatch):
 
 
 def test_silent_broker_is_a_problem_and_what_waited_is_told(relay, run, monkeypatch):
-    monkeypatch.setattr("apps.core.runtime.mqtt_connection.SILENCE", 2)
+    monkeypatch.setattr("apps.core.runtime.network.mqtt_connection.SILENCE", 2)
 
     async def scenario(client):
         await client.connected()

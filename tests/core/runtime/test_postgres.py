@@ -7,8 +7,8 @@ import pytest
 from django.conf import settings
 from django.db import OperationalError, connection
 
-from apps.core.runtime.postgres import watch
-from apps.core.runtime.postgres.base import DatabaseWrapper
+from apps.core.runtime.database.postgres import watch
+from apps.core.runtime.database.postgres.base import DatabaseWrapper
 from tests.support.relay import Relay
 from tests.support.server import PRODUCTION
 from tests.support.services import PgBouncer

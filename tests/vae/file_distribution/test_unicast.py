@@ -9,10 +9,10 @@ import time
 
 import httpx
 import pytest
+from apps.access.websocket.downloads import byte_range
 from hypothesis import given
 from hypothesis import strategies as st
 
-from apps.access.websocket.downloads import byte_range
 from apps.core.sbi.problems import Problem
 from tests.support.parties import from_now, unique
 from tests.support.receiver import HANG

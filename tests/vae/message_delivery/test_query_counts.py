@@ -8,6 +8,7 @@ from apps.core.devices.models import Delivery, Group
 from apps.core.devices.services import deliveries, groups
 from apps.core.geo.whereabouts import Whereabouts
 from apps.core.outbox.models import Notification
+from apps.core.runtime import declarations
 from apps.vae.message_delivery.services import Uplink, deliver_uplinks
 from tests.support.parties import SUBSCRIPTIONS
 
@@ -19,7 +20,9 @@ def post(client, monkeypatch):
     monkeypatch.setattr(principals, "CACHE_SECONDS", 600)
     owner, secret = create_client("app", "app")
     monkeypatch.setattr(limits, "RECOUNT", 600)
-    for limit in limits.DECLARED.values():  # Each is counted once in many seconds, and not for a request.
+    for limit in declarations.listed(
+        "limits"
+    ):  # Each is counted once in many seconds, and not for a request.
         monkeypatch.setattr(limit, "_shares", {})
         limit.grant(owner.pk)
     form = {

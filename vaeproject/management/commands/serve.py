@@ -16,8 +16,9 @@ from django.db import DatabaseError, connection, transaction
 from apps.core.clients.models import Role
 from apps.core.clients.services import create_client
 from apps.core.outbox.egress import is_loopback
-from apps.core.runtime import heartbeats, schema, wakeups
 from apps.core.runtime.commands import comma_list
+from apps.core.runtime.database import schema
+from apps.core.runtime.processes import heartbeats, wakeups
 from vaeproject.roles import ROLES
 from vaeproject.supervisor import supervise
 

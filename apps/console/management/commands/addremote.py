@@ -9,7 +9,7 @@ from django.db.models import Q
 
 from apps.console.trial import read_credentials
 from apps.core.clients.models import Client
-from apps.core.outbox.models import Remote
+from apps.core.outbox.models import Remote, remote_kinds
 from apps.core.runtime.commands import DatabaseCommand, comma_list
 
 
@@ -18,7 +18,7 @@ class Command(DatabaseCommand):
 
     def add_arguments(self, parser: ArgumentParser) -> None:
         parser.add_argument("name", help="a label for operators")
-        parser.add_argument("--kind", required=True, choices=Remote.Kind.values)
+        parser.add_argument("--kind", required=True, choices=list(remote_kinds()))
         parser.add_argument(
             "--api-root", required=True, metavar="URL", help="what comes before each API's name"
         )

@@ -1,7 +1,7 @@
 """A held delivery from acceptance to its one result."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from datetime import UTC, datetime, timedelta
 from functools import cache
 from operator import itemgetter
@@ -15,22 +15,24 @@ from django.db.models import Exists, OuterRef, Q, QuerySet, Subquery
 from django.utils import timezone
 
 from apps.core.clients.limits import Limit
+from apps.core.devices import kinds
+from apps.core.devices.addresses import GEO, GROUP, is_to_many, kind_of, name_of
 from apps.core.devices.models import Delivery, Device, Member, Receipt, Result, Unanswered
+from apps.core.devices.services.inbox import Recipient
+from apps.core.devices.services.recipients import concerns
 from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex
 from apps.core.outbox.models import Notification
 from apps.core.outbox.services import Notice, cancel, in_flight, notify
-from apps.core.runtime import bulk, changes, prepared, wakeups
-from apps.core.runtime.housekeeping import BATCH, ago, delete_batch, expiry, purge
+from apps.core.runtime.background.housekeeping import BATCH, ago, delete_batch
+from apps.core.runtime.database import bulk, prepared
 from apps.core.runtime.models import Topic
+from apps.core.runtime.processes import changes, wakeups
 from apps.core.sbi.models import Resource
-from apps.core.sbi.services import on_end
 
 D = TypeVar("D", bound=Delivery)
-Reporter = Callable[[list[Any]], Iterable[Notice]]
 Verdict = tuple[Result, str]
 
-TO_MANY = ("group:", "geo:", "topic:")
 LAST_ANSWERS = 0.25  # Seconds for an answer that came just in time to be stored.
 WITHDRAWN = "No recipient had acknowledged it when it was withdrawn"
 REFUSED, SILENT = BLAMES = ("refused it", "had not acknowledged it")  # In a reason, after a device's ueId.
@@ -41,24 +43,12 @@ DELIVERIES = Limit(
     drains=True,
 )
 
-_reporters: dict[str, tuple[type[Delivery], Reporter]] = {}
-
 
 class Answer(NamedTuple):
     delivery_id: int
     ue_id: str
     refusal: str = ""
     took: float | None = None
-
-
-def reporter(model: type[Delivery]) -> Callable[[Reporter], Reporter]:
-    """Registers how an API tells senders the results. The notices are stored with them."""
-
-    def register(function: Reporter) -> Reporter:
-        _reporters[model._meta.label_lower] = (model, function)
-        return function
-
-    return register
 
 
 def draft(model: type[D], resource: Resource | None, frame: dict[str, Any], **columns: Any) -> D:
@@ -120,7 +110,7 @@ def record_answers(answers: Sequence[Answer]) -> None:
     verdicts = {delivery: _verdict(delivery, by_delivery[delivery.pk]) for delivery in undecided}
     settled = {delivery: verdict for delivery, verdict in verdicts.items() if verdict}
     # A group or an area stays held for those who come later.
-    if done := [delivery.pk for delivery in settled if not delivery.address.startswith(TO_MANY)]:
+    if done := [delivery.pk for delivery in settled if not is_to_many(delivery.address)]:
         _release(done)
     note_departures([delivery.pk for delivery in undecided if delivery.deadline and not delivery.left_at])
     _settle(settled)
@@ -141,20 +131,18 @@ def note_unanswered(frames: Sequence[tuple[int, str, float]]) -> None:
 
 def _is_told_by_recipient(delivery: Delivery) -> bool:
     """Its sender hears of each recipient that it missed, so its result waits for the end of the hold."""
-    return delivery.address.startswith(TO_MANY) and not delivery.resource_id
+    return is_to_many(delivery.address) and not delivery.resource_id
 
 
 def _verdict(delivery: Delivery, answers: list[Answer]) -> Verdict | None:
     if _is_told_by_recipient(delivery):
         return None
     refused = next((answer for answer in answers if answer.refusal), None)
-    if delivery.address.startswith("geo:"):  # One refusal decides nothing: another may still take it.
+    if kind_of(delivery.address) == GEO:  # One refusal decides nothing: another may still take it.
         return None if all(answer.refusal for answer in answers) else (Result.SUCCESS, "")
     if refused:
         return Result.FAIL, f"{refused.ue_id} {REFUSED}: {refused.refusal}"
-    return (
-        None if delivery.address.startswith("group:") and _missing_member(delivery) else (Result.SUCCESS, "")
-    )
+    return None if kind_of(delivery.address) == GROUP and _missing_member(delivery) else (Result.SUCCESS, "")
 
 
 def _missing_member(delivery: Delivery) -> str | None:
@@ -162,7 +150,7 @@ def _missing_member(delivery: Delivery) -> str | None:
     device = Device.objects.filter(ue_id=OuterRef("ue_id"))
     silent = Member.objects.filter(
         ~Exists(Receipt.objects.filter(delivery=delivery, ue_id=OuterRef("ue_id"))),
-        group__group_id=delivery.address.removeprefix("group:"),
+        group__group_id=name_of(delivery.address),
     ).values_list(
         "ue_id",
         *(Subquery(device.values(name)) for name in ("client", "service_ids", "lat", "lon", "geo_ids")),
@@ -171,9 +159,8 @@ def _missing_member(delivery: Delivery) -> str | None:
     for ue_id, client_id, service_ids, lat, lon, geo_ids in silent.iterator(chunk_size=100):
         if client_id is None:  # Only the operator has named it, so its services and its place are unknown.
             return ue_id
-        if delivery.service_id not in ("", *service_ids):
-            continue
-        if not areas or areas.locate(lat, lon, geo_ids or ()).is_in(delivery.geo_id):
+        inside = areas.locate(lat, lon, geo_ids).geo_ids() if areas else ()
+        if concerns(Recipient(ue_id, service_ids, {}, inside), delivery.service_id, delivery.geo_id):
             return ue_id
     return None
 
@@ -186,9 +173,9 @@ def _settle(verdicts: dict[Delivery, Verdict]) -> None:
     for (result, reason), ids in by_verdict.items():
         _decide(ids, result.value, reason, timezone.now())
     notices: list[Notice] = []
-    for kind in by_kind.keys() & _reporters.keys():
-        model, report = _reporters[kind]
-        notices += report(_as_kind(model)(by_kind[kind]))
+    for name, ids in by_kind.items():
+        if (kind := kinds.kind_of(name)).report:
+            notices += kind.report(_as_kind(kind.model)(ids))
     notify(*notices)
 
 
@@ -201,7 +188,7 @@ def _last_verdict(delivery: Delivery) -> Verdict:
     if _is_told_by_recipient(delivery):
         if delivery.receipt_set.filter(refusal="").exists():
             return Result.SUCCESS, ""
-    elif delivery.address.startswith("group:") and delivery.receipt_set.exists():
+    elif kind_of(delivery.address) == GROUP and delivery.receipt_set.exists():
         # Those who were missing may have left the group or the area since.
         if missing := _missing_member(delivery):
             return Result.FAIL, f"{missing} {SILENT} when the hold ended"
@@ -216,7 +203,6 @@ def _awaits_answer() -> Exists:
     return Exists(Notification.objects.filter(in_flight(), delivery_id=OuterRef("pk")))
 
 
-@expiry.step
 def end_overdue_holds() -> int:
     overdue = Delivery.objects.filter(held=True, hold_until__lt=ago(LAST_ANSWERS))
     if not overdue.exists():
@@ -237,7 +223,7 @@ def stop(deliveries: QuerySet[Any]) -> None:
         ids = [delivery.pk for delivery in batch]
         # First, so that no request can start after we have looked for those that are under way.
         cancel(Notification.objects.filter(delivery_id__in=ids), "Its delivery has ended")
-        single = [each.pk for each in batch if not each.result and not each.address.startswith(TO_MANY)]
+        single = [each.pk for each in batch if not each.result and not is_to_many(each.address)]
         later = set(Delivery.objects.filter(_awaits_answer(), pk__in=single).values_list("pk", flat=True))
         Delivery.objects.filter(pk__in=later, hold_until__gt=now).update(hold_until=now, reason=WITHDRAWN)
         _end_holds([delivery for delivery in batch if delivery.pk not in later])
@@ -252,30 +238,25 @@ def abandon(ids: Collection[int], reason: str) -> None:
     changes.announce(Topic.DELIVERY, *(delivery.pk for delivery in held))
 
 
-@on_end(Delivery)
 def withdraw(delivery: Delivery) -> None:
     stop(Delivery.objects.filter(pk=delivery.pk))
 
 
-@on_end(Resource, first=True)  # Deliveries are locked before the outbox's receivers.
 def withdraw_all(resource: Resource) -> None:
     """Like `stop`, for what may be very many: the outbox and the links know them by their resource."""
     Delivery.objects.filter(resource=resource, held=True, final=False).update(hold_until=timezone.now())
     changes.announce(Topic.RESOURCE, resource.pk)
 
 
-@purge.step
 def purge_receipts() -> int:
     needed = Delivery.objects.filter(pk=OuterRef("delivery"), held=True)
     return delete_batch(Receipt.objects.filter(~Exists(needed), at__lt=ago(settings.VAE_RETENTION_SUCCESS)))
 
 
-@purge.step
 def purge_unanswered() -> int:
     return delete_batch(Unanswered.objects.filter(sent_at__lt=ago(settings.VAE_RETENTION_SUCCESS)))
 
 
-@purge.step
 def purge_deliveries() -> int:
     cutoff = ago(settings.VAE_RETENTION)
     ended_resources = Resource.objects.filter(ended_at__lt=cutoff)
@@ -287,7 +268,6 @@ def purge_deliveries() -> int:
     return sum(delete_batch(Delivery.objects.filter(condition, held=False)) for condition in conditions)
 
 
-@purge.step
 def purge_resources() -> int:
     in_use = Exists(Delivery.objects.filter(resource=OuterRef("pk")))
     return delete_batch(Resource.objects.filter(~in_use, ended_at__lt=ago(settings.VAE_RETENTION)))

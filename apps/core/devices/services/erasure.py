@@ -1,7 +1,7 @@
-"""Removes what we hold about a device. Each app that keeps something adds a step."""
+"""Removes what we hold about a device. Each app that keeps something declares a step."""
 
 import hashlib
-from collections.abc import Callable, Container, Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 
 from django.conf import settings
 from django.contrib.admin.models import LogEntry
@@ -9,37 +9,32 @@ from django.db import transaction
 from django.db.models import Exists, OuterRef, Q, QuerySet, TextField, Value
 from django.db.models.functions import Concat, Left, Substr
 
+from apps.core.devices.addresses import address
 from apps.core.devices.models import (
     Delivery,
     Device,
     Follower,
     Group,
+    Holder,
     Member,
     Owner,
     Precedence,
     Receipt,
     Result,
+    State,
+    Stay,
     Unanswered,
-    address,
 )
 from apps.core.devices.services import deliveries, groups, registry
 from apps.core.outbox import services as outbox
 from apps.core.outbox.models import Notification, Receiver
-from apps.core.runtime import changes
-from apps.core.runtime.housekeeping import BATCH, ago, purge
+from apps.core.runtime import declarations
+from apps.core.runtime.background.housekeeping import BATCH, ago
 from apps.core.runtime.models import Change, Topic
+from apps.core.runtime.processes import changes
 
 ERASED = "(erased)"  # Stands for the ueId in records that are someone else's.
 CAUSE = "The operator has erased the recipient"
-
-Step = Callable[[str], int]  # Takes the ueId, and returns how many records it removed or changed.
-_steps: list[Step] = []
-
-
-def step(function: Step) -> Step:
-    """A step runs before those of the modules that its own imports, so it still finds their rows."""
-    _steps.insert(0, function)
-    return function
 
 
 def _key_of(ue_id: str) -> str:
@@ -56,7 +51,14 @@ def among(ue_ids: Iterable[str], news: Mapping[str, Container[str]]) -> list[str
 @transaction.atomic
 def erase(ue_id: str) -> int:
     """Senders of what was held for it are told that it failed. Returns the number of records."""
-    count = sum(each(ue_id) for each in _steps)
+    steps = [
+        _erase_states,
+        *declarations.listed("erasure"),
+        _erase_memberships,
+        _erase_traffic,
+        _erase_device,
+    ]
+    count = sum(each(ue_id) for each in steps)
     Change.objects.filter(topic=Topic.DEVICE, key=ue_id).delete()
     changes.announce(Topic.ERASED, _key_of(ue_id))
     return count
@@ -80,15 +82,23 @@ def remove_deliveries(rows: QuerySet[Delivery]) -> int:
     return count
 
 
-@step
-def erase_device(ue_id: str) -> int:
+def _erase_states(ue_id: str) -> int:
+    """First, so that it is sent no withdrawal, and causes no exit."""
+    for state in State.objects.exclude(ue_ids=[]).only("ue_ids"):
+        if ue_id in state.ue_ids:
+            State.objects.filter(pk=state.pk).update(
+                ue_ids=[ERASED if each == ue_id else each for each in state.ue_ids]
+            )
+    return remove(Holder.objects.filter(ue_id=ue_id), Stay.objects.filter(ue_id=ue_id))
+
+
+def _erase_device(ue_id: str) -> int:
     edits = LogEntry.objects.filter(content_type__model__in=("device", "owner"), object_repr=ue_id[:200])
     edits.update(object_repr=ERASED)
     return remove(Owner.objects.filter(ue_id=ue_id), Device.objects.filter(ue_id=ue_id))
 
 
-@step
-def erase_traffic(ue_id: str) -> int:
+def _erase_traffic(ue_id: str) -> int:
     about = Notification.objects.filter(subject=ue_id)
     # A V1-AE vehicle's own addresses.
     receivers = list(about.exclude(delivery_id=None).values_list("receiver", flat=True).distinct())
@@ -109,8 +119,7 @@ def remove_unused_receivers(ids: list[int]) -> int:
     return remove(Receiver.objects.filter(~in_use, pk__in=ids))
 
 
-@step
-def erase_memberships(ue_id: str) -> int:
+def _erase_memberships(ue_id: str) -> int:
     joined = Group.objects.filter(pk__in=Member.objects.filter(ue_id=ue_id).values("group"))
     count = sum(groups.remove_member(group, ue_id) for group in joined)
     return count + remove(
@@ -118,7 +127,6 @@ def erase_memberships(ue_id: str) -> int:
     )
 
 
-@purge.step
 def purge_positions() -> int:
     cutoff = ago(settings.VAE_POSITION_RETENTION)
     # A device that is reached over HTTP sends no positions, so registering again does not keep one.

@@ -6,10 +6,12 @@ from django.dispatch import Signal
 from django.utils import timezone
 
 from apps.core.clients.principals import Principal
-from apps.core.devices.models import Delivery, Follower, Group, Member, Memberships, address
-from apps.core.devices.services import deliveries
-from apps.core.runtime import bulk, changes
+from apps.core.devices.addresses import address
+from apps.core.devices.models import Delivery, Follower, Group, Member, Memberships
+from apps.core.devices.services import deliveries, states
+from apps.core.runtime.database import bulk
 from apps.core.runtime.models import Topic
+from apps.core.runtime.processes import changes
 from apps.core.sbi import problems
 from apps.core.sbi.models import EndReason, Resource
 from apps.core.sbi.services import end
@@ -81,6 +83,7 @@ def set_members(group: Group, ue_ids: Iterable[str]) -> None:
 
 def _announce(group: Group, ue_ids: Collection[str]) -> None:
     changes.announce(Topic.DEVICE, *ue_ids)
+    states.follow_members(group.group_id, ue_ids)
     changed.send(Group, group_id=group.group_id)
 
 

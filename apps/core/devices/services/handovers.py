@@ -1,32 +1,36 @@
 """Held deliveries for devices that are reached over HTTP. Each goes into the outbox once for each device."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from datetime import UTC, datetime
-from typing import Any
 
 import orjson
 from django.db import transaction
 from django.db.models import Q, QuerySet
 
+from apps.core.devices import kinds
 from apps.core.devices.models import Delivery, Device
-from apps.core.devices.services import inbox
+from apps.core.devices.services import deliveries, inbox, states
 from apps.core.devices.services.inbox import Held
 from apps.core.outbox.models import Notification
 from apps.core.outbox.services import Notice, cancel, notify
-from apps.core.runtime.housekeeping import BATCH
+from apps.core.runtime.background.housekeeping import BATCH
 
-# Gives the notification's URI, kind and body, or None if the route has no such message.
-Writer = Callable[[Device, int, dict[str, Any]], tuple[str, str, str] | None]
 
-ROUTES: dict[str, Writer] = {}
+def hand_over(pairs: Sequence[tuple[str, Held]]) -> None:
+    """What a device's route cannot carry counts as refused by the device."""
+    if refusals := _hand_over(pairs):
+        with transaction.atomic():
+            states.note_missed({each.delivery_id for each in refusals})
+            deliveries.record_answers(refusals)
 
 
 @transaction.atomic
-def hand_over(pairs: Sequence[tuple[str, Held]]) -> None:
+def _hand_over(pairs: Sequence[tuple[str, Held]]) -> list[deliveries.Answer]:
     """The locks keep out a second link process, a change of route, and a withdrawal."""
     ue_ids, ids = {ue_id for ue_id, _ in pairs}, {held.id for _, held in pairs}
     routed = (
-        Device.objects.filter(ue_id__in=ue_ids, route__in=ROUTES)
+        Device.objects.filter(ue_id__in=ue_ids)
+        .exclude(route="")
         .select_related("gateway")
         .select_for_update(of=["self"])
         .order_by("ue_id")
@@ -36,13 +40,17 @@ def hand_over(pairs: Sequence[tuple[str, Held]]) -> None:
     offered = inbox.held_by_id(ids)
     handed = Notification.objects.filter(subject__in=ue_ids, delivery_id__in=ids, routed=True)
     done = set(handed.values_list("subject", "delivery_id"))
-    notices = []
+    notices, refusals = [], []
     for ue_id, held in pairs:
         device = devices.get(ue_id)
         if not device or held.id not in offered or (ue_id, held.id) in done:
             continue
         done.add((ue_id, held.id))
-        if written := ROUTES[device.route](device, held.id, orjson.loads(held.frame)):
+        write = kinds.kind_of(held.kind).requests.get(device.route)
+        if not (written := write and write(device, held.id, orjson.loads(held.frame))):
+            cause = f"It is reached over {device.route}, which cannot carry {held.type} frames"
+            refusals.append(deliveries.Answer(held.id, ue_id, cause))
+        else:
             notices.append(
                 Notice(
                     device.client_id or held.client_id,
@@ -57,6 +65,7 @@ def hand_over(pairs: Sequence[tuple[str, Held]]) -> None:
                 )
             )
     notify(*notices)
+    return refusals
 
 
 def was_handed(ue_id: str, delivery_id: int, kind: str = "") -> bool:

@@ -4,16 +4,16 @@ import re
 from collections.abc import Collection, Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
-from urllib.parse import urlencode
 
 import orjson
 from django.db.models import Exists, Max, OuterRef, Q, QuerySet
 from django.utils import timezone
-from django.utils.crypto import constant_time_compare, salted_hmac
 
-from apps.core.devices.models import Delivery, Follower, Memberships, Receipt, address
-from apps.core.runtime import prepared
-from apps.core.runtime.tail import Tail, unread_within
+from apps.core.devices.addresses import address
+from apps.core.devices.models import Delivery, Memberships, Receipt
+from apps.core.devices.services.recipients import gets
+from apps.core.runtime.database import prepared
+from apps.core.runtime.database.tail import Tail, unread_within
 
 READ_LIMIT = 1000
 COLUMNS = (
@@ -31,10 +31,10 @@ COLUMNS = (
     "deadline",
     "transient",
     "created_at",
+    "kind",
 )
 FRAME_ID = re.compile(r"d-([0-9]{1,18})(?:\.([0-9]{1,9}))?")
 FRAME_TYPE = re.compile(rb'\{"id":"[^"]*","type":"(\w+)"')  # Saves parsing the whole frame.
-GRANT = "<grant>"  # In a file's URL, it stands for what proves that a device was sent the frame.
 
 
 class Held(NamedTuple):
@@ -53,14 +53,15 @@ class Held(NamedTuple):
     timed: bool = False
     present_at: datetime | None = None  # Only a device that was connected then gets it.
     accepted_at: datetime | None = None
+    kind: str = ""
 
     @classmethod
     def from_row(cls, row: Sequence[Any]) -> "Held":
         priority, pk, to, geo_id, service_id, client_id, resource_id, until, frame, *rest = row
-        final, sender, deadline, transient, created_at = rest
+        final, sender, deadline, transient, created_at, kind = rest
         resource_id = "" if final or not resource_id else str(resource_id)
         frame = f'{{"id":"d-{pk}",{frame[1:]}'.encode()
-        extras = sender, bool(deadline), created_at if transient else None, created_at
+        extras = sender, bool(deadline), created_at if transient else None, created_at, kind
         return cls(
             priority, pk, to, geo_id, service_id, client_id, resource_id, until.timestamp(), frame, *extras
         )
@@ -69,19 +70,6 @@ class Held(NamedTuple):
     def type(self) -> str:
         match = FRAME_TYPE.match(self.frame)
         return match[1].decode() if match else orjson.loads(self.frame)["type"]
-
-
-def _grant(delivery_id: int, client_id: int, ue_id: str) -> str:
-    return salted_hmac(__name__, f"{delivery_id} {client_id} {ue_id}", algorithm="sha256").hexdigest()[:32]
-
-
-def with_grant(held: Held, client_id: int, ue_id: str) -> bytes:
-    query = urlencode({"ue": ue_id, "grant": _grant(held.id, client_id, ue_id)})
-    return held.frame.replace(GRANT.encode(), query.encode(), 1)
-
-
-def is_granted(grant: str, delivery_id: int, client_id: int, ue_id: str) -> bool:
-    return constant_time_compare(grant, _grant(delivery_id, client_id, ue_id))
 
 
 def held_by_id(ids: Collection[int]) -> set[int]:
@@ -101,6 +89,9 @@ class Recipient(NamedTuple):
     groups: Memberships
     geo_ids: Collection[str]
     connected_at: datetime | None = None
+
+    def is_in(self, geo_id: str) -> bool:
+        return geo_id in self.geo_ids
 
     def addresses(self) -> set[str]:
         return {
@@ -153,22 +144,18 @@ def backlogs(recipients: Sequence[Recipient], tail: Tail, limit: int) -> list[li
 
 
 def _backlog(deliveries: QuerySet[Delivery], recipient: Recipient, limit: int) -> list[Held]:
-    for group, owner in recipient.groups.items():
-        if isinstance(owner, int):
-            deliveries = deliveries.filter(
-                ~Q(address=group) | Q(client=owner) | ~Q(sender="")
-            )  # Or a member's.
-    if any(group.startswith("topic:") for group in recipient.groups):
-        later = Follower.objects.filter(
-            address=OuterRef("address"), ue_id=recipient.ue_id, since__gt=OuterRef("created_at")
-        )
-        deliveries = deliveries.exclude(Exists(later))
-    if recipient.connected_at:
-        deliveries = deliveries.exclude(transient=True, created_at__lt=recipient.connected_at)
-    deliveries = deliveries.filter(
+    """The query leaves out much that `gets` would, so that one page nearly always does."""
+    candidates = deliveries.filter(
         ~Exists(Receipt.objects.filter(delivery=OuterRef("pk"), ue_id=recipient.ue_id)),
-        ~Q(sender=recipient.ue_id),
         service_id__in=["", *recipient.service_ids],
         geo_id__in=["", *recipient.geo_ids],
-    )
-    return [Held.from_row(row) for row in deliveries.order_by("priority", "pk").values_list(*COLUMNS)[:limit]]
+    ).order_by("priority", "pk")
+    found: list[Held] = []
+    rest, size = candidates, limit
+    while True:
+        page = [Held.from_row(row) for row in rest.values_list(*COLUMNS)[:size]]
+        found += [held for held in page if gets(recipient, held)]
+        if len(page) < size or len(found) >= limit:
+            return found[:limit]
+        priority, pk = page[-1][:2]
+        rest, size = candidates.filter(Q(priority__gt=priority) | Q(priority=priority, pk__gt=pk)), READ_LIMIT

@@ -10,8 +10,9 @@ from apps.core.clients.models import Client, Role
 from apps.core.clients.principals import Principal, of_client
 from apps.core.devices.models import Device, Owner
 from apps.core.devices.services import registry
-from apps.core.runtime import bulk, changes
+from apps.core.runtime.database import bulk
 from apps.core.runtime.models import Topic
+from apps.core.runtime.processes import changes
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import over_limit, require_identity

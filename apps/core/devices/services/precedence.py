@@ -8,11 +8,11 @@ from typing import Any
 from django.db import connection
 from django.utils import timezone
 
-from apps.core.devices.models import FOR_EVER, Precedence, address
+from apps.core.devices.addresses import UE, address, join
+from apps.core.devices.models import FOR_EVER, Precedence
 from apps.core.outbox.models import Priority
-from apps.core.runtime import bulk, prepared
+from apps.core.runtime.database import bulk, prepared
 from apps.core.sbi.models import Resource
-from apps.core.sbi.services import on_end
 
 NORMAL = Priority.NORMAL.value
 
@@ -33,14 +33,13 @@ def grant(resource: Resource, addresses: Collection[str], service_id: str, prior
     Precedence.objects.bulk_create(new, batch_size=1000)
 
 
-@on_end(Resource, first=True)
 def withdraw(resource: Resource) -> None:
     Precedence.objects.filter(resource=resource).delete()
 
 
 def devices_at(priority: int, besides: Resource) -> int:
     granted = Precedence.objects.filter(
-        priority=priority, address__startswith="ue:", until__gt=timezone.now()
+        priority=priority, address__startswith=join(UE, ""), until__gt=timezone.now()
     )
     return granted.exclude(resource=besides).count()
 

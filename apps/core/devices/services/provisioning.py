@@ -4,20 +4,20 @@ from typing import Any
 
 from django.db import transaction
 
-from apps.core.devices.models import GATEWAYS, Device, Group
+from apps.core.devices.models import Device, Group, gateways
 from apps.core.devices.services import groups, registry
 from apps.core.devices.spreadsheet import DeviceFileError, Row
 from apps.core.outbox.models import Remote
-from apps.core.runtime import bulk
+from apps.core.runtime.database import bulk
 
 
 @transaction.atomic
 def load_devices(rows: Sequence[Row]) -> str:
     """Adds to groups and never takes away. Returns a summary."""
-    known = list(Remote.objects.filter(kind__in=GATEWAYS))
+    known = list(Remote.objects.filter(gateways()))
     by_name = {"": None} | {gateway.name.lower(): gateway for gateway in known} | {g.name: g for g in known}
     dynamic = set(Group.objects.exclude(resource=None).values_list("group_id", flat=True))
-    gateways: dict[str, Remote | None] = {}
+    bound: dict[str, Remote | None] = {}
     members = defaultdict(set)
     for line, ue_id, name, group_ids, _ in rows:
         if name is not None:
@@ -25,7 +25,7 @@ def load_devices(rows: Sequence[Row]) -> str:
                 names = ", ".join(sorted(gateway.name for gateway in known)) or "none (see vae addgateway)"
                 raise DeviceFileError(f"Line {line} names the gateway {name!r}. Those entered are: {names}.")
             gateway = by_name.get(name, by_name[name.lower()])
-            if gateways.setdefault(ue_id, gateway) != gateway:
+            if bound.setdefault(ue_id, gateway) != gateway:
                 raise DeviceFileError(f"Line {line} gives {ue_id} another gateway than an earlier line does.")
         for group_id in group_ids:
             if group_id in dynamic:
@@ -34,12 +34,12 @@ def load_devices(rows: Sequence[Row]) -> str:
 
     ue_ids, before = sorted({row.ue_id for row in rows}), Device.objects.count()
     bulk.insert(Device, [{"ue_id": ue_id} for ue_id in ue_ids], "ON CONFLICT DO NOTHING")
-    registry.bind(gateways)
+    registry.bind(bound)
     _save_contacts(rows)
     for group_id, added in members.items():
         groups.add_members(Group.objects.get_or_create(group_id=group_id)[0], added)
-    new, bound = Device.objects.count() - before, sum(map(bool, gateways.values()))
-    return f"Devices loaded: {len(ue_ids)} ({new} new), {bound} behind a gateway, in {len(members)} groups."
+    new, behind = Device.objects.count() - before, sum(map(bool, bound.values()))
+    return f"Devices loaded: {len(ue_ids)} ({new} new), {behind} behind a gateway, in {len(members)} groups."
 
 
 def _save_contacts(rows: Sequence[Row]) -> None:

@@ -6,17 +6,16 @@ from typing import Any, NamedTuple
 
 from django.db import transaction
 from django.db.models import Q, QuerySet
-from django.dispatch import receiver
 from django.utils import timezone
 
 from apps.core.clients.principals import Principal, of_client
-from apps.core.clients.services import revoked
 from apps.core.devices.models import VIA_GATEWAY, Delivery, Device, Memberships, Owner
-from apps.core.devices.services import groups, handovers
+from apps.core.devices.services import groups, handovers, states
 from apps.core.outbox.models import Remote
-from apps.core.runtime import bulk, changes, heartbeats
-from apps.core.runtime.housekeeping import BATCH
+from apps.core.runtime.background.housekeeping import BATCH
+from apps.core.runtime.database import bulk
 from apps.core.runtime.models import Topic
+from apps.core.runtime.processes import changes, heartbeats
 from apps.core.sbi import problems
 
 # The write that changes nothing locks existing rows, in the same order as every other batch.
@@ -96,15 +95,23 @@ def register(registrations: Sequence[Registration], link: str) -> None:
         [{"ue_id": ue_id} for ue_id in ue_ids],
         LOCK_EXISTING,
     )
-    before = Device.objects.filter(ue_id__in=ue_ids).values_list("ue_id", "link", "route")
-    routed = [ue_id for ue_id, _, route in before if route]
-    moved = {
-        ue_id for ue_id, holder, route in before if holder not in ("", link) or route or latest[ue_id].route
-    }
+    rows = Device.objects.filter(ue_id__in=ue_ids).values_list(
+        "ue_id", "link", "route", "service_ids", "accepts"
+    )
+    routed, moved, different = [], [], []
+    for ue_id, holder, route, service_ids, accepts in rows:
+        new = latest[ue_id]
+        if route:
+            routed.append(ue_id)
+        if holder not in ("", link) or route or new.route:
+            moved.append(ue_id)
+        if (route, service_ids, accepts) != (new.route, new.service_ids, list(new.accepts)):
+            different.append(ue_id)
     changes.announce(Topic.DEVICE, *moved)
     handovers.take_back(routed, "The device has registered again")
     presence = {"link": link, "seen_at": timezone.now()}
     bulk.update(Device, [latest[ue_id]._asdict() | presence for ue_id in ue_ids], where=["ue_id"])
+    states.follow_registrations(different)
 
 
 def at_broker(ue_ids: Sequence[str]) -> list[Resumable | None]:
@@ -156,6 +163,7 @@ def bind(gateways: Mapping[str, Remote | None]) -> None:
         bulk.update(Device, rows, where=["ue_id"])
         changes.announce(Topic.DEVICE, *moved)
         handovers.take_back(moved, "The device's gateway has changed")
+        states.follow_registrations(moved)
 
 
 def profiles(ue_ids: Sequence[str]) -> list[Profile | None]:
@@ -192,6 +200,7 @@ def keep_services(device: Device, service_ids: list[str]) -> None:
     """Cuts down the services of a device that is reached over HTTP. With none left, its route ends."""
     row = Device.objects.filter(pk=device.pk)
     row.update(service_ids=service_ids)
+    states.follow_registrations([device.ue_id])
     if service_ids:
         changes.announce(Topic.DEVICE, device.ue_id)
         dropped = Delivery.objects.filter(
@@ -212,7 +221,6 @@ def end_routes(devices: QuerySet[Device], reason: str) -> None:
         handovers.take_back(ue_ids, reason)
 
 
-@receiver(revoked)
 def end_revoked_routes(client_id: int | None = None, checksums: Sequence[str] = (), **_: Any) -> None:
     """As a revocation closes connections."""
     whose = Q(client=client_id) if client_id else Q(token_checksum__in=checksums)

@@ -4,7 +4,7 @@ from apps.core.runtime.adminkit.display import as_json, as_text, list_link, list
 from apps.core.runtime.adminkit.forms import LinesField, ReasonForm, UploadForm
 from apps.core.runtime.adminkit.lists import choice_filter, count_of, counted
 from apps.core.runtime.adminkit.pages import Page, ReadOnlyInline, ReadOnlyPage
-from apps.core.runtime.masking import without_password
+from apps.core.runtime.text.masking import without_password
 
 __all__ = [
     "LinesField",

@@ -9,7 +9,7 @@ from django.db import models
 from django.urls import reverse
 from django.utils.html import format_html
 
-from apps.core.runtime.masking import without_password
+from apps.core.runtime.text.masking import without_password
 
 
 def list_url(model: type[models.Model], **filters: object) -> str:

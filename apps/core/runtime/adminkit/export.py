@@ -14,7 +14,7 @@ from django.http import StreamingHttpResponse
 from django.utils.html import strip_tags
 from django.utils.safestring import SafeString
 
-from apps.core.runtime.cells import as_cell
+from apps.core.runtime.text.cells import as_cell
 
 BATCH = 1000
 

@@ -74,7 +74,7 @@ class RecentValuesFilter(admin.AllValuesFieldListFilter):
 
 class NewestRelatedFilter(admin.RelatedFieldListFilter):
     def field_choices(self, field: Any, request: HttpRequest, model_admin: Any) -> list[tuple[Any, Any]]:
-        rows = field.related_model.objects.filter(**field.get_limit_choices_to()).order_by("-pk")
+        rows = field.related_model.objects.complex_filter(field.get_limit_choices_to()).order_by("-pk")
         chosen = [pk for pk in self.lookup_val or () if pk.isdecimal()]
         offered = {row.pk: str(row) for row in (*rows[:MAX_CHOICES], *rows.filter(pk__in=chosen))}
         return sorted(offered.items(), key=lambda choice: choice[1])

@@ -6,6 +6,7 @@ from typing import Any
 from django.conf import settings
 from smpplib import consts
 
+from apps.access.link.hub import Hub
 from apps.msgin5g.gateways import parcels
 from apps.msgin5g.gateways.bearers import Bearer, Broken, advise
 from apps.msgin5g.gateways.models import L3G, Parcel
@@ -28,8 +29,8 @@ LONGEST_NAME, LONGEST_ADDRESS = 11, 20  # TS 23.040 clause 9.1.2.5, and SMPP 3.4
 class SmsBearer(Bearer):
     gateway, name = L3G, "SMS gateway"
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, hub: Hub | None = None) -> None:
+        super().__init__(hub)
         self.window = settings.VAE_SMPP_WINDOW
         self.sessions: list[smpp.Session] = []
         self.cut_logins: set[str] = set()  # The URLs whose centre took the login only when it was cut.

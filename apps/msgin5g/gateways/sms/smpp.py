@@ -13,8 +13,8 @@ from urllib.parse import urlsplit
 from django.conf import settings
 from smpplib import command_codes, consts, exceptions
 
-from apps.core.runtime.dbthread import OUTAGE
-from apps.core.runtime.tls import tls_context
+from apps.core.runtime.database.dbthread import OUTAGE
+from apps.core.runtime.network.tls import tls_context
 from apps.msgin5g.gateways.bearers import Broken
 from apps.msgin5g.gateways.sms import login, pdus
 from apps.msgin5g.gateways.sms.pdus import DATA_SM, DELIVER_SM, HEADER, DeliverSm  # noqa: F401

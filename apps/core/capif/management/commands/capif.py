@@ -91,7 +91,7 @@ class Command(DatabaseCommand):
             ours.save(update_fields=["token_key"])
             self.register_again(ours, _secret_in(secret) if secret else "")
             return
-        if not (core := Remote.in_use(Remote.Kind.CAPIF).first()):
+        if not (core := Remote.in_use("capif").first()):
             raise CommandError("Enter the core first: vae addremote core --kind capif --api-root URL")
         if not secret or not key:
             raise CommandError("The first registration needs --secret-file and --token-key.")

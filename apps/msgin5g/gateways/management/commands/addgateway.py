@@ -12,6 +12,7 @@ from apps.core.outbox.models import Remote
 from apps.core.runtime.commands import DatabaseCommand
 from apps.msgin5g.gateways import parcels
 from apps.msgin5g.gateways.models import KINDS, missing_setting
+from apps.msgin5g.registration import remotes
 
 NAMES = dict(zip(KINDS, ("sms", "mqtt", "broadcast"), strict=True))
 
@@ -27,7 +28,7 @@ class Command(DatabaseCommand):
     def handle(self, *, kind: str, name: str | None, **_: Any) -> None:
         name = name or NAMES[kind]
         pair = Remote.objects.filter(name__in=[name, f"server of {name}"])
-        if {remote.kind for remote in pair} == {kind, Remote.Kind.MSG_SERVER}:
+        if {remote.kind for remote in pair} == {kind, remotes.SERVER}:
             pair.update(api_root=settings.VAE_API_ROOT, enabled=True, updated_at=timezone.now())
         elif server := parcels.server_for(kind):
             raise CommandError(f"This gateway already works for the remote system {server}.")
@@ -37,7 +38,7 @@ class Command(DatabaseCommand):
             gateway = create_client(f"{name} gateway", Role.GATEWAY)
             ourselves = create_client(f"server of {name}", Role.PEER)
             _enter(name, kind, ourselves, gateway[0], [])
-            _enter(f"server of {name}", Remote.Kind.MSG_SERVER, gateway, ourselves[0], [kind])
+            _enter(f"server of {name}", remotes.SERVER, gateway, ourselves[0], [kind])
         self.stdout.write(
             f"The gateway {name} is at {settings.VAE_API_ROOT}. Run this again if that changes."
         )

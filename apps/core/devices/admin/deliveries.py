@@ -1,0 +1,104 @@
+from django.contrib import admin
+from django.db.models import Q, QuerySet
+from django.http import HttpRequest
+from unfold.decorators import display
+
+from apps.core.devices import addresses
+from apps.core.devices.models import (
+    Delivery,
+    Precedence,
+    Receipt,
+    Unanswered,
+)
+from apps.core.devices.services import inbox
+from apps.core.outbox.models import Notification
+from apps.core.runtime import declarations
+from apps.core.runtime.adminkit import (
+    ReadOnlyInline,
+    ReadOnlyPage,
+    choice_filter,
+    list_link,
+    trace_link,
+)
+from apps.core.sbi.admin import STATE_FILTER, ResourcePage
+
+
+class ReceiptInline(ReadOnlyInline):
+    model = Receipt
+    fields = ["ue_id", "at", "refusal"]
+    ordering = ["pk"]
+
+
+@admin.register(Delivery)
+class DeliveryAdmin(ResourcePage):
+    consequence = "It is no longer sent. If it has no result yet, its sender gets the report FAIL."
+    id_fields = ["uid", "resource"]
+    ordering = ["-pk"]
+    list_display = ["uid", "client", "address", "service_id", "outcome", "state", "created_at"]
+    empty_hint = "A message for devices appears here as soon as it is accepted."
+    list_filter = ["result", "held", STATE_FILTER, "client", "service_id", "geo_id"]
+    search_fields = ["address__exact"]
+    search_help_text = "A whole URI, frame id, ueId, groupId, geoId or topic"
+    fields = [
+        *("address", "geo_id", "service_id", "priority", "outcome", "reason", "settled_at", "report"),
+        *("held", "hold_until", *ResourcePage.common_fields),
+    ]
+    inlines = [ReceiptInline]
+    list_select_related = ["client", "resource"]
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Delivery]:
+        """An API's page shows its own kind."""
+        deliveries = super().get_queryset(request)
+        return deliveries.filter(kind=self.opts.label_lower) if self.opts.proxy else deliveries
+
+    def found_by(self, term: str) -> Q:
+        kinds = [*addresses.KINDS, *declarations.values("address_kinds")]
+        return Q(address__in=[term, *(addresses.join(kind, term) for kind in kinds)]) | Q(
+            pk=inbox.read_frame_id(term)[0]
+        )
+
+    @display(label={"active": "success", "revoked": "danger"})
+    def state(self, delivery: Delivery) -> str:
+        follows = delivery.state == "active" and not delivery.final
+        return delivery.resource.state if follows and delivery.resource else delivery.state
+
+    @display(description="result", label={"SUCCESS": "success", "FAIL": "danger", "waiting": "info"})
+    def outcome(self, delivery: Delivery) -> str:
+        return delivery.result or "waiting"
+
+    def report(self, delivery: Delivery) -> str:
+        return list_link(Notification, "Show", q=delivery.uid)
+
+
+class FramePage(ReadOnlyPage):
+    search_fields = ["ue_id__exact"]
+    search_help_text = "A whole ueId"
+
+    @admin.display(description="delivery")
+    def message(self, row: Receipt | Unanswered) -> str:
+        return trace_link(f"d-{row.delivery_id}", f"d-{row.delivery_id}")
+
+
+@admin.register(Unanswered)
+class UnansweredAdmin(FramePage):
+    empty_hint = "A frame appears here if its device does not answer it within seconds."
+    list_display = fields = ["ue_id", "message", "sent_at"]
+    list_filter = ["sent_at"]
+
+
+@admin.register(Receipt)
+class ReceiptAdmin(FramePage):
+    list_display = fields = ["ue_id", "message", "refusal", "at"]
+    list_filter = [
+        choice_filter("answer", acknowledged=lambda: Q(refusal=""), refused=lambda: ~Q(refusal="")),
+        "at",
+    ]
+    empty_hint = "Each device's answer to a delivery appears here."
+
+
+@admin.register(Precedence)
+class PrecedenceAdmin(ReadOnlyPage):
+    empty_hint = "A granted application requirement sets the priorities here."
+    list_display = ["address", "service_id", "priority", "resource_id"]
+    list_filter = ["priority"]
+    search_fields = ["address", "service_id__exact"]

@@ -1,0 +1,164 @@
+import copy
+from typing import Any
+
+from django import forms
+from django.conf import settings
+from django.contrib import admin
+from django.db.models import Q, QuerySet
+from django.http import HttpRequest
+from django.urls import reverse
+from django.utils.html import format_html
+from unfold.decorators import display
+from unfold.widgets import UnfoldAdminTextInputWidget
+
+from apps.core.clients.models import Client
+from apps.core.devices import spreadsheet
+from apps.core.devices.admin.identities import IdentityActions
+from apps.core.devices.models import (
+    CONTACT,
+    Device,
+    Owner,
+)
+from apps.core.devices.services import registry
+from apps.core.devices.services.provisioning import load_devices
+from apps.core.runtime.adminkit import (
+    ReadOnlyPage,
+    UploadForm,
+    choice_filter,
+    trace_link,
+    without_password,
+)
+
+
+class DeviceForm(forms.ModelForm):
+    ue_id = forms.CharField(
+        label="UeId", max_length=settings.VAE_MAX_IDENTIFIER, widget=UnfoldAdminTextInputWidget
+    )
+    msisdn = forms.CharField(
+        label="MSISDN",
+        required=False,
+        widget=UnfoldAdminTextInputWidget,
+        help_text="For SMS and device triggers.",
+    )
+
+    def clean_msisdn(self) -> str:
+        return spreadsheet.digits_of(self.cleaned_data["msisdn"])
+
+
+class DeviceUpload(UploadForm):
+    """A CSV file with the column ueId, and optionally gateway, groups, msisdn, externalId and triggerPort."""
+
+    encoding = forms.CharField(
+        required=False,
+        widget=UnfoldAdminTextInputWidget,
+        help_text="Only for a file that is not UTF-8 or UTF-16, such as cp1252.",
+    )
+
+    def load(self) -> str:
+        raw = self.cleaned_data["file"].read(spreadsheet.MAX_FILE_SIZE + 1)
+        try:
+            rows, ignored = spreadsheet.read_devices(raw, self.cleaned_data["encoding"] or None)
+            return load_devices(rows) + (f" Columns ignored: {', '.join(ignored)}" if ignored else "")
+        except spreadsheet.DeviceFileError as error:
+            raise forms.ValidationError(str(error).replace("--encoding ", "")) from None
+
+
+@admin.register(Device)
+class DeviceAdmin(IdentityActions):
+    """An operator sets only how to reach it. The rest is what the device has said."""
+
+    form = DeviceForm
+    upload_form = DeviceUpload
+    export_also = ["gateway", *CONTACT]
+    empty_hint = "Devices appear when they first connect. Try vae vehicle, or upload a CSV file."
+    list_display = ["ue_id", "presence", "client", "services", "position", "seen_at"]
+    list_filter = [
+        choice_filter(
+            "presence",
+            online=registry.connected,
+            routed=lambda: ~Q(route=""),
+            offline=lambda: ~registry.online(),
+        ),
+        "client",
+        "gateway",
+    ]
+    list_select_related = ["client", "gateway"]
+    search_fields = ["ue_id"]
+    reported = [
+        *list_display[1:],
+        "owner",
+        "position_at",
+        "speed",
+        "heading",
+        "subscribed_areas",
+        "link",
+        "over_mqtt",
+        "accepted_frames",
+        "reception_uri",
+        "messages",
+    ]
+
+    def get_fields(self, request: HttpRequest, obj: Device | None = None) -> list[str]:
+        return ["ue_id", "gateway", *CONTACT, *(self.reported if obj else [])]
+
+    def get_readonly_fields(self, request: HttpRequest, obj: Device | None = None) -> list[str]:
+        return self.reported if obj else []
+
+    def get_form(self, request: HttpRequest, obj: Device | None = None, **kwargs: Any) -> Any:
+        form = super().get_form(request, obj, **kwargs)
+        form.base_fields = copy.deepcopy(form.base_fields)
+        form.base_fields["ue_id"].disabled = obj is not None
+        return form
+
+    def has_delete_permission(self, request: HttpRequest, obj: Device | None = None) -> bool:
+        return False
+
+    def save_model(self, request: HttpRequest, obj: Device, form: Any, change: bool) -> None:
+        registry.bind({obj.ue_id: obj.gateway})
+        obj.pk = Device.objects.get(ue_id=obj.ue_id).pk
+        obj.save(update_fields=CONTACT)
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Device]:
+        return super().get_queryset(request).annotate(online=registry.online())
+
+    @display(label={"online": "success"})
+    def presence(self, device: Any) -> str:
+        return device.route or ("online" if device.online else "offline")
+
+    @admin.display(description="reception URI")
+    def reception_uri(self, device: Device) -> str:
+        return without_password(device.route_uri)
+
+    @admin.display(description="belongs to")
+    def owner(self, device: Device) -> Client | None:
+        return Client.objects.filter(pk__in=Owner.objects.filter(ue_id=device.ue_id).values("client")).first()
+
+    def services(self, device: Device) -> str:
+        return ", ".join(device.service_ids)
+
+    @admin.display(description="accepts")
+    def accepted_frames(self, device: Device) -> str:
+        return ", ".join(device.accepts)
+
+    def subscribed_areas(self, device: Device) -> str:
+        return ", ".join(device.geo_ids)
+
+    def messages(self, device: Device) -> str:
+        return trace_link(device.ue_id)
+
+    def position(self, device: Device) -> str | None:
+        if device.lat is None:
+            return None
+        place = f"{device.lat:.5f}, {device.lon:.5f}"
+        return format_html(
+            '<a class="text-link" href="{}?device={}">{}</a>', reverse("map"), device.pk, place
+        )
+
+
+@admin.register(Owner)
+class OwnerAdmin(ReadOnlyPage, IdentityActions):
+    empty_hint = "An identity appears here when a device client first uses it."
+    list_display = fields = ["ue_id", "client", "earlier_client"]
+    list_filter = ["client"]
+    list_select_related = ["client", "earlier_client"]
+    search_fields = ["ue_id"]

@@ -1,0 +1,53 @@
+"""What a delivery is. Each row stores its kind, which is the name of its API's proxy model."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import TYPE_CHECKING, Any, Protocol
+
+from apps.core.clients.principals import Principal
+from apps.core.devices.models import Delivery, Device
+from apps.core.outbox.services import Notice
+from apps.core.runtime import declarations
+
+if TYPE_CHECKING:
+    from apps.core.devices.services.deliveries import Answer
+    from apps.core.devices.services.inbox import Held
+
+# Takes the device, the delivery's id and its frame. Gives a notification's URI, kind and body.
+Writer = Callable[[Device, int, dict[str, Any]], tuple[str, str, str] | None]
+
+
+class Connected(Protocol):
+    """A device on the link."""
+
+    ue_id: str
+    principal: Principal
+    segment_size: int
+
+
+@dataclass(frozen=True)
+class DeliveryKind:
+    model: type[Delivery]
+    # The frames that one device gets for it. By default, each gets the stored frame.
+    frames: Callable[["Held", Connected], Iterable[bytes]] | None = None
+    # By route, for devices that are reached over HTTP. Any other route refuses it.
+    requests: Mapping[str, Writer] = field(default_factory=dict)
+    # Tells senders the results. It gets the deliveries that have just got theirs, in that transaction.
+    report: Callable[[list[Any]], Iterable[Notice]] | None = None
+    # Records those of the answers that it owes, though no frame is on its way on that connection.
+    late_answers: Callable[[Sequence["Answer"]], list[bool]] | None = None
+    # False only for the frame types that vehicles knew before there was `accepts`.
+    needs_accepts: bool = True
+
+
+UNDECLARED = DeliveryKind(Delivery, needs_accepts=False)
+
+
+@cache
+def declared() -> dict[str, DeliveryKind]:
+    return {kind.model._meta.label_lower: kind for kind in declarations.listed("outbound")}
+
+
+def kind_of(name: str) -> DeliveryKind:
+    return declared().get(name, UNDECLARED)

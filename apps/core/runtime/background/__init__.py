@@ -1,0 +1,1 @@
+"""What workers do by themselves: sweeps, errands, expiry and the purge."""

@@ -1,0 +1,1 @@
+"""Quick reads and writes, locks, and connections that outlast faults."""

@@ -1,0 +1,76 @@
+"""Opens and replaces connections. Django finds the backend under this module's name."""
+
+import secrets
+import time
+from functools import partial
+from typing import Any
+
+import psycopg
+from django.db.backends.postgresql import base
+
+from apps.core.runtime.database.postgres.watch import Watched, troubles
+
+# For a while after a connection has timed out, the next ones fail at once, so that no request waits twice.
+REST = 1.0
+
+_GREETING = """
+BEGIN;
+SELECT current_setting('transaction_read_only') = 'on', pg_backend_pid()
+"""
+# Behind a pooler, an idle session may carry our name and be about to serve another client.
+_END_ABANDONED = """
+SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+WHERE usename = current_user AND application_name = ANY(%s) AND (NOT %s OR xact_start IS NOT NULL)
+"""
+# By default, the server keeps the session of a machine that has vanished for two hours.
+_KEEP_ALIVE = "SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 3"
+
+
+class DatabaseWrapper(base.DatabaseWrapper):
+    def get_new_connection(self, conn_params: dict[str, Any]) -> Any:
+        self.isolation_level = psycopg.IsolationLevel.READ_COMMITTED
+        if time.monotonic() < troubles.timed_out_at + REST:
+            raise psycopg.OperationalError("connection timeout expired")
+        label = conn_params.get("application_name", "")[:40]
+        name = f"{label} vae-{secrets.token_hex(6)}".strip()  # Poolers pass it on, unlike a process id.
+        try:
+            connection = _connect(conn_params, application_name=name)
+        except psycopg.errors.ConnectionTimeout:
+            troubles.timed_out_at = time.monotonic()
+            raise
+        connection.name = name
+        try:
+            _greet(connection)
+        except BaseException:
+            connection.close()
+            raise
+        connection.second = partial(_connect, conn_params, connect_timeout=2)  # libpq's shortest.
+        return connection
+
+    def close_if_health_check_failed(self) -> None:
+        """Django calls it before each statement and transaction. What befell one connection, befell all."""
+        connection = self.connection
+        if connection and connection.opened_at <= troubles.lost_at and self.autocommit:
+            troubles.abandoned.add(connection.name)
+            self.close()
+
+    def chunked_cursor(self) -> Any:
+        """Outside a transaction, a pooler sends each fetch to another session than the cursor's."""
+        return super().chunked_cursor() if self.in_atomic_block else self.cursor()
+
+
+def _greet(connection: Watched) -> None:
+    cursor = connection.execute(_GREETING)
+    cursor.nextset()
+    [(read_only, pid)] = cursor.fetchall()
+    if read_only:  # The transaction stays open, which makes a pooler drop this session too.
+        raise psycopg.OperationalError("the server is read-only")
+    connection.pooled = pid != connection.info.backend_pid  # A pooler makes up the one that it announces.
+    if abandoned := list(troubles.abandoned):  # The server may not have heard of their end, and hold locks.
+        connection.execute(_END_ABANDONED, [abandoned, connection.pooled])
+        troubles.abandoned.difference_update(abandoned)
+    connection.execute("COMMIT" if connection.pooled else f"{_KEEP_ALIVE}; COMMIT")
+
+
+def _connect(conn_params: dict[str, Any], **changed: Any) -> Watched:
+    return Watched.connect(autocommit=True, **(conn_params | changed))

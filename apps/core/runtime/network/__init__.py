@@ -1,0 +1,1 @@
+"""Clients for TLS and MQTT."""

@@ -1,0 +1,1 @@
+"""Users' text in spreadsheets and on pages."""

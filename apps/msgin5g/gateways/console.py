@@ -1,0 +1,26 @@
+"""Its stories in the trace."""
+
+from collections.abc import Iterator
+
+from django.db.models import Q
+
+from apps.console.trace.search import newest
+from apps.console.trace.stories import Event, Story, payload_of
+from apps.core.runtime.adminkit import page_url
+from apps.msgin5g.gateways.models import Parcel, Stage
+
+
+def search(term: str) -> Iterator[Story]:
+    return map(of_parcel, newest(Parcel.objects.filter(Q(msg_id=term) | Q(ue_id=term))))
+
+
+def of_parcel(parcel: Parcel) -> Story:
+    tone = {Stage.DONE.value: "good", Stage.FAILED.value: "bad"}.get(parcel.stage, "warning")
+    events = [
+        Event(parcel.created_at, f"Taken from the {'device' if parcel.upward else 'MSGin5G server'}"),
+        Event(None, ": ".join(filter(None, [parcel.stage.capitalize(), parcel.problem])), tone),
+    ]
+    title = (
+        f"{'Report on' if parcel.is_report else 'Message'} {parcel}, in the {parcel.get_gateway_display()}"
+    )
+    return Story(title, page_url(Parcel, parcel.pk), events, payload_of(parcel.document))

@@ -1,0 +1,69 @@
+"""Released names whose successors have another shape."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from django.db import models
+
+from apps.access.link import protocol
+from apps.core.clients.principals import Principal
+from apps.core.devices import kinds
+from apps.core.devices.models import Delivery, Device
+from apps.core.runtime import declarations
+from apps.core.sbi import fields, services, updates
+from apps.core.sbi.models import BaseResource
+from apps.core.sbi.serializers import DataType
+from apps.vae.message_delivery import services as message_delivery
+from apps.vae.message_delivery.models import Subscription
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+HANDLERS = protocol.handlers()
+NORTHBOUND = tuple(f"/{name}/" for name in declarations.values("published"))
+RemoteKinds = models.TextChoices(  # type: ignore[call-overload]
+    "Kind",
+    {
+        name.upper().replace("-", "_"): (name, kind.label)
+        for name, kind in declarations.keyed("remote_kinds").items()
+    },
+)
+
+
+class Subscribe(DataType):
+    geoId = fields.Identifier()
+    msgTopic = fields.Identifier()
+
+
+def on_end(model: type[BaseResource], first: bool = False) -> Callable[[F], F]:
+    def register(hook: F) -> F:
+        hooks = services.end_hooks()
+        hooks.insert(0 if first else len(hooks), (model, hook))
+        return hook
+
+    return register
+
+
+def reporter(model: type[Delivery]) -> Callable[[F], F]:
+    def register(function: F) -> F:
+        name = model._meta.label_lower
+        kinds.declared()[name] = replace(kinds.kind_of(name), model=model, report=function)
+        return function
+
+    return register
+
+
+def write_frame(device: Device, delivery_id: int, frame: dict[str, Any]) -> tuple[str, str, str] | None:
+    name = {
+        "downlink": "message_delivery.downlinkmessagedelivery",
+        "group": "dynamic_group.groupannouncement",
+    }
+    write = kinds.kind_of(name.get(frame["type"], "")).requests.get(device.route)
+    return write(device, delivery_id, frame) if write else None
+
+
+def update_subscription(
+    principal: Principal, subscription_id: str, document: dict[str, Any], merge: bool
+) -> Subscription:
+    patch = updates.Patch() if merge else None
+    return updates.update(Subscription, principal, subscription_id, document, message_delivery.revise, patch)

@@ -1,0 +1,28 @@
+"""`join` and `leave` from a vehicle; `group` to it."""
+
+from apps.access.link.handlers import Frame, answer_with
+from apps.access.link.hub import Hub
+from apps.access.link.session import Session
+from apps.access.v1ae.services import requests
+from apps.core.devices.kinds import DeliveryKind
+from apps.core.sbi import fields
+from apps.core.sbi.serializers import DataType
+from apps.vae.dynamic_group import services, v1ae
+from apps.vae.dynamic_group.models import GroupAnnouncement
+
+GROUP = DeliveryKind(GroupAnnouncement, requests=requests(v1ae.announcement), needs_accepts=False)
+
+
+class Membership(DataType):
+    groupId = fields.Identifier(required=True)
+    ueId = fields.Identifier()
+
+
+def join(hub: Hub, session: Session, frame: Frame, joins: bool = True) -> None:
+    data = Membership.read(frame)
+    steps = [(data.get("ueId", session.ue_id), joins)]
+    answer_with(hub, session, frame, services.change_members, data["groupId"], steps, session.ue_id.__eq__)
+
+
+def leave(hub: Hub, session: Session, frame: Frame) -> None:
+    join(hub, session, frame, joins=False)

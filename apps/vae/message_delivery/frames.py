@@ -1,0 +1,38 @@
+"""`uplink` from a vehicle; `downlink` and `undelivered` to it."""
+
+from apps.access.link.handlers import Frame, replier
+from apps.access.link.hub import Hub
+from apps.access.link.session import Session
+from apps.access.v1ae.services import requests
+from apps.core.devices.kinds import DeliveryKind
+from apps.core.sbi import fields
+from apps.core.sbi.serializers import DataType
+from apps.core.sbi.services import require_service
+from apps.vae.message_delivery import services, v1ae
+from apps.vae.message_delivery.models import DownlinkMessageDelivery, UndeliveredUplink
+
+DOWNLINK = DeliveryKind(
+    DownlinkMessageDelivery,
+    requests=requests(v1ae.downlink),
+    report=services.reception_reports,
+    needs_accepts=False,
+)
+UNDELIVERED = DeliveryKind(UndeliveredUplink)
+
+
+class Uplink(DataType):
+    serviceId = fields.Identifier(required=True)
+    payload = fields.Payload(required=True)
+    msgId = fields.Identifier()
+    geoId = fields.Identifier()
+
+
+def uplink(hub: Hub, session: Session, frame: Frame) -> None:
+    """It has a batch of its own, so that one commit stores the uplinks of many vehicles."""
+    data = Uplink.read(frame)
+    require_service(session.principal, data["serviceId"])
+    named = (data["geoId"],) if "geoId" in data else ()
+    sent = services.Uplink(
+        session.ue_id, data["serviceId"], data["payload"], session.whereabouts, named, data.get("msgId", "")
+    )
+    hub.batches.add(services.deliver_uplinks, sent, replier(session, frame), session)
