@@ -1,1 +1,1 @@
-"""Measurements, with their methods in docs/performance.md."""
+"""Measurements, with their methods in docs/operators/performance.md."""

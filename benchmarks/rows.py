@@ -1,4 +1,4 @@
-"""Each function measures one row of docs/performance.md, and yields its lines."""
+"""Each function measures one row of docs/operators/performance.md, and yields its lines."""
 
 import asyncio
 import time

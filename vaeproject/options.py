@@ -1,4 +1,4 @@
-"""Our own settings. Every VAE_ name is also an environment variable, listed in docs/configuration.md."""
+"""Our own settings. Every VAE_ name is also an environment variable (docs/operators/configuration.md)."""
 
 import socket
 

@@ -1,1 +1,1 @@
-"""Numbered traffic under faults, checked from outside. See docs/performance.md."""
+"""Numbered traffic under faults, checked from outside. See docs/operators/performance.md."""

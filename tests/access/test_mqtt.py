@@ -138,7 +138,7 @@ def test_the_documented_commands_act_as_a_vehicle(broker, join, app, callback):
     join()  # The server is at the broker.
     subscription = app.subscribe("37", callback.uri)
     app.send(subscription, "Ice ahead", ueId="car-7", receptionRepReq=False)
-    commands = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/mqtt.md").read_text(), re.DOTALL)[1]
+    commands = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/vehicles/mqtt.md").read_text(), re.DOTALL)[1]
     commands = commands.replace("1883", f"{broker.port} -k {KEEP_ALIVE}").replace("car-secret", PASSWORD)
 
     with subprocess.Popen(

@@ -99,7 +99,7 @@ def test_roles_follow_the_migration_without_being_tied_to_it():
 
 
 def test_roles_can_write_to_the_documented_shared_folder():
-    folder = re.search(r'"location": "(.+?)"', (ROOT / "docs/files.md").read_text())[1]
+    folder = re.search(r'"location": "(.+?)"', (ROOT / "docs/applications/files.md").read_text())[1]
     service = unit("vae@.service")["Service"]
 
     assert service["ProtectSystem"] == "full"  # It shuts only the first four.

@@ -1,4 +1,4 @@
-"""What docs/operations.md promises."""
+"""What docs/operators/operations.md promises."""
 
 import http.client
 import json
@@ -72,7 +72,7 @@ def test_example_settings_pass_the_deployment_check(tmp_path):
 def test_documented_backup_restores_what_was_waiting(
     server, app, service, callback, subscription, vehicle, new_vehicle, tmp_path
 ):
-    section = (ROOT / "docs/operations.md").read_text().partition("## Backup")[2]
+    section = (ROOT / "docs/operators/operations.md").read_text().partition("## Backup")[2]
     back_up, restore = re.findall(r"```sh\n(.*?)```", section, re.DOTALL)[0 if PRODUCTION else 2 :][:2]
     path = {"PATH": f"{sys.prefix}/bin:{os.environ['PATH']}"}
     callback.answer, absent = lambda request: 503, unique("car")

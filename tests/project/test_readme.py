@@ -56,6 +56,6 @@ def test_first_screen_delivers_a_message(tmp_path, request):
 def test_every_setting_is_documented():
     source = "".join((ROOT / f"vaeproject/{name}.py").read_text() for name in ("options", "settings"))
     read = set(re.findall(r'"(VAE_\w+)"', source))
-    documented = set(re.findall(r"`(VAE_\w+)`", (ROOT / "docs/configuration.md").read_text()))
+    documented = set(re.findall(r"`(VAE_\w+)`", (ROOT / "docs/operators/configuration.md").read_text()))
 
     assert read - documented == {"VAE_NO_STORAGE", "VAE_SUPERVISOR_ID", "VAE_SUPERVISED_ROLES"}  # Internal.

@@ -14,9 +14,8 @@ def assert_kept(release, section, present):
     released = read(release, "surface")[section]
     assert released
     if found := breaks(section, released, present):
-        pytest.fail(
-            "\n  ".join([f"These {section} break programs for {release} (docs/releases.md):", *found]), False
-        )
+        heading = f"These {section} break programs for {release} (docs/operators/releases.md):"
+        pytest.fail("\n  ".join([heading, *found]), False)
 
 
 def breaks(section, released, present):

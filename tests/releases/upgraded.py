@@ -64,7 +64,8 @@ class Upgraded(Stage):
     def migrate(self):
         """With the documented command."""
         self.rows_before = self.database.rows()
-        arguments = re.search(r"```sh\nvae (.*)", (ROOT / "docs/releases.md").read_text())[1].split()
+        page = (ROOT / "docs/operators/releases.md").read_text()
+        arguments = re.search(r"```sh\nvae (.*)", page)[1].split()
         done = subprocess.run([*VAE, *arguments], env=self.server.environment, text=True, capture_output=True)
         assert done.returncode == 0, done.stderr
         self.rows_after = self.database.rows()

@@ -1,1 +1,1 @@
-"""The device link (docs/device-link.md), apart from the transport that carries its frames."""
+"""The device link (docs/vehicles/device-link.md), apart from the transport that carries its frames."""

@@ -1,1 +1,1 @@
-"""The device link through an MQTT broker (docs/mqtt.md)."""
+"""The device link through an MQTT broker (docs/vehicles/mqtt.md)."""

@@ -150,7 +150,8 @@ class MqttBearer(Bearer):
             if self._is_blind:
                 mqtt.warn(
                     "The broker does not show whether a gateway's device is subscribed, as when a client has "
-                    "subscribed to #. Messages are repeated until they are reported. See docs/gateways.md."
+                    "subscribed to #. Messages are repeated until they are reported. "
+                    "See docs/operators/gateways.md."
                 )
             await self.store(repeats.unheard, parcel)
 

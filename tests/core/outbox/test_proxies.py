@@ -304,7 +304,9 @@ def test_name_that_leads_elsewhere_now_is_judged_anew(behind, callback, names, m
 
 def test_documented_variables_choose_as_described(names, monkeypatch):
     """Only the decision is made here, and nothing connects."""
-    [example] = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/outbound-http.md").read_text(), re.DOTALL)
+    [example] = re.findall(
+        r"```sh\n(.*?)```", (ROOT / "docs/operators/outbound-http.md").read_text(), re.DOTALL
+    )
     for line in subprocess.check_output(["bash", "-c", f"{example}env | grep _PROXY="], text=True).split():
         monkeypatch.setenv(*line.split("=", 1))
     names["near.example"] = ["10.20.0.7"]

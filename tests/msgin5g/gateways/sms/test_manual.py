@@ -1,4 +1,4 @@
-"""docs/sms.md, followed on a real server, for a centre that has every habit that the page names."""
+"""docs/operators/sms.md, followed on a real server, for a centre that has every habit that the page names."""
 
 import re
 import runpy
@@ -14,7 +14,7 @@ from vaeproject.environment import SettingError
 
 pytestmark = pytest.mark.any_mode
 
-PAGE = (ROOT / "docs/sms.md").read_text()
+PAGE = (ROOT / "docs/operators/sms.md").read_text()
 EXPORT, *COMMANDS, SERVE = re.findall(r"```sh\n(.*?)\n```", PAGE, re.DOTALL)[0].splitlines()
 HABITS = re.search(r"## Fit it to your centre(.*?)\n## ", PAGE, re.DOTALL)[1]
 LONG = "twelve-chars"
