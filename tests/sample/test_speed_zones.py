@@ -1,6 +1,7 @@
 """The sample API, on a server whose only change is one more entry in INSTALLED_APPS."""
 
 import itertools
+import re
 
 import pytest
 
@@ -180,3 +181,10 @@ def test_crossings_are_told_once_over_two_links_and_a_crash(server, new_zone, ne
     zone.drive(car, 500)
 
     assert zone.heard(5) == ["in", "out", "in", "marker", "out"]
+
+
+def test_the_guide_quotes_the_sample():
+    guide = (ROOT / "docs/contributors/add-an-api.md").read_text()
+    source = "".join(path.read_text() for path in (ROOT / "tests/sample/speed_zones").glob("*.py"))
+
+    assert [block in source for block in re.findall(r"```python\n(.*?)```", guide, re.DOTALL)] == [True] * 3

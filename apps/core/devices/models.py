@@ -305,6 +305,7 @@ class State(Errand):
     frame = models.JSONField(default=dict)
     version = models.PositiveIntegerField(default=0)
     active = models.BooleanField(default=True)
+    published_at = models.DateTimeField(default=timezone.now)
     ue_ids = models.JSONField("ueIds", default=list)
     group_id = models.TextField("groupId", blank=True, db_index=True)
     service_id = models.TextField("serviceId", blank=True)

@@ -117,3 +117,15 @@ def test_another_clients_group_has_no_targets():
     fleet.publish(TARGETS[1])
 
     assert fleet.settled() == {}
+
+
+@pytest.mark.django_db
+def test_target_that_came_unseen_while_the_state_was_published_is_found_by_a_second_look(monkeypatch):
+    fleet = Fleet()
+    fleet.publish(TARGETS[1])
+    again = states.reconcile(State.objects.get())
+    fleet.group.members.create(ue_id="a")
+    monkeypatch.setattr(states.timezone, "now", lambda: again)
+
+    assert states.reconcile(State.objects.get()) is None
+    assert Delivery.objects.get().address == "ue:a"

@@ -22,6 +22,8 @@ from apps.core.runtime.background.housekeeping import BATCH
 from apps.core.runtime.database import bulk
 from apps.core.sbi.models import Resource
 
+SETTLING = timedelta(seconds=10)
+
 
 class Target(NamedTuple):
     """The devices that meet all the conditions given. With none, there are no targets."""
@@ -40,7 +42,8 @@ def publish(model: type[Delivery], resource: Resource, frame: dict[str, Any], ta
     )
     state.frame, state.version, state.active = frame, state.version + 1, True
     state.ue_ids, state.group_id, state.service_id, state.in_area = list(target.ue_ids), *target[1:]
-    state.save(update_fields=["frame", "version", "active", "ue_ids", "group_id", "service_id", "in_area"])
+    state.published_at = timezone.now()
+    state.save(update_fields=["frame", "version", "active", "published_at", *Target._fields])
     if 0 < len(named := {*state.ue_ids, *_holders(state)[: BATCH + 1]}) <= BATCH:
         _update(state, sorted(named))
     if not state.ue_ids or len(named) > BATCH:
@@ -93,12 +96,15 @@ def note_missed(delivery_ids: Collection[int]) -> None:
 
 def reconcile(state: State) -> datetime | None:
     """One transaction for each batch, so that a state for 100,000 devices holds no lock for long."""
+    # A registration or join that began before the state was committed has not seen it, so we look twice.
+    again = state.published_at + SETTLING
+    is_last = timezone.now() >= again
     ue_ids = sorted({*_targets(state), *_holders(state)})
     for start in range(0, len(ue_ids), BATCH):
         with transaction.atomic():
             for current in _locked(State.objects.filter(pk=state.pk)):
                 _update(current, ue_ids[start : start + BATCH])
-    return None
+    return None if is_last else again
 
 
 def _locked(states: QuerySet[State]) -> list[State]:
