@@ -140,12 +140,14 @@ class Application(Inbox):
 
     async def resume(self, uri: str) -> Subscription:
         """Takes up what an earlier run has kept, with the notifications that have waited since."""
+        self._require_open()
         data = (await self.client.request("GET", uri)).data
         await self._hear(uri, data)
         return Subscription(self, uri, data)
 
     async def create(self, path: str, body: Document, *, keep: bool = False, notify: bool = True) -> Resource:
         """A resource of any API. With `notify`, its notifications arrive here unless it has a notifUri."""
+        self._require_open()
         if not notify or "notifUri" in body:
             answer = await self.client.request("POST", path, body)
         elif self._listener:
@@ -202,6 +204,7 @@ class Application(Inbox):
             await self._open_socket(uri, websocket_uri)
 
     async def _open_socket(self, uri: str, websocket_uri: str) -> None:
+        self._require_open()
         if uri in self._sockets:
             return
         socket = self._sockets[uri] = NotificationSocket(
@@ -220,9 +223,12 @@ class Application(Inbox):
         self._reports.give_up(error, uri)
         self._interrupt(error)
 
-    def _require_heard(self, resource: Resource) -> None:
+    def _require_open(self) -> None:
         if not self._receiving:
-            raise Closed("The application is closed.")
+            raise Closed("The application is not open. Use it in `async with`.")
+
+    def _require_heard(self, resource: Resource) -> None:
+        self._require_open()
         if resource.uri in self._sockets:
             return
         if "websockNotifConfig" in resource.data:

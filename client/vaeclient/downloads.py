@@ -1,9 +1,11 @@
 """Downloads a distributed file, goes on where it broke off, and verifies it."""
 
 import asyncio
+import contextlib
 import hashlib
 import os
 import re
+import ssl
 from pathlib import Path
 from typing import IO
 from weakref import WeakValueDictionary
@@ -16,6 +18,7 @@ from vaeclient.errors import DownloadFailed, Problem, Unreachable, describe
 from vaeclient.pauses import Pauses, retry_after
 
 STALL = 60.0
+NOT_THE_DISK = (aiohttp.ClientError, ConnectionError, TimeoutError, ssl.SSLError)
 
 
 class Downloads:
@@ -35,10 +38,11 @@ class Downloads:
                 if not await asyncio.to_thread(_holds, path, sha256):
                     await self._fetch_verified(frame, part)
                     await asyncio.to_thread(_keep, part, path)
-            except OSError as error:
-                raise DownloadFailed(f"It cannot be stored: {error.strerror}.") from None
-            except DownloadFailed:
-                await asyncio.to_thread(part.unlink, missing_ok=True)
+            except (OSError, DownloadFailed) as error:
+                with contextlib.suppress(OSError):  # It is refused, so no later run will want the part.
+                    await asyncio.to_thread(part.unlink)
+                if isinstance(error, OSError):
+                    raise DownloadFailed(f"It cannot be stored: {error.strerror}.") from None
                 raise
         return path
 
@@ -87,13 +91,9 @@ class Downloads:
                     if file.tell() + len(chunk) > frame["fileSize"]:
                         raise DownloadFailed("It is longer than its fileSize.")
                     await asyncio.to_thread(file.write, chunk)
-        except aiohttp.InvalidURL:
-            raise DownloadFailed("Its url is no URL.") from None
-        except (
-            aiohttp.ClientError,
-            ConnectionError,
-            TimeoutError,
-        ) as error:  # Other OSErrors are the disk's.
+        except (aiohttp.InvalidURL, aiohttp.NonHttpUrlClientError):
+            raise DownloadFailed("Its url is no http or https URL.") from None
+        except NOT_THE_DISK as error:
             raise Unreachable(describe(error)) from None
         if file.tell() < frame["fileSize"]:
             raise Unreachable("The answer broke off")

@@ -199,6 +199,25 @@ async def test_file_that_is_not_as_announced_is_refused(answers, sha256, reason,
     assert (reason in refusal["problem"]["detail"], list(tmp_path.iterdir())) == (True, [])
 
 
+async def test_file_that_cannot_be_stored_is_refused_with_the_cause(tmp_path):
+    (tmp_path / "taken").touch()
+    async with mocked() as mock, Vehicle("car", mock.client, files=tmp_path / "taken"):
+        await mock.push(type="file", id="d-1", url=mock.root, fileDisplayUri="", fileSize=4, sha256="0" * 64)
+        [refusal] = await until(lambda: mock.got("error"))
+
+    assert refusal["problem"]["detail"] == "It cannot be stored: Not a directory."
+
+
+async def test_closed_application_creates_nothing_on_a_client_that_is_still_open():
+    async with mocked() as mock:
+        async with Application("a", mock.client) as app:
+            pass
+        with pytest.raises(Closed):
+            await app.subscribe("37")
+
+    assert mock.requests == []
+
+
 def signed(webhook_id, body, age=0):
     moment = datetime.now(UTC) - timedelta(seconds=age)
     signature = Signer(SECRET).sign(webhook_id, moment, body.decode())
