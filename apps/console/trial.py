@@ -1,18 +1,14 @@
 """What the commands that act as a client share."""
 
 import base64
-import hashlib
 import json
-import shutil
 import sys
-import tempfile
 from argparse import ArgumentParser
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
-import aiohttp
 from django.conf import settings
 from django.core.management import BaseCommand, CommandError
 
@@ -68,53 +64,6 @@ def as_command_errors() -> Iterator[None]:
 
 def say_trying_again(fault: vaeclient.VaeError) -> None:
     print(f"{fault} Trying again.", file=sys.stderr, flush=True)
-
-
-async def fetch_token(http: aiohttp.ClientSession, api: str, credentials: dict[str, str]) -> str:
-    with as_command_errors():
-        async with new_client(credentials, api) as client:
-            return await client.token()
-
-
-async def fetch_file(
-    http: aiohttp.ClientSession, token: str, frame: dict[str, Any], folder: Path | None
-) -> str:
-    """Downloads and checks the file of a `file` frame, and says what became of it."""
-    digest, patience = hashlib.sha256(), aiohttp.ClientTimeout(sock_read=60)
-    async with http.get(
-        frame["url"], headers={"Authorization": f"Bearer {token}"}, timeout=patience
-    ) as response:
-        if response.status != 200:
-            raise CommandError(f"the server answered {response.status}")
-        with tempfile.TemporaryFile() as draft:
-            async for chunk in response.content.iter_any():
-                digest.update(chunk)
-                draft.write(chunk)
-            if digest.hexdigest() != frame["sha256"]:
-                raise CommandError("its SHA-256 is wrong")
-            where = (
-                f"as {_keep(draft, folder / digest.hexdigest())}"
-                if folder
-                else "and dropped it (see --files)"
-            )
-    return f"downloaded: {frame['fileSize']} bytes with the right SHA-256, {where}"
-
-
-def _keep(draft: IO[bytes], path: Path) -> Path:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft.seek(0)
-    with path.open("wb") as file:
-        shutil.copyfileobj(draft, file)
-    return path
-
-
-def success_report(message: dict[str, Any]) -> dict[str, Any]:
-    ids = {"destAddr": message["oriAddr"], "msgId": message["msgId"]}
-    return {"type": "report", **ids, "delivSt": "REPT_DELY_SUCCESS"}
-
-
-def new_session() -> aiohttp.ClientSession:
-    return aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=10))
 
 
 def readable(document: Any) -> str:

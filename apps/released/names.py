@@ -7,6 +7,7 @@ DELIVERY, GROUPS = "apps.vae.message_delivery", "apps.vae.dynamic_group"
 FILES, CONTINUITY = "apps.vae.file_distribution", "apps.vae.service_continuity"
 MSGIN5G = "apps.msgin5g"
 WRAPPERS = "apps.released.wrappers"
+DEMO = "apps.released.demo"
 
 
 def _in(module: str, *names: str) -> dict[str, str]:
@@ -63,6 +64,10 @@ NAMES = {
     f"{DELIVERY}.services": {"update": f"{WRAPPERS}:update_subscription"},
     "apps.console.trace.stories": _in(f"{MSGIN5G}.delivery.console", "of_message")
     | _in(f"{MSGIN5G}.gateways.console", "of_parcel"),
+    "apps.console.trial": _in(DEMO, "fetch_file", "fetch_token", "new_session", "success_report"),
+    "apps.console.demo.application_server": _in(DEMO, "ApplicationServer"),
+    "apps.console.demo.traffic": _in(DEMO, "flaky_workshop"),
+    "apps.console.demo.vehicles": _in(DEMO, "Fleet", "Vehicle"),
 }
 
 # Attributes of classes. For an enumeration, the member's present name.
