@@ -73,6 +73,7 @@ class ApiContract:
             env=os.environ
             | {
                 "SCHEMATHESIS_HOOKS": "tests.support.steering",
+                "HYPOTHESIS_STORAGE_DIRECTORY": str(ROOT / ".hypothesis"),  # Its Unicode tables are dear.
                 "PYTHONPATH": str(ROOT),
                 "CALLBACK": callback.uri,
                 "STEERING": json.dumps(steering),

@@ -16,6 +16,7 @@ import httpx
 import psycopg
 import redis
 
+from tests.support.forking import Fork
 from tests.support.shared import ROOT
 from tests.support.waiting import eventually
 
@@ -48,10 +49,10 @@ def clean_environment(**settings):
 class Process:
     """One `vae serve`."""
 
-    def __init__(self, arguments, environment, log):
+    def __init__(self, arguments, environment, log, launch=subprocess.Popen):
         self.log = log
         with log.open("a") as output:
-            self.popen = subprocess.Popen(
+            self.popen = launch(
                 [*VAE, "serve", *map(str, arguments)],
                 env=environment,
                 stdout=output,
@@ -73,10 +74,33 @@ class Process:
         return self.popen.wait(30)
 
 
+class Agent:
+    """One agent.py."""
+
+    def __init__(self, environment):
+        environment = environment | {"DJANGO_SETTINGS_MODULE": "vaeproject.settings"}
+        command = [sys.executable, str(ROOT / "tests/support/agent.py")]
+        ours, theirs = socket.socketpair()
+        with ours, theirs:
+            self.process = Fork(command, environment, ROOT, stdin=theirs, stdout=theirs)
+            self.line = ours.makefile("rw")
+
+    def ask(self, name, arguments):
+        print(json.dumps([name, arguments], default=str), file=self.line, flush=True)
+        answer = json.loads(self.line.readline())
+        assert "error" not in answer, answer["error"]
+        return answer["value"]
+
+    def close(self):
+        self.line.close()
+        self.process.wait()
+
+
 class Server:
     def __init__(self, folder, trust=None, template=None, services=os.environ, **settings):
         """`template` is a server whose database is copied, which is quicker than migrating."""
         self.folder = Path(folder)
+        self.launch = Fork if template else subprocess.Popen
         self.services = {name: services[name] for name in ("DATABASE_URL", "REDIS_URL") if name in services}
         self.port, self.link_port = free_port(), free_port()
         self.tls = ssl.create_default_context(cafile=trust) if trust else None
@@ -109,7 +133,7 @@ class Server:
 
     def start(self):
         starts = self.log.read_text().count("Ready:")
-        self.main = Process([], self.environment, self.log)
+        self.main = Process([], self.environment, self.log, self.launch)
         self.main.wait_until_ready(starts + 1)
         eventually(lambda: self.get("/readyz").status_code == 200)
         return self
@@ -118,9 +142,8 @@ class Server:
         """Further processes on the same database. Returns the root of the link among them."""
         port = free_port()
         arguments = ["--only", roles, "--port", free_port(), "--link-port", port]
-        self.others.append(
-            Process(arguments, self.environment | {"VAE_API_ROOT": self.api}, self.folder / f"{port}.log")
-        )
+        environment = self.environment | {"VAE_API_ROOT": self.api}
+        self.others.append(Process(arguments, environment, self.folder / f"{port}.log", self.launch))
         self.others[-1].wait_until_ready()
         self.others[-1].port = arguments[3]
         return f"ws://127.0.0.1:{port}"
@@ -132,7 +155,7 @@ class Server:
 
     def close(self):
         if self.agent:
-            self.agent.communicate()
+            self.agent.close()
         for process in filter(None, [*self.others, self.main]):
             process.stop()
         if self.services:
@@ -160,20 +183,8 @@ class Server:
         return re.search(rf"{label}: +(\S+)", self.log.read_text())[1]
 
     def _ask(self, name, *arguments):
-        if not self.agent:
-            environment = self.environment | {"DJANGO_SETTINGS_MODULE": "vaeproject.settings"}
-            self.agent = subprocess.Popen(
-                [sys.executable, "-m", "tests.support.agent"],
-                env=environment,
-                cwd=ROOT,
-                text=True,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-            )
-        print(json.dumps([name, arguments], default=str), file=self.agent.stdin, flush=True)
-        answer = json.loads(self.agent.stdout.readline())
-        assert "error" not in answer, answer["error"]
-        return answer["value"]
+        self.agent = self.agent or Agent(self.environment)
+        return self.agent.ask(name, arguments)
 
     def vae(self, *arguments):
         return self._ask("command", *arguments)

@@ -6,10 +6,11 @@ PATIENCE = 30.0
 
 def eventually(probe, timeout=PATIENCE):
     """The probe's first true value. The time-out only ends a failed test; it measures nothing."""
-    deadline = time.monotonic() + timeout
+    started = time.monotonic()
     while not (value := probe()):
-        assert time.monotonic() < deadline, f"still {value!r} after {timeout} s"
-        time.sleep(0.03)
+        waited = time.monotonic() - started
+        assert waited < timeout, f"still {value!r} after {timeout} s"
+        time.sleep(min(0.01 + waited / 10, 0.2))  # Probes take the processor from what they wait for.
     return value
 
 
