@@ -17,24 +17,12 @@ import psycopg
 import redis
 
 from tests.support.forking import Fork
+from tests.support.ports import free_port
 from tests.support.shared import ROOT
 from tests.support.waiting import eventually
 
 VAE = [sys.executable, str(ROOT / "manage.py")]
 PRODUCTION = bool(os.environ.get("DATABASE_URL"))
-WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
-
-_given = set()
-
-
-def free_port():
-    """From below the range that outgoing connections use, so that it stays free until it is bound."""
-    while True:
-        port = 10000 + WORKER % 8 * 2500 + secrets.randbelow(2500)
-        with socket.socket() as probe:
-            if port not in _given and probe.connect_ex(("127.0.0.1", port)):
-                _given.add(port)
-                return port
 
 
 def clean_environment(**settings):
