@@ -3,7 +3,7 @@
 import fcntl
 import json
 import subprocess
-from collections import Counter
+from collections import defaultdict
 from contextlib import ExitStack
 from pathlib import Path
 from types import SimpleNamespace
@@ -25,11 +25,22 @@ settings.register_profile("seeded", derandomize=True, database=None, deadline=No
 settings.load_profile("seeded")
 
 
+def _stage(items):
+    """When a file runs. An idle server takes processor time too, so the shared one starts late."""
+    live = [item for item in items if {"server", "template"} & set(item.fixturenames)]
+    own = [item for item in live if item.get_closest_marker("own_server") or hasattr(item.module, "server")]
+    if not any("server" in item.fixturenames for item in live if item not in own):
+        return 0 if live else 1
+    return 2 if own or any("schemathesis" in item.name for item in items) else 3  # The long ones first.
+
+
 def pytest_collection_modifyitems(items):
-    """Files of a few long tests go first and those without a server last, so that workers end together."""
-    sizes = Counter(item.path for item in items)
-    live = {item.path for item in items if {"server", "template"} & set(item.fixturenames)}
-    items.sort(key=lambda item: (item.path not in live and sizes[item.path] > 2, sizes[item.path], item.path))
+    """Within a stage, files of a few long tests go first, so that workers end together."""
+    files = defaultdict(list)
+    for item in items:
+        files[item.path].append(item)
+    places = {path: (_stage(own), len(own), path) for path, own in files.items()}
+    items.sort(key=lambda item: places[item.path])
 
 
 def running(folder, **settings):

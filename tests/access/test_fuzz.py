@@ -146,6 +146,7 @@ def test_no_v1ae_document_causes_a_server_error(fleet, service, callback, subscr
     assert statuses >= {200, 400}
 
 
+@pytest.mark.any_mode
 def test_any_acknowledgement_is_read_or_refused(chance):
     seed = b"3GPP-WS-Notif-Seq: 0007\r\n503 Busy\r\nRetry-After: Fri, 31 Dec 1999 23:59:59 GMT\r\n\r\n"
     read = [read_acknowledgement(mutated_bytes(seed, chance)) for _ in range(ROUNDS * 20)]

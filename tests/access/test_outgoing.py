@@ -3,11 +3,14 @@
 import json
 from unittest.mock import patch
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from apps.access.link import outgoing
 from apps.core.devices.services.inbox import Held
+
+pytestmark = pytest.mark.any_mode
 
 steps = st.lists(st.sampled_from([10, 20, 20, 30, "ack", "ack", "store", "read"]), max_size=120)
 

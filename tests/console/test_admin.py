@@ -16,6 +16,7 @@ OURS = [model for model in apps.get_models() if model.__module__.startswith("app
 
 
 @pytest.mark.parametrize("model", OURS, ids=lambda model: model._meta.label)
+@pytest.mark.any_mode
 def test_every_model_has_a_page_with_search_filters_and_advice_while_empty(model):
     page = admin.site.get_model_admin(model)
 

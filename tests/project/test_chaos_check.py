@@ -1,6 +1,10 @@
 """The chaos run's check must be able to fail."""
 
+import pytest
+
 from benchmarks.chaos.ledger import Ledger
+
+pytestmark = pytest.mark.any_mode
 
 STREAM = ("downlink", "car-1")
 

@@ -53,6 +53,7 @@ def test_first_screen_delivers_a_message(tmp_path, request):
     shows("second", "# Pothole here")
 
 
+@pytest.mark.any_mode
 def test_every_setting_is_documented():
     source = "".join((ROOT / f"vaeproject/{name}.py").read_text() for name in ("options", "settings"))
     read = set(re.findall(r'"(VAE_\w+)"', source))

@@ -40,12 +40,14 @@ class RequestContract:
     def answer_to(self, body):
         return body
 
+    @pytest.mark.any_mode
     def test_missing_attribute_is_named(self, app, collection, body):
         for name in self.required:
             response = app.http.post(collection, json={key: body[key] for key in body if key != name})
             assert (response.status_code, response.json()["cause"]) == (400, "MANDATORY_IE_MISSING")
             assert params(response) == [f"/{name}"]
 
+    @pytest.mark.any_mode
     def test_wrong_type_is_named(self, app, collection, body):
         for name, value in body.items():
             for wrong in [None, *WRONG_TYPES[type(value)]]:
@@ -76,6 +78,7 @@ class RequestContract:
         ],
         ids=lambda raw: repr(raw[:16]),
     )
+    @pytest.mark.any_mode
     def test_body_that_is_no_json_object_is_400(self, app, collection, raw):
         response = app.http.post(collection, content=raw, headers=JSON)
 
@@ -87,6 +90,7 @@ class RequestContract:
         assert "32" in app.http.post(collection, json=body | {"x": [deepest]}).json()["detail"]
         assert app.http.post(collection, json=body | {"x": deepest}).status_code == self.success
 
+    @pytest.mark.any_mode
     def test_body_without_a_length_is_read(self, app, collection, body):
         raw = b"\xef\xbb\xbf" + json.dumps(body).encode()
 
@@ -96,6 +100,7 @@ class RequestContract:
         )
 
     @pytest.mark.parametrize("chunked", [False, True])
+    @pytest.mark.any_mode
     def test_body_over_the_limit_is_413(self, app, collection, body, chunked):
         raw = json.dumps(body).encode().ljust(1024 * 1024 + 1)
 
@@ -112,6 +117,7 @@ class OperationContract(RequestContract):
     success = 200
     other_role = None
 
+    @pytest.mark.any_mode
     def test_accept_of_problems_alone_suits_an_answer_without_a_body(self, app, collection, body):
         response = app.http.post(collection, json=body, headers={"Accept": "application/problem+json"})
 
@@ -190,6 +196,7 @@ class ResourceContract(RequestContract):
         assert app.http.get(uri).status_code == 404
         assert server.rows(self.model, "end_reason", pk=pk) == [{"end_reason": "revoked"}]
 
+    @pytest.mark.any_mode
     def test_other_media_types_are_415_and_406(self, app, collection, body, uri):
         for media_type in ("text/plain", "application/x-www-form-urlencoded", ""):
             response = app.http.post(
@@ -200,6 +207,7 @@ class ResourceContract(RequestContract):
         assert app.http.get(uri, headers={"Accept": "application/json;q=0"}).status_code == 406
         assert app.http.get(uri, headers={"Accept": "text/html, application/*;q=0.5"}).status_code == 200
 
+    @pytest.mark.any_mode
     def test_other_methods_are_405(self, app, collection, uri):
         on_collection, on_resource = app.http.get(collection), app.http.post(uri, json={})
 
@@ -232,6 +240,7 @@ class ExpiryContract:
         ("duration", "reason"),
         [("2020-01-01T00:00:00Z", "past"), ("2099-01-01T00:00:00", "offset"), ("PT5M", "RFC 3339")],
     )
+    @pytest.mark.any_mode
     def test_unusable_duration_is_400(self, app, collection, body, duration, reason):
         response = app.http.post(collection, json=body | {self.expiry: duration})
 
@@ -246,6 +255,7 @@ class NotifyingContract:
         ("offered", "agreed"),
         [("", "0"), ("0", "0"), ("1", "1"), ("fFfC", "0"), ("0D", "1"), ("F", "3"), ("2", "0"), ("E", "0")],
     )
+    @pytest.mark.any_mode
     def test_features_are_those_of_both_sides(self, app, collection, body, offered, agreed):
         assert app.http.post(collection, json=body | {"suppFeat": offered}).json()["suppFeat"] == agreed
 
@@ -269,12 +279,14 @@ class NotifyingContract:
     @pytest.mark.parametrize(
         "notif_uri", ["", "/notify", "file:///etc/passwd", "http://127.0.0.1/a b", "http://[::1"]
     )
+    @pytest.mark.any_mode
     def test_unusable_notif_uri_is_400(self, app, collection, body, notif_uri):
         response = app.http.post(collection, json=body | {"notifUri": notif_uri})
 
         assert (params(response), response.json()["cause"]) == (["/notifUri"], "MANDATORY_IE_INCORRECT")
 
     @pytest.mark.parametrize("offered", ["1", "2"])
+    @pytest.mark.any_mode
     def test_websocket_needs_both_features(self, app, collection, body, offered):
         wish = {"websockNotifConfig": {"requestWebsocketUri": True, "websocketUri": "ws://mine/"}}
 

@@ -1,9 +1,12 @@
+import pytest
 import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
 from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex
+
+pytestmark = pytest.mark.any_mode
 
 SHAPES = {
     "ring": shapely.Point(0, 0).buffer(0.004) - shapely.Point(0, 0).buffer(0.001),

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 
 from apps.core.outbox.egress import EgressPolicy, Refused
 
+pytestmark = pytest.mark.any_mode
+
 INTERNAL = [
     *("127.0.0.1", "10.1.2.3", "172.16.0.1", "192.168.1.1", "169.254.169.254", "100.64.0.1", "0.0.0.0"),
     *("224.0.0.1", "192.0.0.170", "::1", "::", "fe80::1", "fd00::1", "ff02::1", "::ffff:10.0.0.1"),

@@ -13,6 +13,8 @@ from apps.core.outbox.http import MAX_RESPONSE, Answer, Failure, GuardedClient
 from tests.support.receiver import HANG, RESET
 from tests.support.server import free_port
 
+pytestmark = pytest.mark.any_mode
+
 
 def post(uri, allow="loopback", seconds=10):
     async def run():

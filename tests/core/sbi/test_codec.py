@@ -9,6 +9,8 @@ from rest_framework.serializers import ValidationError
 from apps.core.sbi import codec, features, fields
 from apps.core.sbi.problems import Problem
 
+pytestmark = pytest.mark.any_mode
+
 offsets = st.integers(-1439, 1439).map(lambda minutes: timezone(timedelta(minutes=minutes)))
 times = st.datetimes(datetime(2, 1, 1), datetime(9998, 1, 1), timezones=offsets)  # noqa: DTZ001
 

@@ -1,9 +1,12 @@
 import contextlib
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from apps.msgin5g.gateways.sms import coding
+
+pytestmark = pytest.mark.any_mode
 
 
 @given(st.text(max_size=400) | st.text("a€{é`@", min_size=100, max_size=500) | st.text("a€[", min_size=100))

@@ -154,6 +154,7 @@ def test_download_resumes_after_a_tunnel(distribute, shows, operator, files, her
 
 
 @given(st.integers(1, 50), st.none() | st.integers(0, 60), st.none() | st.integers(0, 60))
+@pytest.mark.any_mode
 def test_range_picks_the_bytes_that_rfc_9110_says(size, first, last):
     header = f"bytes={'' if first is None else first}-{'' if last is None else last}"
     if (first is None and last is None) or (None not in (first, last) and first > last):
@@ -254,6 +255,7 @@ def test_signed_url_is_fetched_as_given_through_a_redirect(distribute, shows, or
     assert [request.path for request in origin.requests] == ["/a%7Eb?key=x%2Fy%3D", "/cdn"]
 
 
+@pytest.mark.any_mode
 def test_vae_vehicle_downloads_it(server, fleet, distribute, shows, here, tmp_path):
     uri = distribute()
     shows(uri, "PREPARED")
