@@ -14,7 +14,7 @@ def assert_kept(release, section, present):
     released = read(release, "surface")[section]
     assert released
     if found := breaks(section, released, present):
-        heading = f"These {section} break programs for {release} (docs/operators/releases.md):"
+        heading = f"These {section} break programs for {release} (docs/contributors/releases.md):"
         pytest.fail("\n  ".join([heading, *found]), False)
 
 
