@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from apps.core.runtime import mqtt
+from apps.core.runtime.network import mqtt
 from tests.support.markers import all_requests
 from tests.support.messaging import FAILURE, Application, ue
 from tests.support.mosquitto import KEEP_ALIVE, PASSWORD, Mosquitto, MqttDevice, Watcher
@@ -34,7 +34,7 @@ def with_broker(broker):
     return {"VAE_MQTT_URL": broker.url}
 
 
-def insist(vehicle, kind, **fields):
+def repeat_until_answered(vehicle, kind, **fields):
     """As a vehicle must: it sends a frame again until that is answered."""
 
     def answered():
@@ -51,7 +51,7 @@ def insist(vehicle, kind, **fields):
 def join(server, broker, service, closing):
     def join(ue_id=None, lasting=False, qos=1, **fields):
         vehicle = closing(MqttDevice(broker, ue_id, lasting=lasting, qos=qos))
-        assert insist(vehicle, "register", serviceIds=[service], **fields)["type"] == "ack"
+        assert repeat_until_answered(vehicle, "register", serviceIds=[service], **fields)["type"] == "ack"
         return vehicle
 
     return join
@@ -305,7 +305,7 @@ def test_vehicle_keeps_what_it_accepts_when_its_link_is_restarted(
     os.kill(server.main.role_pid("link"), signal.SIGTERM)
 
     assert vehicle.pinged.wait(PATIENCE)  # The next one has taken it over.
-    insist(vehicle, "uplink", serviceId=service, payload=b64("refused"), msgId="7")
+    repeat_until_answered(vehicle, "uplink", serviceId=service, payload=b64("refused"), msgId="7")
     told = vehicle.receive()
     assert (told["type"], told["msgId"]) == ("undelivered", "7")
 
@@ -324,7 +324,7 @@ def test_broker_restart_loses_nothing_that_was_acknowledged(
     broker.start()
 
     assert vehicle.subscribed.wait(30)
-    insist(vehicle, "register", serviceIds=[service])
+    repeat_until_answered(vehicle, "register", serviceIds=[service])
     assert (vehicle.texts(), callback.texts(1)) == (["meanwhile"], ["acknowledged"])
 
 

@@ -7,7 +7,7 @@ from apps.console.models import Sample
 from apps.core.clients.services import create_client
 from apps.core.outbox.models import Notification, State
 from apps.core.outbox.services import Notice, finish, notify
-from apps.core.runtime.housekeeping import ago
+from apps.core.runtime.background.housekeeping import ago
 
 
 def test_sample_counts_what_happened_since_the_last_one(db):

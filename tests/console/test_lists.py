@@ -18,7 +18,7 @@ from apps.core.geo.models import Area
 from apps.core.outbox.models import Attempt, Notification
 from apps.core.outbox.services import Notice, notify
 from apps.core.runtime.adminkit import list_url
-from apps.core.runtime.cells import as_cell, from_cell
+from apps.core.runtime.text.cells import as_cell, from_cell
 from apps.vae.message_delivery.models import DownlinkMessageDelivery, Subscription
 
 

@@ -4,12 +4,13 @@ from django.test.utils import CaptureQueriesContext
 
 from apps.access.link.directory import Addressee, Directory
 from apps.access.link.store import Feed
+from apps.core.clients import limits
 from apps.core.clients.principals import Principal
 from apps.core.clients.services import create_client
 from apps.core.devices.models import Follower
 from apps.core.devices.services import groups
 from apps.core.outbox.models import Notification, Remote
-from apps.core.runtime import bulk
+from apps.core.runtime.database import bulk
 from apps.core.sbi.models import Resource
 from apps.msgin5g.delivery import routing, services
 from apps.msgin5g.topics.models import TopicSubscription
@@ -146,7 +147,8 @@ def test_list_subscriber_gets_the_current_topics_and_then_the_changes(app, billi
     app.http.delete(uri)
 
 
-def test_10000_subscribers_cost_the_request_no_more_statements_than_one(db):
+def test_10000_subscribers_cost_the_request_no_more_statements_than_one(db, monkeypatch):
+    monkeypatch.setattr(limits, "RECOUNT", 600)
     client, _ = create_client("gateway", "gateway")
     principal = Principal(client.pk, "gateway", [], [], False, 1, "", 0)
     for name in ("small", "large"):
@@ -175,4 +177,5 @@ def test_10000_subscribers_cost_the_request_no_more_statements_than_one(db):
             )
         return len(queries)
 
+    statements("small")  # The first request also counts what the client holds.
     assert statements("large") == statements("small") <= 10

@@ -9,8 +9,8 @@ from django.core.management import call_command
 from django.db import transaction
 
 from apps.core.devices.models import Device
-from apps.core.runtime import heartbeats
 from apps.core.runtime.models import Heartbeat
+from apps.core.runtime.processes import heartbeats
 from apps.msgin5g.gateways import bearers, parcels
 from apps.msgin5g.gateways.models import L3G, Parcel
 from apps.msgin5g.gateways.sms.bearer import SmsBearer

@@ -9,7 +9,7 @@ from django.utils import timezone
 
 from apps.core.devices.models import Device
 from apps.core.devices.services import erasure
-from apps.core.runtime import heartbeats
+from apps.core.runtime.processes import heartbeats
 from tests.support.exposure import Nef
 from tests.support.messaging import FAILURE, SUCCESS, message, report_on, to, ue
 from tests.support.mocks import Nrm

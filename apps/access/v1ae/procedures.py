@@ -97,5 +97,6 @@ def location_tracking(request: Request) -> list[Part]:
 
 
 def by_element() -> dict[str, Callable[[Request], list[Part]]]:
-    """Those above, and those that APIs declare."""
-    return declarations.keyed("v1ae")
+    """Those above, and then those that APIs declare."""
+    declared = declarations.keyed("v1ae")
+    return {name: work for name, work in declared.items() if work.__module__ == __name__} | declared

@@ -54,7 +54,7 @@ def adopt(provider: Provider) -> None:
     )
 
 
-def _take_turn(provider: Provider) -> None:
+def _take_lease(provider: Provider) -> None:
     """Of two renewals at once, we might keep the certificates that the core has replaced."""
     row, lease = Provider.objects.filter(pk=provider.pk), 2 * settings.VAE_NOTIFY_TIMEOUT + 60
     while row.exists():
@@ -74,7 +74,7 @@ def renew(provider: Provider) -> None:
     the AMF, which does the asking, goes last and alone: the loss of any other answer mends itself.
     """
     adopt(provider)
-    _take_turn(provider)
+    _take_lease(provider)
     try:
         if provider.has_expired:
             raise Refusal("Our certificates have expired")

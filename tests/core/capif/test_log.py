@@ -8,7 +8,7 @@ from apps.core.capif.models import Call, Invoker, Provider
 from apps.core.clients.principals import Principal
 from apps.core.clients.services import create_client
 from apps.core.outbox.models import Remote
-from apps.core.runtime.housekeeping import ago
+from apps.core.runtime.background.housekeeping import ago
 from apps.core.sbi.views import PRINCIPAL
 from tests.support.parties import SUBSCRIPTIONS
 

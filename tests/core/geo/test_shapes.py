@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from shapely import intersects_xy
 
 from apps.core.geo import shapes
-from apps.vae.file_distribution.areas import outline
+from apps.core.sbi.areas import outline
 
 pytestmark = pytest.mark.any_mode
 A, F = 6378137.0, 1 / 298.257223563

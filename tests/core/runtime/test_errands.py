@@ -8,8 +8,7 @@ from django.db.models.sql import query
 from django.utils import timezone
 
 from apps.core.outbox.models import Remote
-from apps.core.runtime import errands
-from apps.core.runtime.background import sweeps
+from apps.core.runtime.background import errands, sweeps
 from apps.msgin5g.triggering.models import Wakeup
 
 

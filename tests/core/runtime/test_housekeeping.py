@@ -3,7 +3,8 @@ from django.db import connection
 
 from apps.core.outbox.models import Notification
 from apps.core.outbox.services import purge_sent
-from apps.core.runtime import housekeeping, services
+from apps.core.runtime import services
+from apps.core.runtime.background import housekeeping
 from apps.core.runtime.models import Change
 from tests.support.parties import from_now
 from tests.support.waiting import eventually

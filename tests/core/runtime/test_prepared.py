@@ -2,8 +2,8 @@ import pytest
 from django.db import connection
 from django.utils import timezone
 
-from apps.core.runtime import bulk, prepared
-from apps.core.runtime.housekeeping import ago
+from apps.core.runtime.background.housekeeping import ago
+from apps.core.runtime.database import bulk, prepared
 from apps.core.runtime.models import Change
 
 

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from django.db import connection
 
-from apps.core.runtime import spares
+from apps.core.runtime.database import spares
 from apps.core.runtime.models import Heartbeat
 from tests.support.server import PRODUCTION
 

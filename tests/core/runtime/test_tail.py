@@ -1,8 +1,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
+from apps.core.runtime.database.tail import Tail
 from apps.core.runtime.models import Change
-from apps.core.runtime.tail import Tail
 
 
 def unread(tail, committed):

@@ -7,7 +7,7 @@ from contextlib import closing as closed
 
 import pytest
 
-from apps.core.runtime import heartbeats
+from apps.core.runtime.processes import heartbeats
 from apps.msgin5g.gateways import parcels
 from apps.msgin5g.gateways.bearers import Broken
 from apps.msgin5g.gateways.models import Parcel

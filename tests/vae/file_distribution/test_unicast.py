@@ -9,11 +9,11 @@ import time
 
 import httpx
 import pytest
-from apps.access.websocket.downloads import byte_range
 from hypothesis import given
 from hypothesis import strategies as st
 
 from apps.core.sbi.problems import Problem
+from apps.vae.file_distribution.sending import byte_range
 from tests.support.parties import from_now, unique
 from tests.support.receiver import HANG
 from tests.support.server import VAE, clean_environment

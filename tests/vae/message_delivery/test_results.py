@@ -10,7 +10,7 @@ from apps.core.clients.principals import Principal
 from apps.core.clients.services import create_client
 from apps.core.devices.models import Delivery
 from apps.core.devices.services import deliveries
-from apps.core.runtime import housekeeping
+from apps.core.runtime.background import housekeeping
 from apps.vae.dynamic_group import services as dynamic_group
 from apps.vae.message_delivery import services
 from apps.vae.message_delivery.models import DownlinkMessageDelivery

@@ -13,7 +13,7 @@ from apps.core.clients.services import create_client
 from apps.core.devices.models import Delivery, Device
 from apps.core.geo.whereabouts import Whereabouts
 from apps.core.outbox.models import Notification
-from apps.core.runtime import housekeeping
+from apps.core.runtime.background import housekeeping
 from apps.vae.message_delivery.models import Subscription, UplinkId
 from apps.vae.message_delivery.services import Uplink, deliver_uplinks
 from tests.support.listener import WEBSOCKET

@@ -1,7 +1,9 @@
+from typing import Any
+
 from django.db import migrations
 
 
-def add_states(apps, schema_editor):
+def add_states(apps: Any, schema_editor: Any) -> None:
     """Each member has been sent its group's frame, or has it waiting."""
     State, Holder, Member = (apps.get_model("devices", name) for name in ("State", "Holder", "Member"))
     for config in apps.get_model("dynamic_group", "GroupConfiguration").objects.filter(ended_at=None):

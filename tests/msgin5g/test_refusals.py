@@ -1,11 +1,10 @@
 """A bearer that cannot carry a frame refuses it, so that the sender learns."""
 
-from tests.msgin5g.conftest import billing, new_application  # noqa: F401
 from tests.support.messaging import FAILURE, to, ue
 from tests.support.parties import unique
 
 
-def test_message_for_a_v1ae_vehicle_fails_at_once(billing, new_xml_vehicle):  # noqa: F811
+def test_message_for_a_v1ae_vehicle_fails_at_once(billing, new_xml_vehicle):
     answer = billing.send(ue(new_xml_vehicle()), stoAndFwInd=True)
 
     assert (answer["status"], "V1-AE" in answer["failureCause"]) == ("DELY_FAILED", True)
@@ -13,7 +12,7 @@ def test_message_for_a_v1ae_vehicle_fails_at_once(billing, new_xml_vehicle):  # 
 
 def test_stored_message_is_refused_when_its_vehicle_comes_over_v1ae(
     server, billing, vehicle, new_xml_vehicle
-):  # noqa: F811
+):
     vehicle.close()
     server.wait_for("devices.Device", ue_id=vehicle.ue_id, link="")
     billing.send(ue(vehicle), stoAndFwInd=True, delivStReqInd=True)
@@ -29,7 +28,7 @@ def test_v1ae_member_refuses_a_groups_message_and_the_others_get_it(
     operator,
     billing,
     vehicle,
-    new_xml_vehicle,  # noqa: F811
+    new_xml_vehicle,
 ):
     over_xml = new_xml_vehicle()
 

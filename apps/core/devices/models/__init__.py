@@ -1,0 +1,48 @@
+from apps.core.devices.models.deliveries import (
+    FOR_EVER,
+    Delivery,
+    Precedence,
+    Receipt,
+    Result,
+    Unanswered,
+    late,
+)
+from apps.core.devices.models.devices import (
+    CONTACT,
+    EXTERNAL_ID,
+    MSISDN,
+    VIA_GATEWAY,
+    Device,
+    Follower,
+    Group,
+    Member,
+    Memberships,
+    Owner,
+    gateways,
+)
+from apps.core.devices.models.states import AreaWatch, Holder, State, Stay
+
+__all__ = [
+    "CONTACT",
+    "EXTERNAL_ID",
+    "FOR_EVER",
+    "MSISDN",
+    "VIA_GATEWAY",
+    "AreaWatch",
+    "Delivery",
+    "Device",
+    "Follower",
+    "Group",
+    "Holder",
+    "Member",
+    "Memberships",
+    "Owner",
+    "Precedence",
+    "Receipt",
+    "Result",
+    "State",
+    "Stay",
+    "Unanswered",
+    "gateways",
+    "late",
+]
