@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from benchmarks import load, stage, traffic
+from benchmarks import decoding, load, stage, traffic
 from benchmarks.stage import PAYLOAD, Stage, in_batches, percentile, until
 from benchmarks.traffic import City
 from tests.support.messaging import DELIVER, REGISTRATIONS, message, to
@@ -263,7 +263,14 @@ async def console(run: Run) -> AsyncIterator[Line]:
     yield Line(f"Console: slowest, {slowest[-38:]}", times[slowest], "ms", at_most=1000)
 
 
+async def payloads(run: Run) -> AsyncIterator[Line]:
+    times = list(decoding.measure(run.rounds))
+    for what, ours, theirs in times:
+        yield Line(f"Read a {what}", ours, "µs", theirs)
+    yield Line("Read a bare message: the slowest", max(ours for _, ours, _ in times), "µs", at_most=10)
+
+
 ROWS = {
     row.__name__: row
-    for row in (accept, uplink, fanout, token, city, hanging, scale, msgin5g, idle, purge, console)
+    for row in (accept, uplink, fanout, token, city, hanging, scale, msgin5g, idle, purge, console, payloads)
 }
