@@ -84,7 +84,9 @@ def report_incomplete(collection: SegmentSet, cause: str, **_: Any) -> None:
 
 
 def erase_parcels(ue_id: str) -> int:
-    numbers = Device.objects.filter(ue_id=ue_id).exclude(msisdn="").values("msisdn")
+    stored = Device.objects.filter(ue_id=ue_id).values_list("msisdn", flat=True)
+    own_numbers = {*stored, messages.msisdn_of(ue_id)} - {""}
+    numbers = [prefix + number for number in own_numbers for prefix in ("", "+")]
     named = [
         Q((f"document__{end}__addrType", UE), (f"document__{end}__addr", ue_id))
         for end in ("oriAddr", "destAddr")

@@ -9,6 +9,7 @@ from django.utils import timezone
 
 from apps.core.devices.addresses import address
 from apps.core.devices.models import Delivery, Device
+from apps.core.devices.numbers import dialled
 from apps.core.devices.services import erasure, registry
 from apps.core.outbox import remotes
 from apps.core.outbox.http import Answer, Failure
@@ -94,7 +95,9 @@ def _create(wakeup: Wakeup, collection: str, body: dict[str, Any]) -> tuple[Answ
 
 def _attempt(wakeup: Wakeup, device: Device, until: datetime) -> None:
     """TS 23.554 clauses 8.9.2 and 8.9.3. An NEF may offer only one of the two, so both are tried."""
-    identity = {"externalId": device.external_id} if device.external_id else {"msisdn": device.msisdn}
+    identity = (
+        {"externalId": device.external_id} if device.external_id else {"msisdn": dialled(device.msisdn)}
+    )
     try:
         if not wakeup.watched:
             _watch(wakeup, identity, until)

@@ -34,6 +34,9 @@ def load(db, tmp_path):
         CLEAN.encode("utf-8-sig"),
         CLEAN.replace("ä", "a\u0308"),
         CLEAN.replace("\n", "\r"),
+        CLEAN.replace("007", '="007"'),
+        CLEAN.replace("007", "\u200e'007\u00a0"),
+        CLEAN.replace("north,water", "['north', 'water']"),
         "UE ID\tGateway\tGroups\r\nzähler-1\tSMS\tnorth; water\r\n007\t\tnorth\r\n".encode("utf-16"),
         'sep=;\nA, B;;\n;;\nGroups;ue_id;N;gateway;\n"north;water"; zähler-1 ;x;sms;\n;;;;\nnorth;007\n',
         "ueId,gateway,group\nzähler-1,sms,north\nzähler-1,sms,water\nueId,gateway,group\n007,,north",
@@ -58,6 +61,54 @@ def test_numbers_are_read_as_people_write_them_and_stay_unique(load):
     ):
         with pytest.raises(CommandError, match=f"Line 2.*{cause}"):
             load(f"ueId,msisdn\nc,{number}\n")
+
+
+def numbers():
+    return dict(Device.objects.values_list("ue_id", "msisdn"))
+
+
+def test_national_numbers_are_read_in_the_region_of_the_flag_or_else_the_setting(load, settings):
+    american, british = "ueId,msisdn\na,(202) 555-0143\n", "ueId,msisdn\nb,07700 900123\nc,447700900101.0\n"
+    for content in (american, british):
+        with pytest.raises(CommandError, match=r"Line 2.*--region"):
+            load(content)
+    with pytest.raises(CommandError, match="'UK' is not a region code such as GB"):
+        load(british, "--region", "UK")
+
+    settings.VAE_PHONE_REGION = "GB"
+    load(american, "--region", "us"), load(british)
+
+    assert numbers() == {"a": "12025550143", "b": "447700900123", "c": "447700900101"}
+
+
+def test_number_with_two_readings_needs_a_flag(load):
+    content = "ueId,msisdn\na,4795550143\n"
+    with pytest.raises(CommandError, match=r"Line 2.*\+14795550143, or \+4795550143.*--ambiguous"):
+        load(content, "--region", "US")
+
+    load(content, "--region", "US", "--ambiguous", "national")
+
+    assert numbers() == {"a": "14795550143"}
+
+
+def test_number_stored_with_its_trunk_zero_is_still_taken(load):
+    Device.objects.create(ue_id="old", msisdn="4407700900123")
+
+    with pytest.raises(CommandError, match="old has the MSISDN"):
+        load("ueId,msisdn\nnew,+447700900123\n")
+
+
+def test_ids_saved_as_decimals_are_whole_numbers_unless_marked_or_stored_so(load):
+    Device.objects.create(ue_id="456.0")
+
+    devices, members = load("ueId;groups;triggerPort\n123.0;101,0;5,683\n456.0;'2.0;80.0\n'789.0;;'0080\n")
+
+    assert members == {("101", "123"), ("2.0", "456.0")}
+    assert {name: Device.objects.get(ue_id=name).trigger_port for name in devices} == {
+        "123": 5683,
+        "456.0": 80,
+        "789.0": 80,
+    }
 
 
 def test_code_page_is_not_guessed(load):
@@ -86,6 +137,14 @@ def test_loading_again_changes_only_the_columns_that_are_there(load):
         (CLEAN + ",sms,\n", "Line 4 has no ueId"),
         (CLEAN + "b,sms,north,water\n", "Line 4 has more cells"),
         (CLEAN + "4.47701E+11,,\n", "Line 4: a spreadsheet has rounded"),
+        (CLEAN + "8944110068256270054.0,,\n", "Line 4: a spreadsheet has rounded"),
+        (CLEAN + "b,,2.0\n", "Line 4: 2.0 may be a whole number.*'2.0 to keep it"),
+        (CLEAN + "100.0,,\n100.1,,\n", "100.0 may be a whole number, or an id like 100.1"),
+        (CLEAN + "b,,#N/A\n", "Line 4: #N/A is a spreadsheet's error"),
+        (CLEAN + 'b,,"north\nc,,south\n', "Line 4 opens a quote"),
+        ("ueId,triggerPort\na,5.000\n", "may be 5 or 5000"),
+        ("ueId,triggerPort\na,5683.5\n", "not a number up to 65535"),
+        ("<html><table><tr><td>ueId", "HTML"),
         (CLEAN + "Total,2,\n,,\n", "Line 4 looks like a row of totals"),
     ],
 )

@@ -1,66 +1,40 @@
 import copy
+from collections import defaultdict
 from typing import Any
 
-from django import forms
-from django.conf import settings
 from django.contrib import admin
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest
 from django.urls import reverse
 from django.utils.html import format_html
 from unfold.decorators import display
-from unfold.widgets import UnfoldAdminTextInputWidget
 
 from apps.core.clients.models import Client
-from apps.core.devices import spreadsheet
+from apps.core.devices import names
+from apps.core.devices.admin.device_forms import DeviceForm, DeviceUpload
 from apps.core.devices.admin.identities import IdentityActions
 from apps.core.devices.models import (
     CONTACT,
     Device,
+    Member,
     Owner,
 )
 from apps.core.devices.services import registry
-from apps.core.devices.services.provisioning import load_devices
 from apps.core.runtime.adminkit import (
     ReadOnlyPage,
-    UploadForm,
     choice_filter,
     trace_link,
     without_password,
 )
 
 
-class DeviceForm(forms.ModelForm):
-    ue_id = forms.CharField(
-        label="UeId", max_length=settings.VAE_MAX_IDENTIFIER, widget=UnfoldAdminTextInputWidget
-    )
-    msisdn = forms.CharField(
-        label="MSISDN",
-        required=False,
-        widget=UnfoldAdminTextInputWidget,
-        help_text="For SMS and device triggers.",
-    )
-
-    def clean_msisdn(self) -> str:
-        return spreadsheet.digits_of(self.cleaned_data["msisdn"])
-
-
-class DeviceUpload(UploadForm):
-    """A CSV file with the column ueId, and optionally gateway, groups, msisdn, externalId and triggerPort."""
-
-    encoding = forms.CharField(
-        required=False,
-        widget=UnfoldAdminTextInputWidget,
-        help_text="Only for a file that is not UTF-8 or UTF-16, such as cp1252.",
-    )
-
-    def load(self) -> str:
-        raw = self.cleaned_data["file"].read(spreadsheet.MAX_FILE_SIZE + 1)
-        try:
-            rows, ignored = spreadsheet.read_devices(raw, self.cleaned_data["encoding"] or None)
-            return load_devices(rows) + (f" Columns ignored: {', '.join(ignored)}" if ignored else "")
-        except spreadsheet.DeviceFileError as error:
-            raise forms.ValidationError(str(error).replace("--encoding ", "")) from None
+def _static_groups(devices: list[Device]) -> dict[str, list[str]]:
+    """By ueId. A dynamic group's members join it themselves, so no file can name it."""
+    members = Member.objects.filter(ue_id__in=[device.ue_id for device in devices], group__resource=None)
+    found = defaultdict(list)
+    for ue_id, group_id in sorted(members.values_list("ue_id", "group__group_id")):
+        found[ue_id].append(group_id)
+    return found
 
 
 @admin.register(Device)
@@ -69,8 +43,8 @@ class DeviceAdmin(IdentityActions):
 
     form = DeviceForm
     upload_form = DeviceUpload
-    export_also = ["gateway", *CONTACT]
-    empty_hint = "Devices appear when they first connect. Try vae vehicle, or upload a CSV file."
+    export_also = ["gateway", *CONTACT, "groups"]
+    empty_hint = "Devices appear when they first connect. Try vae vehicle, or upload a list of them."
     list_display = ["ue_id", "presence", "client", "services", "position", "seen_at"]
     list_filter = [
         choice_filter(
@@ -99,7 +73,8 @@ class DeviceAdmin(IdentityActions):
     ]
 
     def get_fields(self, request: HttpRequest, obj: Device | None = None) -> list[str]:
-        return ["ue_id", "gateway", *CONTACT, *(self.reported if obj else [])]
+        msisdn, *others = CONTACT
+        return ["ue_id", "gateway", msisdn, "region", *others, *(self.reported if obj else [])]
 
     def get_readonly_fields(self, request: HttpRequest, obj: Device | None = None) -> list[str]:
         return self.reported if obj else []
@@ -120,6 +95,19 @@ class DeviceAdmin(IdentityActions):
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Device]:
         return super().get_queryset(request).annotate(online=registry.online())
+
+    def export_values(self, rows: list[Device]) -> dict[str, list[Any]]:
+        """Spelled so that an upload reads them back, whatever its region."""
+        groups = _static_groups(rows)
+        return {
+            "ue_id": [names.spell(device.ue_id) for device in rows],
+            "msisdn": [device.msisdn and f"+{device.msisdn}" for device in rows],
+            "external_id": [names.spell(device.external_id) for device in rows],
+            "groups": [names.spell_list(groups[device.ue_id]) for device in rows],
+        }
+
+    def groups(self, device: Device) -> str:
+        return ", ".join(_static_groups([device])[device.ue_id])
 
     @display(label={"online": "success"})
     def presence(self, device: Any) -> str:

@@ -4,6 +4,7 @@ from typing import Any
 
 from django.db import transaction
 
+from apps.core.devices import numbers
 from apps.core.devices.models import Device, Group, gateways
 from apps.core.devices.services import groups, registry
 from apps.core.devices.spreadsheet import DeviceFileError, Row
@@ -50,7 +51,8 @@ def _save_contacts(rows: Sequence[Row]) -> None:
     if "msisdn" in rows[0].contact:
         # Cleared first, so that two devices can swap theirs.
         bulk.update(Device, [{"ue_id": ue_id, "msisdn": ""} for ue_id in contacts], where=["ue_id"])
-        holders = dict(Device.objects.exclude(msisdn="").values_list("msisdn", "ue_id"))
+        stored = Device.objects.exclude(msisdn="").values_list("msisdn", "ue_id")
+        holders = {numbers.dialled(number): ue_id for number, ue_id in stored}
         for row in rows:
             if (number := row.contact["msisdn"]) and holders.setdefault(number, row.ue_id) != row.ue_id:
                 raise DeviceFileError(f"Line {row.line}: {holders[number]} has the MSISDN {number} too.")

@@ -28,13 +28,22 @@ def as_csv(page: ModelAdmin, rows: QuerySet[Any], columns: Sequence[Any]) -> Str
     )
 
 
-def _pieces(page: ModelAdmin, rows: QuerySet[Any], columns: Sequence[Any]) -> Iterator[str]:
+def _pieces(page: Any, rows: QuerySet[Any], columns: Sequence[Any]) -> Iterator[str]:
     """One short query for each piece, so that a slow download holds no cursor open."""
     header = [label_for_field(column, page.model, page) for column in columns]
     yield "\ufeff" + _lines([header])  # Excel needs the mark to read UTF-8.
     batch = list(rows[:BATCH])
     while batch:
-        yield _lines([[_cell(lookup_field(column, row, page)[2]) for column in columns] for row in batch])
+        own = page.export_values(batch)
+        yield _lines(
+            [
+                [
+                    _cell(own[column][index] if column in own else lookup_field(column, row, page)[2])
+                    for column in columns
+                ]
+                for index, row in enumerate(batch)
+            ]
+        )
         batch = list(rows.filter(pk__lt=batch[-1].pk)[:BATCH])
 
 

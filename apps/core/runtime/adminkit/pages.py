@@ -90,6 +90,10 @@ class Page(ModelAdmin):
             raise BadRequest from None
         return export.as_csv(self, rows, [*self.get_list_display(request), *self.export_also])
 
+    def export_values(self, rows: list[Any]) -> dict[str, list[Any]]:
+        """By column, the values for these rows, where the export's differ from those on the page."""
+        return {}
+
     def upload_view(self, request: HttpRequest) -> HttpResponse:
         if not self.upload_form or not self.has_operate_permission(request):
             raise PermissionDenied

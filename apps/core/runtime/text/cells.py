@@ -2,7 +2,9 @@
 
 import re
 
-ALTERED = re.compile(r"'*(\s*[-=+@\uff1d\uff0b\uff0d\uff20].*|[\t\r\n].*|0\d+|\d{12,}|\d+[eE]\d+)", re.DOTALL)
+FORMULA = r"\s*[-=+@\uff1d\uff0b\uff0d\uff20].*|[\t\r\n].*"
+NUMBER = r"0\d+|\d{12,}|\d+[.,]0+|\d+([.,]\d+)?[eE]\+?\d+"
+ALTERED = re.compile(f"'*({FORMULA}|{NUMBER})", re.DOTALL)
 
 
 def as_cell(text: str) -> str:

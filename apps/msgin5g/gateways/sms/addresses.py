@@ -16,11 +16,12 @@ UNKNOWN, INTERNATIONAL, NATIONAL = consts.SMPP_TON_UNK, consts.SMPP_TON_INTL, co
 
 def msisdn_of(ue_id: str) -> str:
     listed = Device.objects.filter(ue_id=ue_id).values_list("msisdn", flat=True).first()
-    return listed or (match[1] if (match := NUMBER_AS_ID.fullmatch(ue_id)) else "")
+    return numbers.dialled(listed or (match[1] if (match := NUMBER_AS_ID.fullmatch(ue_id)) else ""))
 
 
 def readings(address: str, ton: int = UNKNOWN) -> set[str]:
     """The MSISDNs that it can stand for. Many centres give no TON, and some a wrong one."""
+    address = numbers.compact(address)
     if not (digits := address.removeprefix("+")):
         return set()
     as_given = {digits.removeprefix("00")} - {""}
@@ -35,9 +36,15 @@ def readings(address: str, ton: int = UNKNOWN) -> set[str]:
 
 def holders(address: str, ton: int = UNKNOWN) -> dict[str, str]:
     """The ueId of each device that it can stand for, by MSISDN."""
-    possible = readings(address, ton)
-    found = dict(Device.objects.filter(msisdn__in=possible).exclude(msisdn="").values_list("msisdn", "ue_id"))
-    names = {prefix + digits: digits for digits in possible - found.keys() for prefix in ID_PREFIXES}
+    possible = {stored: each for each in readings(address, ton) for stored in numbers.spellings(each)}
+    listed = Device.objects.filter(msisdn__in=possible).exclude(msisdn="").values_list("msisdn", "ue_id")
+    found = {possible[stored]: ue_id for stored, ue_id in sorted(listed, key=lambda row: -len(row[0]))}
+    names = {
+        prefix + stored: each
+        for stored, each in possible.items()
+        if each not in found
+        for prefix in ID_PREFIXES
+    }
     for ue_id in Device.objects.filter(ue_id__in=names).order_by("pk").values_list("ue_id", flat=True):
         found.setdefault(names[ue_id], ue_id)
     return found
@@ -69,6 +76,7 @@ def route_of(address: str, ton: int = UNKNOWN) -> str:
 
 def written(address: str, ton: int | None, npi: int | None) -> tuple[int, int, str]:
     """TON, NPI and address. Unless set: international with a plus, alphanumeric with letters, or unknown."""
+    address = numbers.compact(address)
     digits = address.removeprefix("+")
     if address.startswith("+"):
         usual = INTERNATIONAL, consts.SMPP_NPI_ISDN

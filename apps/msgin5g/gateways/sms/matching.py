@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 from django.conf import settings
 
+from apps.core.devices.numbers import dialled
 from apps.msgin5g.gateways.bearers import advise
 from apps.msgin5g.gateways.models import Parcel, Stage
 from apps.msgin5g.gateways.sms import addresses
@@ -69,7 +70,7 @@ def _all(candidates: Candidates) -> set[SmsPart]:
 
 def _by_address(parts: set[SmsPart], ends: list[tuple[str, int]]) -> tuple[set[SmsPart], bool]:
     """Those that its addresses allow, and whether they name them. Some centres swap the two ends."""
-    numbers = {part: part.msisdn or addresses.msisdn_of(part.parcel.ue_id) for part in parts}
+    numbers = {part: dialled(part.msisdn) or addresses.msisdn_of(part.parcel.ue_id) for part in parts}
     for end in ends:
         possible = addresses.readings(*end)
         if named := {part for part in parts if numbers[part] in possible}:

@@ -3,7 +3,7 @@
 import pytest
 
 from apps.msgin5g.gateways.models import SmsFragment
-from tests.support.sms_gateway import ANNA, add_devices, keep
+from tests.support.sms_gateway import ANNA, BORIS, add_devices, keep
 
 pytestmark = pytest.mark.any_mode
 
@@ -115,6 +115,27 @@ class TestNumbers:
             gateway.receive("x", destination_addr=number)
 
         assert [to["addr"] for to in gateway.received("document__destAddr")] == ["boris", "billing", "care"]
+
+    def test_trunk_zero_is_not_dialled_and_the_reply_finds_its_device(self, gateway, smsc):
+        add_devices(stored="4407700900103", **{"tel:+4407700900104": ""})
+        gateway.start()
+
+        gateway.send("stored"), gateway.send("tel:+4407700900104")
+        for number in ("447700900103", "447700900104", "+4407700900101"):
+            gateway.receive("x", number)
+
+        sent = [sms["destination_addr"] for sms in smsc.wait_for("submit_sm", 2)]
+        assert sent == ["447700900103", "447700900104"]
+        assert gateway.received("ue_id") == ["stored", "tel:+4407700900104", "anna"]
+
+    def test_route_may_be_written_as_people_write_numbers(self, gateway, smsc):
+        gateway.start(VAE_SMS_ROUTES={"44 (0)7700 900-999": "billing"})
+
+        gateway.receive("x", destination_addr="447700900999")
+        gateway.send("boris")
+
+        assert gateway.received("document__destAddr__addr") == ["billing"]
+        assert smsc.wait_for("submit_sm", destination_addr=BORIS)[0]["source_addr"] == "447700900999"
 
     def test_number_that_fits_two_devices_needs_its_ton(self, gateway):
         add_devices(washington="12025550143", cairo="2025550143")

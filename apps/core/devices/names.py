@@ -1,0 +1,103 @@
+"""Ids in cells: what a spreadsheet has done to them, and how an export spells them so that they read back."""
+
+import json
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from django.conf import settings
+
+from apps.core.runtime.text.cells import from_cell
+
+EXACT_DIGITS = 15  # A spreadsheet keeps no more of a number.
+TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
+ROUNDED = re.compile(r"\d([.,]\d+)?E\+\d\d", re.IGNORECASE)
+FLOAT = re.compile(r"(0|[1-9][0-9]*)[.,]0+")
+ERROR = re.compile(r"#(N/A|NAME\?|(DIV/0|NULL|NUM|REF|VALUE|SPILL|CALC|ERROR)!|#{2,})|Err:\d{3}")
+QUOTED = re.compile(r'="([^"]*)"')  # The formula with which programs keep a cell as text.
+SEPARATORS = re.compile("[,;|\r\n]")
+PYTHON_LIST = re.compile(r"\[('[^'\\]*'(, ?'[^'\\]*')*)\]")  # As pandas saves one.
+
+IsStored = Callable[[str], bool]
+
+
+class CellError(ValueError):
+    pass
+
+
+def tidy(cell: str) -> str:
+    """Some programs save an accent apart from its letter, where devices and people type one character."""
+    cell = cell.strip()
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell.strip("\ufeff\u200b\u200e\u200f\u202a\u202c\u202d").strip())
+    return cell
+
+
+def text_of(cell: str) -> str:
+    """Without the marks that keep it text."""
+    if cell.startswith('"'):
+        with suppress(ValueError):
+            if spell(name := json.loads(cell)) == cell:
+                return name
+    return quoted[1] if (quoted := QUOTED.fullmatch(cell)) else from_cell(cell)
+
+
+def spell(name: str) -> str:
+    """As a JSON string, if reading would change or refuse it even with an apostrophe before it."""
+    odd = tidy(name) != name or not name.isprintable() or name.startswith('"')
+    return json.dumps(name) if odd or TOTAL.fullmatch(name) or ERROR.fullmatch(name) else name
+
+
+def spell_list(names: Sequence[str]) -> str:
+    """As a JSON array, if the names with commas between them would read as something else."""
+    text = ", ".join(names)
+    with suppress(CellError):
+        if all(spell(name) == name == text_of(name) for name in names) and read_list(text) == list(names):
+            return text
+    return json.dumps(list(names))
+
+
+def read_name(cell: str, is_stored: IsStored = lambda _: False) -> str:
+    name = text_of(cell)
+    if name == cell:
+        name = _undamaged(name, is_stored)
+    return _checked(name, escaped=cell.startswith('"') and name != cell)
+
+
+def read_list(cell: str, is_stored: IsStored = lambda _: False) -> list[str]:
+    if listed := PYTHON_LIST.fullmatch(cell):
+        return [_checked(name) for name in re.findall("'([^']*)'", listed[1]) if name]
+    if cell.startswith(('["', "[]")):
+        with suppress(json.JSONDecodeError, RecursionError):
+            if all(isinstance(name, str) for name in json.loads(cell)):
+                return [_checked(name, escaped=True) for name in json.loads(cell) if name]
+    text = text_of(cell)
+    parts = [part for part in map(tidy, SEPARATORS.split(text)) if part]
+    if text != cell and len(parts) == 1:
+        return [_checked(parts[0])]
+    if text == cell and (ROUNDED.fullmatch(cell) or FLOAT.fullmatch(cell)):  # Perhaps with a decimal comma.
+        return [read_name(cell, is_stored)]
+    return [read_name(part, is_stored) for part in parts]
+
+
+def _undamaged(name: str, is_stored: IsStored) -> str:
+    whole = FLOAT.fullmatch(name)
+    if ERROR.fullmatch(name):
+        raise CellError(f"{name[:40]} is a spreadsheet's error, not an id.")
+    if ROUNDED.fullmatch(name) or (whole and len(whole[1]) > EXACT_DIGITS):
+        raise CellError(f"a spreadsheet has rounded {name[:40]}. Format the column as text.")
+    if not whole or is_stored(name):
+        return name
+    if len(whole[1]) < 3 or name[-4] in ".,":  # Such as the version 2.0, or 123,000.
+        advice = f"Write digits only, or '{name[:40]} to keep it."
+        raise CellError(f"{name[:40]} may be a whole number that was saved with a fraction. {advice}")
+    return whole[1]
+
+
+def _checked(name: str, escaped: bool = False) -> str:
+    limit = settings.VAE_MAX_IDENTIFIER
+    readable = not re.search("[\0\ud800-\udfff]", name) if escaped else name.isprintable()
+    if len(name) > limit or not readable:
+        raise CellError(f"{name[:40]!r} is not an id of at most {limit} printable characters.")
+    return name
