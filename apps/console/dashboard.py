@@ -1,7 +1,6 @@
 """The dashboard's figures. Each names the list of the rows behind it."""
 
 from collections import defaultdict
-from datetime import datetime
 from typing import Any, NamedTuple
 
 from django.conf import settings
@@ -12,10 +11,11 @@ from apps.console.models import Sample
 from apps.console.services import INTERVAL
 from apps.core.capif.models import Invoker, Provider
 from apps.core.devices.models import Delivery, Device
-from apps.core.devices.services import registry
+from apps.core.devices.services import presence
 from apps.core.outbox.models import PAUSE_AFTER, Attempt, Notification, Receiver, Remote
 from apps.core.runtime import declarations
 from apps.core.runtime.adminkit import counted, list_url, page_url
+from apps.core.runtime.adminkit.display import age
 from apps.core.runtime.background.housekeeping import ago
 from apps.core.runtime.models import Heartbeat, Purge
 from apps.core.runtime.processes import heartbeats
@@ -34,14 +34,6 @@ class Figure(NamedTuple):
     tone: str = ""  # good, warning or bad
 
 
-def age(since: datetime) -> str:
-    seconds = max((timezone.now() - since).total_seconds(), 0)
-    unit, size = next(
-        each for each in (("d", 86400), ("h", 3600), ("min", 60), ("s", 0)) if seconds >= 2 * each[1]
-    )
-    return f"{seconds / (size or 1):.0f} {unit}"
-
-
 def number(count: int) -> str:
     return f"{count:,}" if type(count) is int else str(count)
 
@@ -55,7 +47,7 @@ def backlog() -> tuple[int, Notification | None]:
 
 
 def headline() -> list[Figure]:
-    online = Device.objects.filter(registry.connected()).count()
+    online = Device.objects.filter(presence.connected()).count()
     routed = counted(Device.objects.exclude(route=""), MOST)
     waiting, oldest = backlog()
     failing = counted(Receiver.objects.filter(failures__gte=PAUSE_AFTER), MOST)

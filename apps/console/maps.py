@@ -8,10 +8,11 @@ from django.db.models import F, Max, Min, Q
 from shapely.geometry import mapping
 
 from apps.core.devices.models import AreaWatch, Device
-from apps.core.devices.services import registry
+from apps.core.devices.services import presence
 from apps.core.geo.models import Area
 from apps.core.runtime import declarations
 from apps.core.runtime.adminkit import page_url
+from apps.core.runtime.adminkit.display import age
 from apps.core.sbi.models import Resource
 
 MAX_VEHICLES = 20_000
@@ -58,10 +59,18 @@ def layers() -> list[MapLayer]:
 
 
 def vehicles(view: View) -> dict[str, Any]:
+    """`details` has each one's heading, whether its position is fresh, and the age of that."""
     inside = Q(lon__range=(view.west, view.east), lat__range=(view.south, view.north))
-    rows = Device.objects.filter(registry.connected(), inside).values_list("pk", "ue_id", "lat", "lon")
-    found = list(rows[: MAX_VEHICLES + 1])
-    return {"vehicles": found[:MAX_VEHICLES], "more": len(found) > MAX_VEHICLES}
+    rows = Device.objects.filter(presence.connected(), inside).annotate(fresh=presence.has_fresh_position())
+    columns = rows.values_list("pk", "ue_id", "lat", "lon", "heading", "fresh", "position_at")
+    found = list(columns[: MAX_VEHICLES + 1])
+    return {
+        "vehicles": [row[:4] for row in found[:MAX_VEHICLES]],
+        "details": [
+            (heading, fresh, age(at) if at else "") for *_, heading, fresh, at in found[:MAX_VEHICLES]
+        ],
+        "more": len(found) > MAX_VEHICLES,
+    }
 
 
 def shapes(view: View) -> dict[str, Any]:
@@ -92,7 +101,7 @@ def shapes(view: View) -> dict[str, Any]:
 def first_view() -> View | None:
     """Around the vehicles, or without any around the areas."""
     for rows, columns in (
-        (Device.objects.filter(registry.connected()), ("lon", "lat", "lon", "lat")),
+        (Device.objects.filter(presence.connected()), ("lon", "lat", "lon", "lat")),
         (Area.objects.all(), View._fields),
     ):
         edges = zip(View._fields, (Min, Min, Max, Max), columns, strict=True)

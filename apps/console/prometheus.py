@@ -21,7 +21,7 @@ from apps.console.services import INTERVAL, TOTALS
 from apps.core.capif.models import Call, Invoker, Provider
 from apps.core.clients.principals import bearer_token
 from apps.core.devices.models import Device
-from apps.core.devices.services import registry
+from apps.core.devices.services import presence
 from apps.core.outbox.models import PAUSE_AFTER, Receiver
 from apps.core.runtime.adminkit import counted
 from apps.core.runtime.background.housekeeping import ago
@@ -59,7 +59,7 @@ def _gauges() -> Iterator[Metric]:
     waiting, oldest = dashboard.backlog()
     purge = Purge.objects.order_by("-pk").first()
     for name, meaning, value in (
-        ("vehicles_online", "On the device link.", Device.objects.filter(registry.connected()).count()),
+        ("vehicles_online", "On the device link.", Device.objects.filter(presence.connected()).count()),
         ("outbox_backlog", f"Waiting notifications, up to {dashboard.MOST}.", waiting),
         (
             "outbox_oldest_seconds",

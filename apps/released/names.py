@@ -44,6 +44,8 @@ NAMES = {
     f"{DEVICES}.models": _in(f"{MSGIN5G}.registration.remotes", "GATEWAYS")
     | _in(f"{DEVICES}.addresses", "address"),
     f"{DEVICES}.services.deliveries": _in(WRAPPERS, "reporter"),
+    f"{DEVICES}.services.registry": _in(f"{DEVICES}.services.presence", "connected", "online")
+    | _in(f"{DEVICES}.services.positions", "save_positions"),
     f"{DEVICES}.services.inbox": _in(f"{FILES}.grants", "GRANT", "is_granted", "with_grant"),
     f"{LINK}.frames": _in(WRAPPERS, "Subscribe")
     | _in(f"{DELIVERY}.frames", "Uplink")

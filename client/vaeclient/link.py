@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
 from itertools import count
 from typing import NamedTuple
 
@@ -60,7 +61,9 @@ class Link(LastingSocket):
         """Only the latest position matters, so none piles up while we are offline."""
         if self._ending:
             raise self._ending
-        text, self._position = _text_of(position), position
+        text = _text_of(position)
+        if not _adds_nothing(position, self._position):
+            self._position = position
         if self.connected:
             self._send(POSITION, position, text)
 
@@ -202,3 +205,13 @@ def _parse(text: str | bytes) -> Document:
     except (ValueError, KeyError, TypeError):
         pass
     raise Unreachable("What came is no frame of the device link.")
+
+
+def _adds_nothing(position: Document, known: Document | None) -> bool:
+    """As the server judges: it has no fix, or it was buffered and comes behind a newer one."""
+    time, known_time = position.get("time"), (known or {}).get("time")
+    if isinstance(time, datetime) and isinstance(known_time, datetime):
+        now = datetime.now(UTC)
+        if now - timedelta(days=365) < time < known_time <= now:
+            return True
+    return not (position.get("lat") or position.get("lon"))

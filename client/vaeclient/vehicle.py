@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable
 from datetime import datetime
 from functools import partial
+from math import isfinite
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -85,9 +86,13 @@ class Vehicle(Inbox):
         time: datetime | None = None,
         **fields: Any,
     ) -> None:
-        """In degrees and m/s. It never waits, and the latest position is sent again after a reconnect."""
+        """In degrees and m/s. It never waits, and the latest position is sent again after a reconnect.
+
+        With the `time` of its fix, a position stops counting once it is old.
+        """
         if not (abs(lat) <= 90 and abs(lon) <= 180):
             raise ValueError(f"{lat}, {lon} is not a latitude and a longitude.")
+        speed, heading = (None if each is None or not isfinite(each) else each for each in (speed, heading))
         self._link.move(
             document(fields, type="position", lat=lat, lon=lon, speed=speed, heading=heading, time=time)
         )

@@ -15,13 +15,14 @@ export class Fleet {
     this.glide();
   }
 
-  /** Takes rows of key, ueId, latitude and longitude. */
-  update(rows) {
+  /** Takes rows of key, ueId, latitude and longitude, and for each its heading, freshness and age. */
+  update(rows, details) {
     const before = this.vehicles;
     this.vehicles = new Map(
-      rows.map(([key, ueId, lat, lon]) => {
+      rows.map(([key, ueId, lat, lon], number) => {
+        const [heading, fresh, age] = details[number];
         const to = this.map.project([lat, lon], 0);
-        return [key, { key, ueId, to, from: before.get(key)?.now ?? to, now: to }];
+        return [key, { key, ueId, heading, fresh, age, to, from: before.get(key)?.now ?? to, now: to }];
       }),
     );
     this.since = performance.now();
@@ -40,7 +41,10 @@ export class Fleet {
     Object.assign(this.canvas.style, { width: `${size.x}px`, height: `${size.y}px` });
     const pen = this.canvas.getContext("2d");
     pen.scale(ratio, ratio);
-    pen.fillStyle = pen.strokeStyle = getComputedStyle(this.canvas).getPropertyValue("--vae-vehicle");
+    const style = getComputedStyle(this.canvas);
+    pen.fillStyle = style.getPropertyValue("--vae-vehicle");
+    pen.strokeStyle = style.getPropertyValue("--vae-stale-vehicle");
+    pen.lineWidth = 1.5;
 
     const share = Math.min((performance.now() - this.since) / GLIDE, 1);
     const scale = 2 ** this.map.getZoom();
@@ -50,8 +54,10 @@ export class Fleet {
       vehicle.now = { x: from.x + (to.x - from.x) * share, y: from.y + (to.y - from.y) * share };
       const x = (vehicle.x = vehicle.now.x * scale - corner.x);
       const y = (vehicle.y = vehicle.now.y * scale - corner.y);
-      if (this.vehicles.size > MANY) pen.fillRect(x - 1.5, y - 1.5, 3, 3);
-      else circle(pen, x, y, 3.5).fill();
+      if (!vehicle.fresh) circle(pen, x, y, 3.5).stroke();
+      else if (this.vehicles.size > MANY) pen.fillRect(x - 1.5, y - 1.5, 3, 3);
+      else if (vehicle.heading === null) circle(pen, x, y, 3.5).fill();
+      else arrow(pen, x, y, (vehicle.heading * Math.PI) / 180).fill();
       if (vehicle.key === this.focus) circle(pen, x, y, 10).stroke();
     }
   }
@@ -65,6 +71,15 @@ export class Fleet {
     }
     return nearest;
   }
+}
+
+/** The angle runs clockwise from north. */
+function arrow(pen, x, y, angle) {
+  pen.beginPath();
+  for (const [turn, length] of [[0, 7], [2.5, 6], [Math.PI, 2], [-2.5, 6]]) {
+    pen.lineTo(x + length * Math.sin(angle + turn), y - length * Math.cos(angle + turn));
+  }
+  return pen;
 }
 
 function circle(pen, x, y, radius) {

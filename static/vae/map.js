@@ -33,9 +33,12 @@ const shapes = L.geoJSON(null, {
 let drawn;
 
 const refreshers = [
-  poll(inView("vehicles"), 2, ({ vehicles, more }) => {
-    fleet.update(vehicles);
+  poll(inView("vehicles"), 2, ({ vehicles, details, more }) => {
+    fleet.update(vehicles, details);
     say("vehicles", vehicles.length, "vehicle", more);
+    const stale = details.filter(([, fresh]) => !fresh).length;
+    say("stale-vehicles", stale, "stale position");
+    document.getElementById("stale-vehicles").hidden = !stale;
     if (!vehicles.length) document.getElementById("vehicles").append(" here. They appear once they send a position");
   }),
   poll(inView("shapes"), 10, ({ features, more }) => {
@@ -52,10 +55,12 @@ const refreshers = [
 ];
 map.on("moveend", () => refreshers.forEach((refresh) => refresh()));
 
+const describe = ({ ueId, fresh, age }) => `${ueId}, ${age} ago${fresh ? "" : " (stale)"}`;
+
 // A vehicle comes before the shape that it stands on.
 function target({ containerPoint, originalEvent }) {
   const vehicle = fleet.at(containerPoint);
-  if (vehicle) return { name: vehicle.ueId, url: `${options.devices}${vehicle.key}/change/` };
+  if (vehicle) return { name: describe(vehicle), url: `${options.devices}${vehicle.key}/change/` };
   return shapes.getLayers().find((shape) => shape.getElement() === originalEvent.target)?.feature.properties;
 }
 

@@ -14,7 +14,7 @@ from apps.core.runtime.network import mqtt
 from tests.support.markers import all_requests
 from tests.support.messaging import FAILURE, Application, ue
 from tests.support.mosquitto import KEEP_ALIVE, PASSWORD, Mosquitto, MqttDevice, Watcher
-from tests.support.parties import b64, unique
+from tests.support.parties import b64, from_now, unique
 from tests.support.shared import ROOT
 from tests.support.waiting import PATIENCE, eventually
 
@@ -86,6 +86,22 @@ def test_messages_travel_both_ways_and_the_will_ends_presence(
     server.wait_for("devices.Device", ue_id=vehicle.ue_id, link="")
     app.send(subscription, "held", ueId=vehicle.ue_id)
     assert join(vehicle.ue_id).texts() == ["held"]
+
+
+def test_vehicle_that_comes_back_elsewhere_before_any_will_gets_nothing_for_its_old_place(
+    join, app, service, subscription, assert_no_downlink
+):
+    vehicle = join().move(48.86, 2.35)
+    app.send(subscription, "old place", geoId="qk:1202200")
+    app.send(subscription, "new place", geoId="qk:1202102")
+    vehicle.receive(ack=False)  # As if it were lost with the old connection.
+
+    vehicle.register(service).pushed.clear()
+    vehicle.round_trip().round_trip().move(52.52, 13.4)
+
+    assert vehicle.texts() == ["new place"]
+    assert_no_downlink(vehicle)
+    assert not vehicle.round_trip().pushed
 
 
 def test_one_vehicle_cannot_act_as_another(join, app, service, callback, subscription, assert_no_downlink):
@@ -296,11 +312,12 @@ def test_acl_without_the_links_own_topic_is_named(server, reconfigurable):
     server.wait_for("runtime.Heartbeat", problem__contains="vae/v1-links/")
 
 
-def test_vehicle_keeps_what_it_accepts_when_its_link_is_restarted(
-    server, join, service, callback, subscription
+def test_vehicle_keeps_its_place_and_what_it_accepts_when_its_link_is_restarted(
+    server, join, app, service, callback, subscription
 ):
     callback.answer = lambda request: 400
     vehicle = join(accepts=["undelivered"])
+    vehicle.do("position", lat=48.16, lon=11.56, time=from_now(-298))  # Only its connection keeps it fresh.
 
     os.kill(server.main.role_pid("link"), signal.SIGTERM)
 
@@ -308,6 +325,8 @@ def test_vehicle_keeps_what_it_accepts_when_its_link_is_restarted(
     repeat_until_answered(vehicle, "uplink", serviceId=service, payload=b64("refused"), msgId="7")
     told = vehicle.receive()
     assert (told["type"], told["msgId"]) == ("undelivered", "7")
+    app.send(subscription, "parked", geoId="qk:1202")
+    assert vehicle.texts() == ["parked"]
 
 
 def test_broker_restart_loses_nothing_that_was_acknowledged(

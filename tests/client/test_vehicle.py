@@ -1,7 +1,7 @@
 import asyncio
 import hashlib
 import random
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
@@ -61,6 +61,18 @@ async def test_position_routes_what_follows_it(new_car, app, service, callback):
     assert (downlink.payload, downlink.service, downlink.geo_id) == (b"\x00\xff", service, "qk:3")
     assert (refusal.value.status, refusal.value.cause) == (404, "SUBSCRIPTION_NOT_FOUND")
     assert "SUCCESS" in callback.wait_for(2)
+
+
+async def test_newest_position_with_a_fix_is_the_one_that_waits_for_a_connection(new_car, app, subscription):
+    app.send(subscription, "in Sydney", geoId="qk:3")
+    car, now = new_car(), datetime.now(UTC)
+
+    await car.move(-33.9, 151.2, speed=float("nan"), time=now)
+    await car.move(50, 10, time=now - timedelta(seconds=30))
+    await car.move(0, 0)
+
+    async with car:
+        assert [each.payload for each in await take(car)] == [b"in Sydney"]
 
 
 async def test_nothing_is_acknowledged_before_the_handler_returns(new_car, app, subscription, callback):

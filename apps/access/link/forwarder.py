@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection
 from apps.access.link.directory import Addressee, Directory
 from apps.access.link.store import FAILOVER, Feed
 from apps.core.devices.models import Device
-from apps.core.devices.services import erasure, groups, handovers, inbox
+from apps.core.devices.services import erasure, groups, handovers, inbox, presence
 from apps.core.devices.services.inbox import READ_LIMIT, Held, Recipient
 from apps.core.runtime.background.housekeeping import BATCH
 from apps.core.runtime.database.dbthread import OUTAGE, DatabaseThread, pause, reconnecting
@@ -29,6 +29,7 @@ class Forwarder:
     def __init__(self) -> None:
         self.feed: Feed | None = None  # None while it is not at work.
         self.directory: Directory[Addressee] = Directory()
+        self.stale_at: dict[str, float] = {}  # These devices have a position from their time on the link.
         self.checked_at = 0.0
 
     async def run(self, stopping: Callable[[], bool]) -> None:
@@ -53,7 +54,7 @@ class Forwarder:
             if not Device.objects.exclude(route="").exists() or not heartbeats.is_first("link"):
                 return False
         if feed is None:
-            feed, self.directory = Feed(), Directory()
+            feed, self.directory, self.stale_at = Feed(), Directory(), {}
             self._load(feed, self._routed())
         before = feed.deliveries
         deliveries, changes, more = feed.read()
@@ -61,7 +62,8 @@ class Forwarder:
             return True
         if Topic.DISABLED in changes:
             handovers.cancel_from([int(key) for key in changes[Topic.DISABLED]])
-        changed = self._routed(lat__isnull=False) if Topic.AREAS in changes else []
+        changed = list(self.stale_at) if Topic.AREAS in changes else []
+        changed += [ue_id for ue_id, stale_at in self.stale_at.items() if stale_at <= time.time()]
         changed += erasure.among(self.directory.by_ue, changes)
         self._load(feed, {*changed, *changes.get(Topic.DEVICE, ())}, before)
         _hand_over([(each.ue_id, held) for held in deliveries for each in self.directory.recipients(held)])
@@ -69,8 +71,8 @@ class Forwarder:
         return more
 
     @staticmethod
-    def _routed(**conditions: bool) -> list[str]:
-        return list(Device.objects.filter(**conditions).exclude(route="").values_list("ue_id", flat=True))
+    def _routed() -> list[str]:
+        return list(Device.objects.exclude(route="").values_list("ue_id", flat=True))
 
     def _load(self, feed: Feed, ue_ids: Collection[str], tail: inbox.Tail | None = None) -> None:
         """Files these devices anew, and hands over what is held for them."""
@@ -79,14 +81,17 @@ class Forwarder:
             batch = ordered[start : start + BATCH]
             for ue_id in self.directory.by_ue.keys() & batch:
                 self.directory.remove(self.directory.by_ue[ue_id])
-            devices = list(Device.objects.filter(ue_id__in=batch).exclude(route=""))
+                self.stale_at.pop(ue_id, None)
+            devices = list(presence.placed(Device.objects.filter(ue_id__in=batch).exclude(route="")))
             memberships = groups.memberships([device.ue_id for device in devices])
             recipients = []
             for device in devices:
                 each = Addressee(
                     device.ue_id, frozenset(device.service_ids), memberships.get(device.ue_id, {})
                 )
-                each.whereabouts = feed.areas.locate(device.lat, device.lon, device.geo_ids)
+                each.whereabouts = feed.areas.locate(device.fresh_lat, device.fresh_lon, device.geo_ids)
+                if device.fresh_lat is not None:
+                    self.stale_at[each.ue_id] = time.time() + presence.fresh_for(device.position_at)
                 self.directory.file(each)
                 recipients.append(
                     Recipient(each.ue_id, each.service_ids, each.groups, each.whereabouts.geo_ids())

@@ -10,16 +10,17 @@ from typing import Any
 
 from django.conf import settings
 
-from apps.access.link import outgoing, store
+from apps.access.link import outgoing, places, store
 from apps.access.link.batches import Batches
 from apps.access.link.crossings import Crossings
 from apps.access.link.directory import Directory
 from apps.access.link.session import Close, Session
 from apps.access.link.store import Changes, News, Operation
 from apps.core.devices import addresses, kinds
-from apps.core.devices.services import deliveries, erasure, registry
+from apps.core.devices.services import deliveries, erasure, positions, registry
 from apps.core.devices.services.inbox import Held, Recipient
 from apps.core.devices.services.registry import Profile
+from apps.core.geo.whereabouts import Whereabouts
 from apps.core.runtime.database.dbthread import OUTAGE, DatabaseThread, Pace, pause, reconnecting
 from apps.core.runtime.models import Topic
 from apps.core.runtime.processes import wakeups
@@ -43,11 +44,11 @@ class Hub:
         self.observers: list[Callable[[Changes], None]] = []
         self.woken = asyncio.Event()
         self.batches = Batches(self.woken)
+        self.places = places.Places(self.batches, partial(self.locate, moved_only=True))
         self.crossings = Crossings(self.store_until_done, self.areas)
         self.behind: dict[Session, None] = {}  # Those whose backlog is to be read, in turn.
         self.refreshing: dict[Session, int] = {}  # Those whose groups are being read again.
         self.sending: set[Session] = set()
-        self.moved: dict[Session, None] = {}  # Those with an unsaved position, in turn.
         self.stopping = False
         self._read_at = self._tick_at = self._tidy_at = 0.0
 
@@ -57,20 +58,22 @@ class Hub:
         """A session has registered, for the first time or again."""
         older = self.directory.by_ue.get(session.ue_id)
         if older is None:
-            session.lat, session.lon, session.subscribed = (
-                profile.lat,
-                profile.lon,
-                frozenset(profile.geo_ids),
-            )
+            session.subscribed = frozenset(profile.geo_ids)
+            self.places.connect(session, profile.position)
         elif older is not session:  # It knows more than the database does yet.
-            session.lat, session.lon, session.subscribed = older.lat, older.lon, older.subscribed
+            session.subscribed = older.subscribed
+            self.places.connect(session, older.position, stored=older not in self.places.unsaved)
             session.outgoing.answered, session.connected_at = older.outgoing.answered, older.connected_at
-            if older.unsaved:
-                self.move(session, older.unsaved._replace(connection=session.connection))
             self.close(older, Close.REPLACED, "A newer connection has this ueId.")
         session.groups, session.timed, session.watched = profile.groups, self._note_departure, None
         self.locate(session)
         self.catch_up(session)
+
+    def start_over(self, session: Session) -> None:
+        """It may be on a new connection to its broker, and far from where it was."""
+        self.places.connect(session, session.position, stored=False)
+        session.passed.clear()
+        self._take_back(session, lambda held: held.geo_id not in ("", *session.subscribed))
 
     def close(self, session: Session, code: Close, reason: str) -> None:
         session.wire.close(code, reason)
@@ -84,15 +87,20 @@ class Hub:
         self.behind.pop(session, None)
         self.sending.discard(session)
         if session.ue_id:
-            self._save_position(session)
+            self.places.disconnect(session)
             self._note_unanswered(session, session.outgoing.flights.values())
             if departs:
                 self.store_until_done(registry.depart, registry.Departure(session.ue_id, session.connection))
 
-    def move(self, session: Session, position: registry.Position) -> None:
-        session.lat, session.lon, session.unsaved = position.lat, position.lon, position
-        session.reported, self.moved[session] = position, None
-        self.locate(session, moved_only=True)
+    def move(self, session: Session, position: positions.Position) -> None:
+        self.places.report(session, position)
+
+    def origin(self, session: Session) -> tuple[Whereabouts, positions.Position | None]:
+        """Where what it sends now comes from."""
+        position = places.known(session)
+        if position and session.lat is None:
+            return self.areas.locate(position.lat, position.lon, session.subscribed), position
+        return session.whereabouts, position
 
     def locate(self, session: Session, moved_only: bool = False) -> None:
         before = session.whereabouts
@@ -119,13 +127,19 @@ class Hub:
             frame = flight.held.id, session.ue_id, flight.sent_at
             self.batches.add(deliveries.note_unanswered, frame, lambda _: None)
 
+    def _take_back(self, session: Session, ended: Callable[[Held], bool]) -> None:
+        """The device may have those that have left, so the trace says so."""
+        flights = session.outgoing.flights.values()
+        self._note_unanswered(session, [flight for flight in flights if ended(flight.held)])
+        session.outgoing.withdraw(ended)
+
     def answered(self, session: Session, delivery_id: int, segment: int, refusal: str) -> None:
         if not (flight := session.outgoing.flights.get(delivery_id)):
             if not segment:
                 self._answered_late(session, deliveries.Answer(delivery_id, session.ue_id, refusal))
         elif held := session.outgoing.answer(delivery_id, 0 if refusal else segment):
             if held.geo_id and addresses.kind_of(held.address) == addresses.GROUP:
-                self._save_positions()  # Its result depends on where the other members are.
+                self.places.save_all()  # Its result depends on where the other members are.
             answer = deliveries.Answer(delivery_id, session.ue_id, refusal, time.time() - flight.sent_at)
             self.store_until_done(
                 deliveries.record_answers, answer, partial(session.outgoing.answered.discard, delivery_id)
@@ -156,16 +170,6 @@ class Hub:
         if session.outgoing.hungry:
             self.behind[session] = None
             self.woken.set()
-
-    def _save_position(self, session: Session) -> None:
-        if session.unsaved:
-            self.batches.add(registry.save_positions, session.unsaved, lambda _: None)
-        session.unsaved = None
-        self.moved.pop(session, None)
-
-    def _save_positions(self) -> None:
-        for session in list(self.moved):
-            self._save_position(session)
 
     # Rounds
 
@@ -201,16 +205,14 @@ class Hub:
             self._feed(session)
             if not session.outgoing.flights:
                 self.sending.remove(session)
-        # The longest waiting quarter on each tick, so that no one write holds up the messages.
-        for session in list(islice(self.moved, len(self.moved) // 4 + 100)):
-            self._save_position(session)
+        self.places.save_some()
         if clock >= self._tidy_at:
             self._tidy_at = clock + TIDY
             self.awaited = {geo_id: until for geo_id, until in self.awaited.items() if until > now}
 
     async def _round(self) -> None:
         # Writes come first, so that a backlog never holds what was answered before it was asked for.
-        if taken := self.batches.take(first=registry.save_positions):
+        if taken := self.batches.take(first=positions.save_positions):
             items = {operation: [item for item, _ in entries] for operation, entries in taken.items()}
             results = await self.database.run(store.write, items)
             self.batches.finish(taken, results)

@@ -6,16 +6,15 @@ from typing import Any
 
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
-from django.utils import timezone
 
 from apps.access.link import frames, store
 from apps.access.link.batches import flushed
 from apps.access.link.handlers import Frame, Handler, Sender, answer_with, replier
 from apps.access.link.hub import Hub
 from apps.access.link.session import Close, Session
-from apps.core.devices.services import inbox, registry, states
+from apps.core.devices.services import inbox, positions, registry, states
 from apps.core.runtime import declarations
-from apps.core.sbi import codec, fields, problems
+from apps.core.sbi import fields, problems
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.serializers import DataType
 from apps.core.sbi.services import require_one_of
@@ -27,7 +26,7 @@ async def receive(hub: Hub, session: Session, raw: bytes) -> None:
     """Handles one frame. It returns before the frame is stored, unless the next one must wait for that."""
     frame_id = None
     try:
-        frame = codec.read_object(raw)
+        frame = frames.read(raw)
         frame_id = frame["id"] if isinstance(frame.get("id"), str) else None
         kind = frames.Envelope.read(frame)["type"]
         if kind not in handlers():
@@ -77,6 +76,8 @@ def register(hub: Hub, session: Session, frame: Frame) -> None:
         else:
             session.principal, profile = result
             session.segment_size = data.get("maxSegmentSize", settings.VAE_SEGMENT_SIZE)
+            if session.ue_id and session.proven_id:
+                hub.start_over(session)
             session.ue_id, session.service_ids, session.token = data["ueId"], frozenset(service_ids), ""
             session.accepts = frozenset(registration.accepts)
             session.unaccepted = partial(_refuse_for, hub, session)
@@ -100,11 +101,21 @@ def _refuse_for(hub: Hub, session: Session, held: inbox.Held) -> None:
 
 def position(hub: Hub, session: Session, frame: Frame) -> None:
     data = frames.Position.read(frame)
-    place = data["lat"], data["lon"], data.get("speed"), data.get("heading")
-    hub.move(session, registry.Position(session.ue_id, session.connection, *place, timezone.now()))
-    if "id" in frame:
-        hub.batches.add(registry.save_positions, session.unsaved, replier(session, frame), session)
-        session.unsaved = None
+    time = frames.read_time(frame.get("time"))
+    place = data["lat"], data["lon"], data.get("speed"), data.get("heading"), time
+    if reported := positions.reported(session.ue_id, session.connection, *place):
+        hub.move(session, reported)
+    if "id" not in frame:
+        return
+    warning = None
+    if time is None and frame.get("time") is not None:
+        warning = {"warning": "/time is not an RFC 3339 time with an offset, so it counts as now."}
+    elif reported and reported is session.position and not reported.kept:
+        warning = {"warning": f"/time is over {settings.VAE_POSITION_MAX_AGE:g} s ago, so it routes nothing."}
+    if reported:
+        hub.places.save(session, lambda problem: session.reply(frame["id"], problem or warning))
+    else:
+        session.reply(frame["id"])
 
 
 @cache

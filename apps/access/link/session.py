@@ -17,7 +17,8 @@ from apps.access.link.store import Presence
 from apps.core.clients.principals import Principal
 from apps.core.devices.kinds import kind_of
 from apps.core.devices.services.inbox import Held
-from apps.core.devices.services.registry import Position, Registration, Subscribed
+from apps.core.devices.services.positions import Position
+from apps.core.devices.services.registry import Registration, Subscribed
 from apps.core.sbi.problems import Problem
 
 
@@ -56,10 +57,10 @@ class Session(Addressee):
         self.accepts: frozenset[str] = frozenset()
         self.closed = False
         self.subscribed: frozenset[str] = frozenset()
-        self.lat: float | None = None
+        self.position: Position | None = None  # The newest that we know, however old.
+        self.lat: float | None = None  # Where that routes its messages, while it does.
         self.lon: float | None = None
-        self.unsaved: Position | None = None
-        self.reported: Position | None = None  # The last on this connection.
+        self.reported: Position | None = None  # The same, if this connection keeps it fresh.
         self.watched: frozenset[str] | None = None  # The watched areas that the database knows it to be in.
         self.outgoing = Outgoing(wire.write, self.frames_of)
         self.passed: set[str] = set()  # Areas entered since its backlog was read. It may have left them.

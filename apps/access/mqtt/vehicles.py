@@ -93,7 +93,7 @@ class Vehicle:
         try:
             while self.waiting:
                 frame = self.waiting.popleft()
-                session = self.session or await self._resume()
+                session = self.session or await self._resume(_is_register(frame))
                 if WILL.fullmatch(frame):
                     self._will_came(session)
                 elif frame:
@@ -105,7 +105,7 @@ class Vehicle:
         finally:
             self.task = None
 
-    async def _resume(self) -> Session:
+    async def _resume(self, registers: bool) -> Session:
         """The broker holds the connection, so a registration outlives the process that took it."""
         session = self.session = Session(self, proven_id=self.ue_id)
         session.vouched = self.vouched
@@ -118,6 +118,8 @@ class Vehicle:
             session.vouched = earlier.principal
             await protocol.receive(self.hub, session, orjson.dumps(frame | size))
             if session.ue_id and not session.closed:
+                if earlier.keeps_position and not registers:
+                    self.hub.places.keep(session)
                 self.connections = 2  # An older one may have registered with the process before us.
                 self._begin_doubt(Doubt(session, time.time(), after_will=False))
         return session
@@ -145,6 +147,7 @@ class Vehicle:
             return
         if not doubt.absent and doubt.looks_absent(now, bool(self.broker.log.listeners(self.topic))):
             doubt.absent, self.connections = True, 0
+            self.hub.places.let_go(doubt.session)
             self.hub.store_until_done(presence.save, doubt)
         if doubt.is_over(now):
             self._dismiss(doubt)

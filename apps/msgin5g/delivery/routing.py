@@ -10,7 +10,7 @@ from django.dispatch import Signal
 from django.utils import timezone
 
 from apps.core.devices.models import VIA_GATEWAY, Delivery, Device, Group, Member
-from apps.core.devices.services import deliveries, registry
+from apps.core.devices.services import deliveries, presence
 from apps.core.outbox.models import Priority, Remote
 from apps.core.outbox.services import NOTIFICATIONS, notify
 from apps.core.runtime.background import sweeps
@@ -83,7 +83,7 @@ def _find(message: Message, document: dict[str, Any]) -> Way:
     if kind == UE:
         device = (
             Device.objects.filter(ue_id=name)
-            .annotate(online=registry.online())
+            .annotate(online=presence.online())
             .values_list("online", "route")
             .first()
         )
@@ -208,7 +208,7 @@ def _for_group(message: Message, document: dict[str, Any]) -> list[Letter]:
     """A peer does not know our group, so it gets a message for each of its UEs among the members."""
     if message.from_peer or not (peers := addresses.peers()):
         return []
-    here = Device.objects.filter(registry.online()).values("ue_id")
+    here = Device.objects.filter(presence.online()).values("ue_id")
     members = Member.objects.filter(group__group_id=message.destination).exclude(ue_id__in=here)
     return [
         letters.to_peer(peer, ue_id, document | {"destAddr": Party(UE, ue_id).address})

@@ -10,7 +10,7 @@ from django.utils import timezone
 from apps.core.devices.addresses import address
 from apps.core.devices.models import Delivery, Device
 from apps.core.devices.numbers import dialled
-from apps.core.devices.services import erasure, registry
+from apps.core.devices.services import erasure, presence
 from apps.core.outbox import remotes
 from apps.core.outbox.http import Answer, Failure
 from apps.core.outbox.models import Remote
@@ -57,7 +57,7 @@ def reconcile(wakeup: Wakeup) -> datetime | None:
         address=address(wakeup.ue_id), held=True, resource=None, hold_until__gt=now
     )
     until = held.aggregate(last=Max("hold_until"))["last"]
-    needed = until and wakeup.nef.enabled and not Device.objects.filter(registry.online(), ue_id=wakeup.ue_id)
+    needed = until and wakeup.nef.enabled and not Device.objects.filter(presence.online(), ue_id=wakeup.ue_id)
     interval = timedelta(seconds=settings.VAE_TRIGGER_INTERVAL)
     try:
         started = wakeup.started_at

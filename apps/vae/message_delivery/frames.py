@@ -32,7 +32,8 @@ def uplink(hub: Hub, session: Session, frame: Frame) -> None:
     data = Uplink.read(frame)
     require_service(session.principal, data["serviceId"])
     named = (data["geoId"],) if "geoId" in data else ()
+    place, position = hub.origin(session)
     sent = services.Uplink(
-        session.ue_id, data["serviceId"], data["payload"], session.whereabouts, named, data.get("msgId", "")
+        session.ue_id, data["serviceId"], data["payload"], place, named, data.get("msgId", ""), position
     )
     hub.batches.add(services.deliver_uplinks, sent, replier(session, frame), session)

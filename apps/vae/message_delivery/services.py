@@ -14,6 +14,7 @@ from django.utils import timezone
 from apps.core.clients.principals import Principal
 from apps.core.devices.addresses import address
 from apps.core.devices.services import deliveries, groups, precedence
+from apps.core.devices.services.positions import Position
 from apps.core.geo import quadkeys
 from apps.core.geo.whereabouts import Whereabouts
 from apps.core.outbox import subscribers
@@ -43,6 +44,7 @@ class Uplink(NamedTuple):
     whereabouts: Whereabouts  # When it sent the message.
     geo_ids: Sequence[str] = ()  # Areas that the message itself names.
     msg_id: str = ""
+    position: Position | None = None
 
 
 @transaction.atomic

@@ -14,7 +14,7 @@ from apps.access.v1ae.procedures import SUCCESS, Request, failure
 from apps.access.v1ae.serializers import FromVehicle
 from apps.core.clients.principals import Principal
 from apps.core.devices.models import Device
-from apps.core.devices.services import erasure
+from apps.core.devices.services import erasure, positions
 from apps.core.devices.services.registry import MAX_SUBSCRIBED_AREAS
 from apps.core.geo.services import named_services, whereabouts_of
 from apps.core.outbox.fields import OutboundUri
@@ -52,12 +52,12 @@ def message(request: Request) -> list[Part]:
     data = request.read(Uplink, "payload", "geo-id")
     ue_id, service_id = data["v2x-ue-id"], data["v2x-service-id"]
     require_service(request.principal, service_id, "/v2x-service-id")
-    place = whereabouts_of(
-        *Device.objects.filter(ue_id=ue_id).values_list("lat", "lon", "geo_ids").first() or ()
-    )
+    position = positions.fresh(ue_id)
+    subscribed = Device.objects.filter(ue_id=ue_id).values_list("geo_ids", flat=True).first() or ()
+    place = whereabouts_of(*((position.lat, position.lon) if position else (None, None)), subscribed)
     problem, *_ = services.deliver_uplinks(
         [
-            services.Uplink(ue_id, service_id, payload, place, data.get("geo-id", ()))
+            services.Uplink(ue_id, service_id, payload, place, data.get("geo-id", ()), position=position)
             for payload in data["payload"]
         ]
     )

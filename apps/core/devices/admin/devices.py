@@ -19,13 +19,14 @@ from apps.core.devices.models import (
     Member,
     Owner,
 )
-from apps.core.devices.services import registry
+from apps.core.devices.services import presence, registry
 from apps.core.runtime.adminkit import (
     ReadOnlyPage,
     choice_filter,
     trace_link,
     without_password,
 )
+from apps.core.runtime.adminkit.display import age
 
 
 def _static_groups(devices: list[Device]) -> dict[str, list[str]]:
@@ -45,13 +46,13 @@ class DeviceAdmin(IdentityActions):
     upload_form = DeviceUpload
     export_also = ["gateway", *CONTACT, "groups"]
     empty_hint = "Devices appear when they first connect. Try vae vehicle, or upload a list of them."
-    list_display = ["ue_id", "presence", "client", "services", "position", "seen_at"]
+    list_display = ["ue_id", "presence", "client", "services", "position", "position_age", "seen_at"]
     list_filter = [
         choice_filter(
             "presence",
-            online=registry.connected,
+            online=presence.connected,
             routed=lambda: ~Q(route=""),
-            offline=lambda: ~registry.online(),
+            offline=lambda: ~presence.online(),
         ),
         "client",
         "gateway",
@@ -94,7 +95,11 @@ class DeviceAdmin(IdentityActions):
         obj.save(update_fields=CONTACT)
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Device]:
-        return super().get_queryset(request).annotate(online=registry.online())
+        return (
+            super()
+            .get_queryset(request)
+            .annotate(online=presence.online(), fresh=presence.has_fresh_position())
+        )
 
     def export_values(self, rows: list[Device]) -> dict[str, list[Any]]:
         """Spelled so that an upload reads them back, whatever its region."""
@@ -133,6 +138,11 @@ class DeviceAdmin(IdentityActions):
 
     def messages(self, device: Device) -> str:
         return trace_link(device.ue_id)
+
+    def position_age(self, device: Any) -> str | None:
+        if device.position_at is None:
+            return None
+        return age(device.position_at) + ("" if device.fresh else " (stale)")
 
     def position(self, device: Device) -> str | None:
         if device.lat is None:

@@ -36,6 +36,7 @@ class Device(models.Model):
     speed = models.FloatField(null=True)
     heading = models.FloatField(null=True)
     position_at = models.DateTimeField(null=True)
+    position_connection = models.TextField(blank=True, help_text="It keeps the position fresh while open.")
     connection = models.TextField(blank=True, help_text="Tells its current connection from an older one.")
     link = models.TextField(blank=True, help_text="The link process that holds the connection.")
     seen_at = models.DateTimeField(null=True, help_text="When it last connected or left.")

@@ -21,8 +21,8 @@ from django.utils import timezone
 from shapely import affinity
 
 from apps.core.devices.models import AreaWatch, Device, Stay
-from apps.core.devices.services import registry, states
-from apps.core.devices.services.registry import Position
+from apps.core.devices.services import presence, states
+from apps.core.devices.services.positions import Position
 from apps.core.geo import services as geo
 from apps.core.geo.models import Area
 from apps.core.runtime import declarations
@@ -154,7 +154,7 @@ def end_stale_stays() -> int:
     now = timezone.now()
     vouched = Exists(
         Device.objects.filter(
-            registry.connected(), ue_id=OuterRef("ue_id"), connection=OuterRef("connection")
+            presence.connected(), ue_id=OuterRef("ue_id"), connection=OuterRef("connection")
         )
     )
     Stay.objects.filter(vouched).exclude(stale_at=None).update(stale_at=None)

@@ -18,6 +18,7 @@ from apps.core.clients.limits import Limit
 from apps.core.devices import kinds
 from apps.core.devices.addresses import GEO, GROUP, is_to_many, kind_of, name_of
 from apps.core.devices.models import Delivery, Device, Member, Receipt, Result, Unanswered
+from apps.core.devices.services import presence
 from apps.core.devices.services.inbox import Recipient
 from apps.core.devices.services.recipients import concerns
 from apps.core.geo.models import Area
@@ -147,13 +148,16 @@ def _verdict(delivery: Delivery, answers: list[Answer]) -> Verdict | None:
 
 def _missing_member(delivery: Delivery) -> str | None:
     """A member that is addressed and has not answered. One that has never registered is waited for."""
-    device = Device.objects.filter(ue_id=OuterRef("ue_id"))
+    device = presence.placed(Device.objects.filter(ue_id=OuterRef("ue_id")))
     silent = Member.objects.filter(
         ~Exists(Receipt.objects.filter(delivery=delivery, ue_id=OuterRef("ue_id"))),
         group__group_id=name_of(delivery.address),
     ).values_list(
         "ue_id",
-        *(Subquery(device.values(name)) for name in ("client", "service_ids", "lat", "lon", "geo_ids")),
+        *(
+            Subquery(device.values(name))
+            for name in ("client", "service_ids", "fresh_lat", "fresh_lon", "geo_ids")
+        ),
     )
     areas = AreaIndex(Area.objects.filter(geo_id=delivery.geo_id)) if delivery.geo_id else None
     for ue_id, client_id, service_ids, lat, lon, geo_ids in silent.iterator(chunk_size=100):

@@ -25,7 +25,7 @@ from apps.core.devices.models import (
     Stay,
     Unanswered,
 )
-from apps.core.devices.services import deliveries, groups, registry
+from apps.core.devices.services import deliveries, groups, presence
 from apps.core.outbox import services as outbox
 from apps.core.outbox.models import Notification, Receiver
 from apps.core.runtime import declarations
@@ -130,14 +130,14 @@ def _erase_memberships(ue_id: str) -> int:
 def purge_positions() -> int:
     cutoff = ago(settings.VAE_POSITION_RETENTION)
     # A device that is reached over HTTP sends no positions, so registering again does not keep one.
-    absent = ~registry.connected() & (Q(seen_at__lt=cutoff) | Q(seen_at=None) | ~Q(route=""))
+    absent = ~presence.connected() & (Q(seen_at__lt=cutoff) | Q(seen_at=None) | ~Q(route=""))
     old = Device.objects.filter(absent, position_at__lt=cutoff)
     if not (found := list(old.values_list("ue_id", "route")[:BATCH])):
         return 0
     with transaction.atomic():
         locked = old.filter(ue_id__in=[ue_id for ue_id, _ in found]).select_for_update().order_by("ue_id")
         Device.objects.filter(pk__in=list(locked.values_list("pk", flat=True))).update(
-            **dict.fromkeys(("lat", "lon", "speed", "heading", "position_at"))
+            **dict.fromkeys(("lat", "lon", "speed", "heading", "position_at")), position_connection=""
         )
         changes.announce(Topic.DEVICE, *(ue_id for ue_id, route in found if route))
     return len(found)

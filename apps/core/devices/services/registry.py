@@ -1,7 +1,6 @@
 """Devices and their presence. Each function takes a batch, as the link collects them."""
 
 from collections.abc import Collection, Mapping, Sequence
-from datetime import datetime
 from typing import Any, NamedTuple
 
 from django.db import transaction
@@ -10,12 +9,13 @@ from django.utils import timezone
 
 from apps.core.clients.principals import Principal, of_client
 from apps.core.devices.models import VIA_GATEWAY, Delivery, Device, Memberships, Owner
-from apps.core.devices.services import groups, handovers, states
+from apps.core.devices.services import groups, handovers, positions, states
+from apps.core.devices.services.positions import Position
 from apps.core.outbox.models import Remote
 from apps.core.runtime.background.housekeeping import BATCH
 from apps.core.runtime.database import bulk
 from apps.core.runtime.models import Topic
-from apps.core.runtime.processes import changes, heartbeats
+from apps.core.runtime.processes import changes
 from apps.core.sbi import problems
 
 # The write that changes nothing locks existing rows, in the same order as every other batch.
@@ -42,6 +42,7 @@ class Resumable(NamedTuple):
     service_ids: list[str]
     max_segment_size: int | None
     accepts: Sequence[str] = ()
+    keeps_position: bool = False
 
 
 class Profile(NamedTuple):
@@ -52,16 +53,7 @@ class Profile(NamedTuple):
     lon: float | None
     geo_ids: list[str]
     groups: Memberships
-
-
-class Position(NamedTuple):
-    ue_id: str
-    connection: str
-    lat: float
-    lon: float
-    speed: float | None
-    heading: float | None
-    position_at: datetime
+    position: Position | None = None  # However old it is.
 
 
 class Subscribed(NamedTuple):
@@ -73,16 +65,6 @@ class Subscribed(NamedTuple):
 class Departure(NamedTuple):
     ue_id: str
     connection: str
-
-
-def online() -> Q:
-    """Follows from the link's heartbeat, so a killed link leaves nothing to clean up."""
-    return connected() | ~Q(route="")
-
-
-def connected() -> Q:
-    """On the device link now."""
-    return Q(link__in=heartbeats.alive().values("process"))
 
 
 @transaction.atomic
@@ -121,7 +103,11 @@ def at_broker(ue_ids: Sequence[str]) -> list[Resumable | None]:
     )
     found = {
         each.ue_id: Resumable(
-            of_client(each.client, each.token_checksum), each.service_ids, each.max_segment_size, each.accepts
+            of_client(each.client, each.token_checksum),
+            each.service_ids,
+            each.max_segment_size,
+            each.accepts,
+            each.position_connection == each.connection,
         )
         for each in devices
         if each.client
@@ -168,13 +154,14 @@ def bind(gateways: Mapping[str, Remote | None]) -> None:
 
 def profiles(ue_ids: Sequence[str]) -> list[Profile | None]:
     memberships = groups.memberships(ue_ids)
-    rows = Device.objects.filter(ue_id__in=ue_ids).values_list("ue_id", "connection", "lat", "lon", "geo_ids")
-    found = {row[0]: Profile(*row[1:], memberships.get(row[0], {})) for row in rows}
+    rows = Device.objects.filter(ue_id__in=ue_ids).values_list(
+        "ue_id", "connection", "lat", "lon", "geo_ids", *positions.COLUMNS
+    )
+    found = {
+        row[0]: Profile._make((*row[1:5], memberships.get(row[0], {}), positions.from_row(row[5:])))
+        for row in rows
+    }
     return [found.get(ue_id) for ue_id in ue_ids]
-
-
-def save_positions(positions: Sequence[Position]) -> None:
-    _update([position._asdict() for position in positions])
 
 
 def save_subscribed(lists: Sequence[Subscribed]) -> None:

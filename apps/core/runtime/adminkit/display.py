@@ -1,12 +1,14 @@
 """Links and values on a page."""
 
 import json
+from datetime import datetime
 from typing import Any
 from urllib.parse import urlencode
 
 from django.contrib.admin.utils import quote
 from django.db import models
 from django.urls import reverse
+from django.utils import timezone
 from django.utils.html import format_html
 
 from apps.core.runtime.text.masking import without_password
@@ -29,6 +31,14 @@ def trace_link(term: object, text: str = "Show the timeline") -> str:
     return format_html(
         '<a class="text-link" href="{}?{}">{}</a>', reverse("trace"), urlencode({"q": term}), text
     )
+
+
+def age(since: datetime) -> str:
+    seconds = max((timezone.now() - since).total_seconds(), 0)
+    unit, size = next(
+        each for each in (("d", 86400), ("h", 3600), ("min", 60), ("s", 0)) if seconds >= 2 * each[1]
+    )
+    return f"{seconds / (size or 1):.0f} {unit}"
 
 
 def as_text(text: str) -> str:
