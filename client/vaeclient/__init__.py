@@ -26,6 +26,7 @@ from vaeclient.incoming import (
     ReceptionReport,
     Undelivered,
     Uplink,
+    Withdrawal,
 )
 from vaeclient.vehicle import Vehicle
 from vaeclient.webhook import Webhook, verify
@@ -59,5 +60,6 @@ __all__ = [
     "VaeError",
     "Vehicle",
     "Webhook",
+    "Withdrawal",
     "verify",
 ]

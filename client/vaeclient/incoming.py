@@ -2,6 +2,7 @@
 
 import base64
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -51,12 +52,33 @@ class Downlink(_V2x):
     group_id: str | None
     geo_id: str | None
 
+    @property
+    def id(self) -> str:
+        return str(self.data["id"])
+
+    @property
+    def expires(self) -> datetime | None:
+        """If its sender gave a duration. Should it end before that, a `Withdrawal` comes."""
+        return datetime.fromisoformat(self.data["expires"]) if "expires" in self.data else None
+
+
+@dataclass(frozen=True, eq=False)
+class Withdrawal(_Known):
+    """A downlink has ended early."""
+
+    ref: str  # The `id` of that `Downlink`.
+
 
 @dataclass(frozen=True, eq=False)
 class Uplink(_V2x):
     ue_id: str
     geo_id: str | None
     subscription: str  # Its URI.
+
+    @property
+    def position(self) -> Document | None:
+        """`lat`, `lon` and `time`, and `speed` and `heading` if known. It needs the right to positions."""
+        return self.data.get("position")
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +141,8 @@ def from_frame(data: Document) -> Incoming:
         case "downlink":
             payload = base64.b64decode(data["payload"])
             return Downlink(data, payload, data["serviceId"], data.get("groupId"), data.get("geoId"))
+        case "withdraw":
+            return Withdrawal(data, data["ref"])
         case "message":
             return _message(data)
         case "report":

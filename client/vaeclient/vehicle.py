@@ -50,7 +50,7 @@ class Vehicle(Inbox):
             type="register",
             ueId=ue_id,
             serviceIds=_names(services, "services"),
-            accepts=sorted({"undelivered", *_names(accepts, "accepts")}),
+            accepts=sorted({"undelivered", "withdraw", *_names(accepts, "accepts")}),
         )
         self._link = Link(self.client, registration, self._arrived, self._stop_receiving, on_status, trace)
         self._downloads = None if files is None else Downloads(self.client, Path(files), ue_id)

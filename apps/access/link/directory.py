@@ -9,8 +9,7 @@ from apps.core.devices.addresses import address
 from apps.core.devices.models import Memberships
 from apps.core.devices.services.inbox import Held
 from apps.core.devices.services.recipients import gets
-from apps.core.geo import quadkeys
-from apps.core.geo.whereabouts import Whereabouts
+from apps.core.geo.whereabouts import Whereabouts, search_keys
 
 
 class Addressee:
@@ -60,6 +59,10 @@ class Directory(Generic[A]):
         if kind == addresses.UE:
             candidates = [self.by_ue[name]] if name in self.by_ue else []
         else:  # Nothing is filed under an API's own kinds of address. It hands those over itself.
-            key = address(geo_id=quadkeys.index_key(name)) if kind == addresses.GEO else held.address
-            candidates = list(self._filed.get(key, ()))
+            keys = (
+                [address(geo_id=key) for key in search_keys(name)]
+                if kind == addresses.GEO
+                else [held.address]
+            )
+            candidates = list({device for key in keys for device in self._filed.get(key, ())})
         return (device for device in candidates if gets(device, held))

@@ -8,6 +8,7 @@ import logging
 import time
 from collections.abc import Callable, Collection
 
+from apps.access.link.awaited import Awaited
 from apps.access.link.directory import Addressee, Directory
 from apps.access.link.store import FAILOVER, Feed
 from apps.core.devices.models import Device
@@ -85,6 +86,8 @@ class Forwarder:
             devices = list(presence.placed(Device.objects.filter(ue_id__in=batch).exclude(route="")))
             memberships = groups.memberships([device.ue_id for device in devices])
             recipients = []
+            placed = any(device.fresh_lat is not None for device in devices)
+            awaited = Awaited(inbox.awaited_areas() if placed else {})  # For the circles among them.
             for device in devices:
                 each = Addressee(
                     device.ue_id, frozenset(device.service_ids), memberships.get(device.ue_id, {})
@@ -93,9 +96,8 @@ class Forwarder:
                 if device.fresh_lat is not None:
                     self.stale_at[each.ue_id] = time.time() + presence.fresh_for(device.position_at)
                 self.directory.file(each)
-                recipients.append(
-                    Recipient(each.ue_id, each.service_ids, each.groups, each.whereabouts.geo_ids())
-                )
+                geo_ids = each.whereabouts.geo_ids() | awaited.around(each.whereabouts)
+                recipients.append(Recipient(each.ue_id, each.service_ids, each.groups, geo_ids))
             backlogs = inbox.backlogs(recipients, tail or feed.deliveries, BACKLOG) if recipients else []
             _hand_over(
                 [(each.ue_id, held) for each, own in zip(recipients, backlogs, strict=True) for held in own]

@@ -11,6 +11,7 @@ from typing import Any
 from django.conf import settings
 
 from apps.access.link import outgoing, places, store
+from apps.access.link.awaited import Awaited
 from apps.access.link.batches import Batches
 from apps.access.link.crossings import Crossings
 from apps.access.link.directory import Directory
@@ -39,7 +40,7 @@ class Hub:
         self.database = database
         self.reader = reader
         self.areas = reader.feed.areas
-        self.awaited = reader.first_awaited
+        self.awaited = Awaited(reader.first_awaited)
         self.directory: Directory[Session] = Directory()
         self.observers: list[Callable[[Changes], None]] = []
         self.woken = asyncio.Event()
@@ -108,7 +109,7 @@ class Hub:
         if not (moved_only and session.whereabouts.is_filed_like(before)):
             self.directory.file(session)
         self.crossings.look(session)
-        if entered := self.awaited.keys() & session.whereabouts.entered_since(before):
+        if entered := self.awaited.entered(session.whereabouts, before):
             session.passed |= entered
             self.catch_up(session)
 
@@ -128,7 +129,7 @@ class Hub:
             self.batches.add(deliveries.note_unanswered, frame, lambda _: None)
 
     def _take_back(self, session: Session, ended: Callable[[Held], bool]) -> None:
-        """The device may have those that have left, so the trace says so."""
+        """The device may have those that have left, so they are noted for the trace and for `withdraw`."""
         flights = session.outgoing.flights.values()
         self._note_unanswered(session, [flight for flight in flights if ended(flight.held)])
         session.outgoing.withdraw(ended)
@@ -208,7 +209,7 @@ class Hub:
         self.places.save_some()
         if clock >= self._tidy_at:
             self._tidy_at = clock + TIDY
-            self.awaited = {geo_id: until for geo_id, until in self.awaited.items() if until > now}
+            self.awaited.expire(now)
 
     async def _round(self) -> None:
         # Writes come first, so that a backlog never holds what was answered before it was asked for.
@@ -252,12 +253,12 @@ class Hub:
             self.woken.set()
 
     def _recipient(self, session: Session) -> Recipient:
-        geo_ids = session.passed | (self.awaited.keys() & session.whereabouts.geo_ids())
+        geo_ids = session.passed | self.awaited.around(session.whereabouts)
         return Recipient(session.ue_id, session.service_ids, session.groups, geo_ids, session.connected_at)
 
     def _deliver(self, held: Held) -> None:
         if held.geo_id:
-            self.awaited[held.geo_id] = max(held.until, self.awaited.get(held.geo_id, 0))
+            self.awaited.add(held.geo_id, held.until)
         now, written = time.time(), []
         at_once = held.until > now and _is_the_same_for_all(held)
         for session in self.directory.recipients(held):
@@ -285,7 +286,7 @@ class Hub:
             self.close(session, Close.FORBIDDEN, "The operator has erased this device.")
         if ended := _ended(news):
             for session in self.sending:
-                session.outgoing.withdraw(ended)
+                self._take_back(session, ended)
                 self._feed(session)
         if news.areas:
             self.areas = news.areas

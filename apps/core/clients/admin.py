@@ -62,7 +62,7 @@ class ClientAdmin(Page):
 
     def get_fields(self, request: HttpRequest, obj: Client | None = None) -> list[str]:
         secret = ["signing_secret"] if self.has_operate_permission(request) else []
-        rights = ["role", "ids", "services", "release16", "rate_limit"]
+        rights = ["role", "ids", "services", "positions", "release16", "rate_limit"]
         own = ["name", "client_id", *secret, *rights, "enabled", "overlaps", "created_at"]
         return own if obj else ["name", *rights]
 

@@ -40,6 +40,9 @@ class Client(models.Model):
     release16 = models.BooleanField(
         "Release 16", default=False, help_text="Gets no reception reports, which Release 16 does not know."
     )
+    positions = models.BooleanField(
+        "right to positions", default=False, help_text="Its uplink notifications say where the vehicle was."
+    )
     rate_limit = models.PositiveIntegerField(
         null=True,
         blank=True,

@@ -37,6 +37,7 @@ def create_client(
     ids: Sequence[str] = (),
     services: Sequence[str] = (),
     release16: bool = False,
+    positions: bool = False,
     **limits: int | None,
 ) -> tuple[Client, str]:
     """Returns the client and its secret, which is stored only as a hash."""
@@ -48,6 +49,7 @@ def create_client(
         ids=list(ids),
         services=list(services),
         release16=release16,
+        positions=positions,
         **limits,
     )
     return client, secret

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 PREFIX = "qk:"
 DEPTH = 22
@@ -19,11 +20,33 @@ def is_tile(geo_id: str) -> bool:
 
 def tile_at(lat: float, lon: float) -> str:
     """The geoId of the smallest tile that holds the position. Its prefixes are the larger ones."""
+    return _name(min(_column(lon), TILES - 1), _row(lat), DEPTH)
+
+
+def _column(lon: float) -> int:
+    return math.floor((lon + 180) / 360 * TILES)
+
+
+def _row(lat: float) -> int:
     north = math.asinh(math.tan(math.radians(max(-MAX_LATITUDE, min(MAX_LATITUDE, lat)))))
-    x = min(int((lon + 180) / 360 * TILES), TILES - 1)
-    y = max(0, min(int((0.5 - north / math.tau) * TILES), TILES - 1))
+    return max(0, min(int((0.5 - north / math.tau) * TILES), TILES - 1))
+
+
+def _name(x: int, y: int, depth: int) -> str:
     # Read as decimals, the binary digits of x and y add up to the quadkey's digits without a carry.
-    return f"{PREFIX}{int(f'{x:b}') + 2 * int(f'{y:b}'):0{DEPTH}d}"
+    return f"{PREFIX}{int(f'{x:b}') + 2 * int(f'{y:b}'):0{depth}d}"
+
+
+def covering(box: tuple[float, float, float, float], depths: Sequence[int], most: int) -> list[str]:
+    """The tiles of the greatest depth at which at most so many cover the box, or none if there is none."""
+    west, south, east, north = _column(box[0]), _row(box[1]), _column(box[2]), _row(box[3])
+    for depth in reversed(depths):
+        shift = DEPTH - depth
+        columns = range(west >> shift, (east >> shift) + 1)[: 1 << depth]
+        rows = range(north >> shift, (south >> shift) + 1)
+        if len(columns) * len(rows) <= most:
+            return [_name(x % (1 << depth), y, depth) for x in columns for y in rows]
+    return []
 
 
 def bounds(tile: str) -> tuple[float, float, float, float]:

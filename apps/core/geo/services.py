@@ -6,7 +6,7 @@ import shapely
 from django.db import transaction
 from django.db.models import QuerySet
 
-from apps.core.geo import quadkeys
+from apps.core.geo import circles, quadkeys
 from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex, Whereabouts
 from apps.core.runtime.models import Topic
@@ -57,8 +57,12 @@ def add_unlisted(shape: shapely.Geometry, prefix: str = "shape:") -> str:
 
 
 def delete_unlisted(geo_id: str) -> None:
-    Area.objects.filter(geo_id=geo_id).delete()
-    changes.announce(Topic.AREAS, geo_id)
+    delete_all_unlisted([geo_id])
+
+
+def delete_all_unlisted(geo_ids: list[str]) -> None:
+    Area.objects.filter(geo_id__in=geo_ids).delete()
+    changes.announce(Topic.AREAS, *geo_ids)
 
 
 def _near(shape: shapely.Geometry) -> Iterator[Area]:
@@ -80,15 +84,16 @@ def overlapping(geo_id: str, service_id: str) -> list[str]:
 
 
 def is_offered(geo_id: str, service_id: str) -> bool:
-    """A tile counts if areas that offer the service cover half of it, so a border leaves none unserved."""
-    if not quadkeys.is_tile(geo_id):
+    """A tile or circle counts if areas that offer the service cover half, so borders leave no gap."""
+    circle = circles.named(geo_id)
+    if not (circle or quadkeys.is_tile(geo_id)):
         return any(
             area.offers(service_id)
             for area in Area.objects.filter(geo_id=geo_id, listed=True).only("services")
         )
-    tile = shapely.box(*quadkeys.bounds(geo_id))
-    parts = [area.shape & tile for area in _near(tile) if area.offers(service_id)]
-    return shapely.union_all(parts).area >= tile.area / 2
+    shape = circle.shape if circle else shapely.box(*quadkeys.bounds(geo_id))
+    parts = [area.shape & shape for area in _near(shape) if area.offers(service_id)]
+    return shapely.union_all(parts).area >= shape.area / 2
 
 
 def named_services() -> set[str]:

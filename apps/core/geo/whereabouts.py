@@ -8,7 +8,7 @@ from typing import NamedTuple
 import shapely
 from django.db.models import QuerySet
 
-from apps.core.geo import quadkeys
+from apps.core.geo import circles, quadkeys
 from apps.core.geo.models import Area
 
 CELLS = 1024  # To a degree: about 100 m.
@@ -18,11 +18,15 @@ MAX_CELLS = 200_000
 class Whereabouts(NamedTuple):
     names: frozenset[str] = frozenset()  # The named areas around its position, and what it subscribed to.
     tile: str = ""
+    point: tuple[float, float] | None = None  # Latitude and longitude.
 
     def is_in(self, geo_id: str) -> bool:
-        return geo_id in self.names or (self.tile.startswith(geo_id) and quadkeys.is_tile(geo_id))
+        if geo_id in self.names or (self.tile.startswith(geo_id) and quadkeys.is_tile(geo_id)):
+            return True
+        return bool(self.point and (circle := circles.named(geo_id)) and circle.holds(*self.point))
 
     def geo_ids(self) -> set[str]:
+        """Without the circles around it, which are countless."""
         return {*self.names, *quadkeys.enclosing(self.tile)}
 
     def entered_since(self, before: "Whereabouts") -> set[str]:
@@ -37,8 +41,21 @@ class Whereabouts(NamedTuple):
         return self.names == other.names and self.tile[:end] == other.tile[:end]
 
     def index_keys(self) -> set[str]:
-        """Includes the `quadkeys.index_key` of each of its geoIds."""
-        return {*map(quadkeys.index_key, self.names), *quadkeys.enclosing(self.tile, quadkeys.INDEX_DEPTHS)}
+        """Includes one of the `search_keys` of each geoId that it is in, and its `single_key`."""
+        named = (key(name) for name in self.names for key in (quadkeys.index_key, single_key))
+        return {*named, *quadkeys.enclosing(self.tile, quadkeys.INDEX_DEPTHS)}
+
+
+def search_keys(geo_id: str) -> list[str]:
+    """Where the devices in an area are filed."""
+    circle = circles.named(geo_id)
+    return [quadkeys.index_key(geo_id), *(circle.tiles(quadkeys.INDEX_DEPTHS, 400) if circle else ())]
+
+
+def single_key(geo_id: str) -> str:
+    """For what is filed once, and looked up by a device's `index_keys`. Empty stands for everywhere."""
+    circle = circles.named(geo_id)
+    return "".join(circle.tiles(quadkeys.INDEX_DEPTHS, 1)) if circle else quadkeys.index_key(geo_id)
 
 
 class AreaIndex:
@@ -73,7 +90,8 @@ class AreaIndex:
     def locate(self, lat: float | None, lon: float | None, subscribed: Iterable[str] = ()) -> Whereabouts:
         if lat is None or lon is None:
             return Whereabouts(frozenset(subscribed))
-        return Whereabouts(frozenset((*subscribed, *self._around(lat, lon))), quadkeys.tile_at(lat, lon))
+        names = frozenset((*subscribed, *self._around(lat, lon)))
+        return Whereabouts(names, quadkeys.tile_at(lat, lon), (lat, lon))
 
     def _around(self, lat: float, lon: float) -> list[str]:
         """A border belongs to the areas on both sides."""

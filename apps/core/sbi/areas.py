@@ -1,11 +1,11 @@
-"""GeographicArea (TS 29.572 clause 6.1.6.2.5)."""
+"""GeographicArea (TS 29.572 clause 6.1.6.2.5), and the geoId that names an area."""
 
 from typing import Any
 
 import shapely
 from django.conf import settings
 
-from apps.core.geo import shapes
+from apps.core.geo import circles, shapes
 from apps.core.geo.geometry import GeometryError
 from apps.core.sbi import fields, problems
 from apps.core.sbi.serializers import DataType
@@ -35,6 +35,28 @@ SHAPES = {
         "confidence",
     ],
 }
+
+
+class GeoId(fields.Identifier):
+    def to_internal_value(self, data: Any) -> str:
+        if reason := fault_of(super().to_internal_value(data)):
+            fields.incorrect(reason)
+        return data
+
+
+def fault_of(geo_id: str) -> str:
+    """Any name will do, but for a circle that cannot be read."""
+    try:
+        if circles.is_meant(geo_id) and not circles.named(geo_id):
+            circles.read(geo_id)
+    except ValueError as error:
+        return str(error)
+    return ""
+
+
+def require_geo_id(geo_id: str, pointer: str = "/geoId") -> None:
+    if reason := fault_of(geo_id):
+        raise problems.invalid("MANDATORY_IE_INCORRECT", {pointer: reason})
 
 
 class GeographicalCoordinates(DataType):
@@ -75,6 +97,19 @@ def outline(area: dict[str, Any], pointer: str = "/geoArea") -> shapely.Geometry
         return _outline({name: area[name] for name in SHAPES[area["shape"]]})
     except GeometryError as error:
         raise problems.invalid("MANDATORY_IE_INCORRECT", {pointer: str(error)}) from None
+
+
+def as_circle(area: dict[str, Any]) -> circles.Circle | None:
+    """None for any other shape, and for a circle that `outline` would refuse."""
+    needed = SHAPES[area["shape"]]
+    radius = ("uncertainty" in needed and area["uncertainty"]) or settings.VAE_POINT_RADIUS
+    if {*needed} <= {
+        "point",
+        "uncertainty",
+        "altitude",
+    } and circles.MIN_RADIUS <= radius <= shapes.MAX_RADIUS:
+        return circles.Circle(area["point"]["lat"], area["point"]["lon"], radius)
+    return None
 
 
 def _outline(area: dict[str, Any]) -> shapely.Geometry:

@@ -1,15 +1,27 @@
 from django.contrib import admin
+from django.utils.html import format_html
 
 from apps.core.devices.admin import DeliveryAdmin
+from apps.core.devices.services.known_areas import is_known
 from apps.core.outbox.admin import NotifiedPage
 from apps.core.runtime.adminkit import ReadOnlyPage, without_password
 from apps.core.sbi.admin import STATE_FILTER, ResourcePage
+from apps.vae.message_delivery import hazards
 from apps.vae.message_delivery.models import (
     DownlinkMessageDelivery,
+    PendingWithdrawal,
     Subscription,
     UndeliveredUplink,
     UplinkId,
+    Withdrawal,
 )
+
+
+def _marked(text: str, geo_id: str) -> str:
+    if geo_id.startswith(hazards.SHAPE) or is_known(geo_id, max_age=2):
+        return text
+    hint = f"No area has the geoId {geo_id}, and no vehicle has subscribed to it."
+    return format_html('{} <strong class="vae-mark vae-warning" title="{}">unknown area</strong>', text, hint)
 
 
 @admin.register(Subscription)
@@ -21,11 +33,15 @@ class SubscriptionAdmin(NotifiedPage):
         "Uplink messages stop, and those that wait are cancelled. Its deliveries end, and each without "
         "a result is reported as FAIL. The client gets 404 for it from now on."
     )
-    list_display = ["app_ser_id", "service_id", "geo_id", "client", "notif_uri", "state", "created_at"]
+    list_display = ["app_ser_id", "service_id", "area", "client", "notif_uri", "state", "created_at"]
     list_filter = [STATE_FILTER, "client", "service_id", "geo_id"]
     search_fields = ["app_ser_id", "service_id", "geo_id", "client__name", "data__notifUri"]
     search_help_text = "URI, appSerId, serviceId, geoId, notifUri or client"
     fields = [*ResourcePage.common_fields, "traffic"]
+
+    @admin.display(description="geoId", ordering="geo_id")
+    def area(self, subscription: Subscription) -> str:
+        return _marked(subscription.geo_id, subscription.geo_id)
 
     @admin.display(description="notifUri")
     def notif_uri(self, subscription: Subscription) -> str:
@@ -48,4 +64,31 @@ class UplinkIdAdmin(ReadOnlyPage):
     search_help_text = "A whole ueId or msgId"
 
 
-admin.site.register(DownlinkMessageDelivery, DeliveryAdmin)
+@admin.register(Withdrawal)
+class WithdrawalAdmin(DeliveryAdmin):
+    consequence = "The vehicle is not told that the downlink has ended."
+    empty_hint = (
+        "When a downlink with a duration ends early, the word to each vehicle that got it appears here."
+    )
+
+
+@admin.register(PendingWithdrawal)
+class PendingWithdrawalAdmin(ReadOnlyPage):
+    empty_hint = "A downlink with a duration that ends early stays here until it would have expired."
+    list_display = fields = ["__str__", "created_at", "due_at"]
+    list_filter = ["created_at"]
+    search_fields = ["delivery__uid__exact"]
+
+
+@admin.register(DownlinkMessageDelivery)
+class DownlinkAdmin(DeliveryAdmin):
+    consequence = f"{DeliveryAdmin.consequence} If it has a duration, the vehicles that got it are told."
+    list_display = ["uid", "client", "to", "service_id", "outcome", "state", "created_at"]
+    fields = ["to", *DeliveryAdmin.fields[1:5], "progress", *DeliveryAdmin.fields[5:]]
+
+    @admin.display(description="address")
+    def to(self, delivery: DownlinkMessageDelivery) -> str:
+        return _marked(delivery.address, delivery.geo_id)
+
+    def progress(self, delivery: DownlinkMessageDelivery) -> str:
+        return ", ".join(f"{count:,} {what}" for what, count in hazards.progress(delivery).items())

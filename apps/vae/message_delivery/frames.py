@@ -1,15 +1,15 @@
-"""`uplink` from a vehicle; `downlink` and `undelivered` to it."""
+"""`uplink` from a vehicle; `downlink`, `withdraw` and `undelivered` to it."""
 
 from apps.access.link.handlers import Frame, replier
 from apps.access.link.hub import Hub
 from apps.access.link.session import Session
 from apps.access.v1ae.services import requests
 from apps.core.devices.kinds import DeliveryKind
-from apps.core.sbi import fields
+from apps.core.sbi import areas, fields
 from apps.core.sbi.serializers import DataType
 from apps.core.sbi.services import require_service
 from apps.vae.message_delivery import services, v1ae
-from apps.vae.message_delivery.models import DownlinkMessageDelivery, UndeliveredUplink
+from apps.vae.message_delivery.models import DownlinkMessageDelivery, UndeliveredUplink, Withdrawal
 
 DOWNLINK = DeliveryKind(
     DownlinkMessageDelivery,
@@ -18,13 +18,14 @@ DOWNLINK = DeliveryKind(
     needs_accepts=False,
 )
 UNDELIVERED = DeliveryKind(UndeliveredUplink)
+WITHDRAW = DeliveryKind(Withdrawal)
 
 
 class Uplink(DataType):
     serviceId = fields.Identifier(required=True)
     payload = fields.Payload(required=True)
     msgId = fields.Identifier()
-    geoId = fields.Identifier()
+    geoId = areas.GeoId()
 
 
 def uplink(hub: Hub, session: Session, frame: Frame) -> None:

@@ -1,8 +1,10 @@
 from typing import Any
 
 from django.db import models
+from django.utils import timezone
 
 from apps.core.devices.models import Delivery
+from apps.core.runtime.background.errands import Errand
 from apps.core.sbi.models import Resource
 
 SUBSCRIPTIONS = "/vae-message-delivery/v1/subscriptions"
@@ -59,6 +61,36 @@ class UndeliveredUplink(Delivery):
 
     def representation(self) -> dict[str, Any]:
         return self.content
+
+
+class Withdrawal(Delivery):
+    """A `withdraw` frame, which tells one vehicle that a downlink has ended early."""
+
+    class Meta:
+        proxy = True
+
+    @property
+    def path(self) -> str:
+        return "/link/v1"
+
+    def representation(self) -> dict[str, Any]:
+        return self.content
+
+
+class PendingWithdrawal(Errand):
+    """A delivery, or all of a subscription's, that has ended early. Its vehicles are owed `withdraw`."""
+
+    delivery = models.ForeignKey(
+        Delivery, models.DO_NOTHING, db_constraint=False, db_index=False, null=True, related_name="+"
+    )
+    resource = models.ForeignKey(
+        Resource, models.DO_NOTHING, db_constraint=False, db_index=False, null=True, related_name="+"
+    )
+    counts = models.JSONField(default=list, help_text="Answered and unanswered frames, at the last look.")
+    created_at = models.DateTimeField(default=timezone.now)
+
+    def __str__(self) -> str:
+        return f"d-{self.delivery_id}" if self.delivery_id else str(self.resource_id)
 
 
 class UplinkId(models.Model):

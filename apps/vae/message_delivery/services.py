@@ -15,12 +15,11 @@ from apps.core.clients.principals import Principal
 from apps.core.devices.addresses import address
 from apps.core.devices.services import deliveries, groups, precedence
 from apps.core.devices.services.positions import Position
-from apps.core.geo import quadkeys
-from apps.core.geo.whereabouts import Whereabouts
+from apps.core.geo.whereabouts import Whereabouts, single_key
 from apps.core.outbox import subscribers
 from apps.core.outbox.services import NOTIFICATIONS, Notice, have_room, notify_some
 from apps.core.runtime.database import bulk, prepared
-from apps.core.sbi import features
+from apps.core.sbi import areas, features
 from apps.core.sbi.models import live
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import (
@@ -33,7 +32,7 @@ from apps.core.sbi.services import (
     require_service,
     with_expiry,
 )
-from apps.vae.message_delivery import uplink_ids
+from apps.vae.message_delivery import hazards, uplink_ids
 from apps.vae.message_delivery.models import DownlinkMessageDelivery, Subscription
 
 
@@ -69,7 +68,7 @@ def _save(principal: Principal, subscription: Subscription, document: dict[str, 
     subscription.app_ser_id = document["appSerId"]
     subscription.service_id = document["serviceId"]
     subscription.geo_id = document.get("geoId", "")
-    subscription.geo_key = quadkeys.index_key(subscription.geo_id)
+    subscription.geo_key = single_key(subscription.geo_id)
     subscribers.save(subscription, document)
 
 
@@ -97,23 +96,31 @@ def deliver_downlink(
     seen = _last_seen(principal.client_id, subscription_id[:64])
     for subscription in seen[:1]:
         with contextlib.suppress(Problem):  # It may be due to what has changed.
-            if deliveries.hold_if(
-                delivery := _downlink(principal, subscription, read()), _unchanged(subscription)
+            if _is_one_row(document := read()) and deliveries.hold_if(
+                delivery := _downlink(principal, subscription, document), _unchanged(subscription)
             ):
                 return delivery
     seen.clear()
     seen.append(subscription := find_by_id(Subscription, principal, subscription_id))
-    deliveries.hold(delivery := _downlink(principal, subscription, read()))
+    with contextlib.nullcontext() if _is_one_row(document := read()) else transaction.atomic():
+        deliveries.hold(delivery := _downlink(principal, subscription, document))
     return delivery
+
+
+def _is_one_row(document: dict[str, Any]) -> bool:
+    return "geoArea" not in document or bool(areas.as_circle(document["geoArea"]))
 
 
 def _downlink(
     principal: Principal, subscription: Subscription, document: dict[str, Any]
 ) -> DownlinkMessageDelivery:
+    shaped = "geoArea" in document
+    if shaped:
+        require_one_of(document, "geoId", "geoArea")
     # Not the subscription's area by default: a forgotten ueId must not become a broadcast.
-    require_one_of(document, "ueId", "groupId", unless="geoId")
+    require_one_of(document, "ueId", "groupId", unless="geoArea" if shaped else "geoId")
     service_id = document.get("serviceId", subscription.service_id)
-    geo_id = document.get("geoId", subscription.geo_id)
+    geo_id = "" if shaped else document.get("geoId", subscription.geo_id)
     group_id = document.get("groupId", "")
     require_service(principal, service_id)
     if group_id:
@@ -123,11 +130,16 @@ def _downlink(
     if document.get("receptionRepReq", True) and not principal.release16:
         require_room(NOTIFICATIONS, principal.client_id)
 
+    timed = "duration" in document
     # A response without a duration would promise to hold it for ever (TS 29.486 table 6.1.6.2.2-1).
     document = {"duration": expiry_in(settings.VAE_HOLD)} | document
     data, expires_at = with_expiry(features.negotiate(document, subscribers.SUPPORTED))
     frame = {"type": "downlink", "serviceId": service_id, "payload": data.pop("payload")}
     frame |= {name: value for name, value in (("groupId", group_id), ("geoId", geo_id)) if value}
+    if timed:
+        frame["expires"] = data["duration"]
+    if shaped:
+        frame["geoArea"], geo_id = data["geoArea"], hazards.geo_id_for(data["geoArea"])
     to = address(document.get("ueId", ""), group_id, geo_id)
     return deliveries.draft(
         DownlinkMessageDelivery,
@@ -166,7 +178,9 @@ def reception_reports(settled: list[DownlinkMessageDelivery]) -> Iterator[Notice
 @prepared.rows
 def _routes(service_ids: set[str], keys: set[str], now: datetime) -> QuerySet[Subscription]:
     wanted = Subscription.objects.filter(live(now=now), service_id__in=service_ids, geo_key__in=keys)
-    return wanted.filter(client__enabled=True).annotate(allowed=F("client__services"))
+    return wanted.filter(client__enabled=True).annotate(
+        allowed=F("client__services"), sees_positions=F("client__positions")
+    )
 
 
 def deliver_uplinks(uplinks: Sequence[Uplink]) -> list[Problem | None]:
@@ -242,8 +256,8 @@ def _matches(uplinks: Sequence[Uplink]) -> list[list[Notice]]:
     ]
 
 
-def _uplink_notice(uplink: Uplink, subscription: Subscription, uri: str, priority: int) -> Notice:
-    body = {
+def _uplink_notice(uplink: Uplink, subscription: Any, uri: str, priority: int) -> Notice:
+    body: dict[str, Any] = {
         "resourceUri": uri,
         "ueId": uplink.ue_id,
         "serviceId": uplink.service_id,
@@ -252,6 +266,8 @@ def _uplink_notice(uplink: Uplink, subscription: Subscription, uri: str, priorit
     named = uplink.geo_ids and subscription.geo_id not in uplink.geo_ids
     if geo_id := uplink.geo_ids[0] if named else subscription.geo_id:
         body["geoId"] = geo_id
+    if uplink.position and subscription.sees_positions:
+        body["position"] = uplink.position.as_json()
     lifetime = settings.VAE_UPLINK_LIFETIME
     return subscribers.notice(
         subscription,

@@ -21,7 +21,7 @@ from apps.core.outbox.fields import OutboundUri
 from apps.core.outbox.models import Notification
 from apps.core.outbox.outcomes import Style
 from apps.core.outbox.services import NOTIFICATIONS, Notice, notify, remove
-from apps.core.sbi import fields, problems
+from apps.core.sbi import areas, fields, problems
 from apps.core.sbi.services import require_room, require_service
 from apps.vae.message_delivery import services
 
@@ -39,7 +39,7 @@ class Payload(fields.Payload):
 class Uplink(FromVehicle):
     payload = fields.Array(Payload(), MAX_PAYLOADS, required=True)
     v2x_service_id = fields.Identifier(required=True)
-    geo_id = fields.Array(fields.Identifier(), MAX_SUBSCRIBED_AREAS)
+    geo_id = fields.Array(areas.GeoId(), MAX_SUBSCRIBED_AREAS)
     message_reception_ind = fields.String()
     message_reception_uri = OutboundUri()
 

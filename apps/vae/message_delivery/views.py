@@ -1,5 +1,6 @@
 from functools import partial
 
+import orjson
 from django.http import HttpRequest, HttpResponse
 from drf_spectacular.utils import extend_schema_view
 
@@ -8,11 +9,12 @@ from apps.core.sbi.openapi import EXAMPLE_NOTIF_URI, TEST_NOTIFICATION, Api, cal
 from apps.core.sbi.services import find, find_by_id
 from apps.core.sbi.updates import Patch
 from apps.core.sbi.views import MERGE_PATCH, ApiView, EditableResourceView, ResourceView
-from apps.vae.message_delivery import services
+from apps.vae.message_delivery import hazards, services
 from apps.vae.message_delivery.models import SUBSCRIPTIONS, DownlinkMessageDelivery, Subscription
 from apps.vae.message_delivery.serializers import (
     RESULT,
     DownlinkMessageDeliveryData,
+    DownlinkMessageDeliveryState,
     MessageDeliverySubscriptionData,
     MsgDelSubscDataPatch,
     UplinkMessageDeliveryData,
@@ -40,6 +42,12 @@ REPORT = callback(
 )
 
 
+def _warned(response: HttpResponse, geo_id: str) -> HttpResponse:
+    if warning := hazards.warning(geo_id):
+        response["Warning"] = warning
+    return response
+
+
 class SubscriptionsView(ApiView):
     @api.operation(
         "CreateIndividualMessageDeliveryDataSubscription",
@@ -59,9 +67,8 @@ class SubscriptionsView(ApiView):
         ],
     )
     def post(self, request: HttpRequest) -> HttpResponse:
-        return responses.created(
-            services.subscribe(self.principal, self.body(MessageDeliverySubscriptionData))
-        )
+        subscription = services.subscribe(self.principal, self.body(MessageDeliverySubscriptionData))
+        return _warned(responses.created(subscription), subscription.geo_id)
 
 
 @extend_schema_view(
@@ -99,10 +106,13 @@ class SubscriptionView(EditableResourceView):
     # The first release named their argument.
 
     def put(self, request: HttpRequest, subscriptionId: str) -> HttpResponse:  # type: ignore[override]
-        return super().put(request)
+        return self._checked(super().put(request))
 
     def patch(self, request: HttpRequest, subscriptionId: str) -> HttpResponse:  # type: ignore[override]
-        return super().patch(request)
+        return self._checked(super().patch(request))
+
+    def _checked(self, response: HttpResponse) -> HttpResponse:
+        return _warned(response, orjson.loads(response.content).get("geoId", ""))
 
 
 class DeliveriesView(ApiView):
@@ -116,17 +126,19 @@ class DeliveriesView(ApiView):
             "To a vehicle": {"ueId": "car-7", "payload": "SWNlIGFoZWFk"},
             "To a group": {"groupId": "convoy-1", "payload": "SWNlIGFoZWFk"},
             "To an area": {"geoId": "qk:1202", "payload": "SWNlIGFoZWFk", "receptionRepReq": False},
+            "To a circle": {"geoId": "geo:48.16,11.56;u=500", "payload": "SWNlIGFoZWFk"},
         },
         callbacks=[REPORT],
     )
     def post(self, request: HttpRequest, subscriptionId: str) -> HttpResponse:
         read = partial(self.body, DownlinkMessageDeliveryData)
-        return responses.created(services.deliver_downlink(self.principal, subscriptionId, read))
+        delivery = services.deliver_downlink(self.principal, subscriptionId, read)
+        return _warned(responses.created(delivery), "" if "geoArea" in delivery.data else delivery.geo_id)
 
 
 @extend_schema_view(
     get=api.operation(
-        "ReadIndividualDownlinkMessageDelivery", "Read a delivery", response=DownlinkMessageDeliveryData
+        "ReadIndividualDownlinkMessageDelivery", "Read a delivery", response=DownlinkMessageDeliveryState
     ),
     delete=api.operation("DeleteMessageDelivery", "Withdraw a delivery", status=204),
 )
@@ -135,3 +147,7 @@ class DeliveryView(ResourceView):
         subscription = find_by_id(Subscription, self.principal, self.kwargs["subscriptionId"])
         deliveries = DownlinkMessageDelivery.objects.filter(resource=subscription)
         return find(deliveries, self.principal, uid=self.kwargs["dlDeliveryId"])
+
+    def get(self, request: HttpRequest, **_: str) -> HttpResponse:
+        delivery = self.resource()
+        return responses.json_response(delivery.representation() | {"progress": hazards.progress(delivery)})

@@ -7,7 +7,7 @@ from apps.access.link import store
 from apps.access.link.handlers import Frame
 from apps.access.link.hub import Hub
 from apps.access.link.session import Session
-from apps.core.sbi import fields
+from apps.core.sbi import areas, fields
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.serializers import DataType
 from apps.core.sbi.services import require_service
@@ -19,7 +19,7 @@ _discover = store.each(services.discover)
 
 
 class Discover(DataType):
-    geoId = fields.Identifier(required=True)
+    geoId = areas.GeoId(required=True)
     serviceId = fields.Identifier(required=True)
 
 

@@ -14,6 +14,7 @@ from apps.core.geo.services import is_offered
 from apps.core.outbox import remotes
 from apps.core.outbox.http import Failure
 from apps.core.outbox.models import Remote
+from apps.core.sbi.areas import require_geo_id
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import require_service
 
@@ -30,6 +31,7 @@ _asking = threading.Lock()
 def query(principal: Principal, geo_id: str, service_id: str) -> dict[str, Any]:
     """Query_ServiceContinuity (TS 29.486 clause 5.6.2.2). It never asks on, so peers cannot loop."""
     require_service(principal, service_id, "query service-id")
+    require_geo_id(geo_id, "path geoId")
     if "\0" in geo_id or not is_offered(geo_id, service_id):
         raise Problem(
             404, f"This server does not offer service {service_id} in this area.", "RESOURCE_NOT_FOUND"

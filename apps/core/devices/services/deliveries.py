@@ -163,7 +163,7 @@ def _missing_member(delivery: Delivery) -> str | None:
     for ue_id, client_id, service_ids, lat, lon, geo_ids in silent.iterator(chunk_size=100):
         if client_id is None:  # Only the operator has named it, so its services and its place are unknown.
             return ue_id
-        inside = areas.locate(lat, lon, geo_ids).geo_ids() if areas else ()
+        inside = [delivery.geo_id] if areas and areas.locate(lat, lon, geo_ids).is_in(delivery.geo_id) else []
         if concerns(Recipient(ue_id, service_ids, {}, inside), delivery.service_id, delivery.geo_id):
             return ue_id
     return None
@@ -252,13 +252,20 @@ def withdraw_all(resource: Resource) -> None:
     changes.announce(Topic.RESOURCE, resource.pk)
 
 
+def _is_over() -> Exists:
+    """Until then, its answers tell its progress, and who is owed its withdrawal."""
+    lives = Q(held=True) | Q(expires_at__gt=timezone.now())
+    return ~Exists(Delivery.objects.filter(lives, pk=OuterRef("delivery")))
+
+
 def purge_receipts() -> int:
-    needed = Delivery.objects.filter(pk=OuterRef("delivery"), held=True)
-    return delete_batch(Receipt.objects.filter(~Exists(needed), at__lt=ago(settings.VAE_RETENTION_SUCCESS)))
+    return delete_batch(Receipt.objects.filter(_is_over(), at__lt=ago(settings.VAE_RETENTION_SUCCESS)))
 
 
 def purge_unanswered() -> int:
-    return delete_batch(Unanswered.objects.filter(sent_at__lt=ago(settings.VAE_RETENTION_SUCCESS)))
+    return delete_batch(
+        Unanswered.objects.filter(_is_over(), sent_at__lt=ago(settings.VAE_RETENTION_SUCCESS))
+    )
 
 
 def purge_deliveries() -> int:

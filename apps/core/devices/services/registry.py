@@ -16,7 +16,7 @@ from apps.core.runtime.background.housekeeping import BATCH
 from apps.core.runtime.database import bulk
 from apps.core.runtime.models import Topic
 from apps.core.runtime.processes import changes
-from apps.core.sbi import problems
+from apps.core.sbi import areas, problems
 
 # The write that changes nothing locks existing rows, in the same order as every other batch.
 LOCK_EXISTING = "ON CONFLICT (ue_id) DO UPDATE SET ue_id = excluded.ue_id"
@@ -169,6 +169,7 @@ def save_subscribed(lists: Sequence[Subscribed]) -> None:
 
 
 def with_area(subscribed: Collection[str], geo_id: str) -> frozenset[str]:
+    areas.require_geo_id(geo_id)
     geo_ids = frozenset({*subscribed, geo_id})
     if len(geo_ids) > MAX_SUBSCRIBED_AREAS:
         reason = f"would pass the limit of {MAX_SUBSCRIBED_AREAS} subscribed areas"

@@ -31,6 +31,7 @@ class Command(DatabaseCommand):
         parser.add_argument(
             "--services", type=comma_list, metavar="ID,ID", help="the V2X services it may use (default: any)"
         )
+        parser.add_argument("--positions", action="store_true", help="let it see where vehicles are")
         parser.add_argument("--release16", action="store_true", help="send it no reception reports")
         for name in LIMITS:
             noun = getattr(Client._meta.get_field(name), "verbose_name", "")
@@ -57,7 +58,9 @@ class Command(DatabaseCommand):
         if Client.objects.filter(name=name).exists():
             self.stderr.write(f"Another client is named {name} too. This one will not see its resources.")
         limits = {limit: options.get(limit) for limit in LIMITS}
-        client, secret = create_client(name, role, ids, services or [], options["release16"], **limits)
+        client, secret = create_client(
+            name, role, ids, services or [], options["release16"], options.get("positions", False), **limits
+        )
         credentials = {"client_id": client.application.client_id, "client_secret": secret}
         if options["json"]:
             self.stdout.write(json.dumps(credentials))
