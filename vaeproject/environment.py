@@ -60,6 +60,14 @@ def seconds(name: str, default: float) -> float:
     return value
 
 
+def names(name: str) -> frozenset[str]:
+    """Between commas."""
+    values = frozenset(filter(None, map(str.strip, text(name).split(","))))
+    if any(re.search(r"[\s;]", value) for value in values):
+        raise SettingError(f"{name} must be a list with commas, such as 32,36,37, not {text(name)!r}.")
+    return values
+
+
 def table(name: str, default: dict[str, str], example: str = "") -> dict[str, str]:
     """KEY=VALUE pairs between commas, over the defaults."""
     pairs = [entry.partition("=") for entry in text(name).split(",") if entry.strip()]

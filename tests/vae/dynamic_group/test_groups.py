@@ -115,7 +115,7 @@ def test_ending_dissolves_it_and_tells_the_members(
     app, operator, configure, new_receiver, subscription, vehicle, new_vehicle, how, assert_no_downlink
 ):
     absent, reports = unique("car"), new_receiver()
-    group, uri = configure(vehicle, **({"duration": from_now(4)} if how == "expired" else {}))
+    group, uri = configure(vehicle, **({"duration": from_now(8)} if how == "expired" else {}))
     vehicle.receive()
     vehicle.do("join", groupId=group, ueId=absent)
     app.send(subscription, "held for the absent one", groupId=group, notifUri=reports.uri)
