@@ -7,6 +7,7 @@ from django.db.models import Q, QuerySet
 from django.utils import timezone
 
 from apps.console.models import Sample
+from apps.core.devices import kinds
 from apps.core.devices.models import Delivery, Receipt, Result
 from apps.core.outbox.models import UNDELIVERED, Attempt, Notification, Priority, State
 from apps.core.runtime import declarations
@@ -74,7 +75,8 @@ def _add_outcomes(sample: Sample, since: datetime) -> None:
     ended = Notification.objects.filter(ended_at__gt=since, ended_at__lte=sample.at)
     settled = Delivery.objects.filter(settled_at__gt=since, settled_at__lte=sample.at)
     sample.undelivered = ended.filter(state__in=UNDELIVERED).count()
-    sample.failed_deliveries = settled.filter(result=Result.FAIL).count()
+    harmless = [name for name, kind in kinds.declared().items() if kind.model.may_reach_nobody]
+    sample.failed_deliveries = settled.filter(result=Result.FAIL).exclude(kind__in=harmless).count()
 
     answered = Receipt.objects.filter(at__gt=since).order_by("-at").values_list("delivery", flat=True)
     succeeded = settled.filter(pk__in=set(answered[: LATENCIES * 4]), result=Result.SUCCESS)

@@ -63,7 +63,8 @@ NAMES = {
     f"{V1AE}.serializers": _in(f"{DELIVERY}.v1ae", "Payload", "Uplink")
     | _in(f"{GROUPS}.v1ae", "GroupMember", "IdList"),
     f"{V1AE}.services": _in(WRAPPERS, "write_frame") | _in(f"{DELIVERY}.v1ae", "report_uplink"),
-    f"{DELIVERY}.services": {"update": f"{WRAPPERS}:update_subscription"},
+    f"{DELIVERY}.services": {"update": f"{WRAPPERS}:update_subscription"}
+    | _in(f"{DELIVERY}.uplinks", "Uplink", "deliver_uplinks"),
     "apps.console.trace.stories": _in(f"{MSGIN5G}.delivery.console", "of_message")
     | _in(f"{MSGIN5G}.gateways.console", "of_parcel"),
     "apps.console.trial": _in(DEMO, "fetch_file", "fetch_token", "new_session", "success_report"),

@@ -10,6 +10,8 @@ from apps.vae.message_delivery import hazards
 from apps.vae.message_delivery.models import (
     DownlinkMessageDelivery,
     PendingWithdrawal,
+    RelayedMessage,
+    SentDenm,
     Subscription,
     UndeliveredUplink,
     UplinkId,
@@ -92,3 +94,20 @@ class DownlinkAdmin(DeliveryAdmin):
 
     def progress(self, delivery: DownlinkMessageDelivery) -> str:
         return ", ".join(f"{count:,} {what}" for what, count in hazards.progress(delivery).items())
+
+
+@admin.register(RelayedMessage)
+class RelayedMessageAdmin(DeliveryAdmin):
+    consequence = "It is no longer sent. If it is a DENM, the vehicles that got it are told."
+    empty_hint = "Uplinks of the services in VAE_RELAY appear here on their way to the vehicles around."
+    fields = ["sender", *DeliveryAdmin.fields]
+
+
+@admin.register(SentDenm)
+class SentDenmAdmin(ReadOnlyPage):
+    empty_hint = (
+        "Each DENM that is read or relayed is kept here while it is valid, for its updates and its end."
+    )
+    list_display = fields = ["action", "delivery_id", "sender", "terminates", "expires_at"]
+    list_filter = ["terminates"]
+    search_fields = ["action__startswith", "sender__exact"]

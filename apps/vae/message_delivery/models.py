@@ -93,6 +93,42 @@ class PendingWithdrawal(Errand):
         return f"d-{self.delivery_id}" if self.delivery_id else str(self.resource_id)
 
 
+class RelayedMessage(Delivery):
+    """A vehicle's uplink, as a downlink to the vehicles around."""
+
+    may_reach_nobody = True
+
+    class Meta:
+        proxy = True
+
+    @property
+    def path(self) -> str:
+        return "/link/v1"
+
+    def representation(self) -> dict[str, Any]:
+        return self.content
+
+
+class SentDenm(models.Model):
+    """One version of an event, by which its repeats are known, and its termination finds its delivery."""
+
+    action = models.TextField(db_index=True, help_text="The station, the sequence number and the service.")
+    delivery_id = models.BigIntegerField()
+    client_id = models.IntegerField(null=True, help_text="Empty if a vehicle sent it.")
+    sender = models.TextField(
+        blank=True, db_index=True, help_text="The vehicle whose limit it counts against."
+    )
+    reference_time = models.FloatField()
+    terminates = models.BooleanField()
+    expires_at = models.DateTimeField(db_index=True)
+
+    class Meta:
+        verbose_name = "sent DENM"
+
+    def __str__(self) -> str:
+        return self.action
+
+
 class UplinkId(models.Model):
     """A msgId that a vehicle has used, for the lifetime of its uplink."""
 

@@ -1,49 +1,34 @@
 import contextlib
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from datetime import datetime
+from collections.abc import Callable, Iterator
 from functools import lru_cache
-from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 from django.conf import settings
 from django.db import transaction
-from django.db.models import F, QuerySet
 from django.utils import timezone
 
 from apps.core.clients.principals import Principal
 from apps.core.devices.addresses import address
 from apps.core.devices.services import deliveries, groups, precedence
-from apps.core.devices.services.positions import Position
-from apps.core.geo.whereabouts import Whereabouts, single_key
+from apps.core.geo.whereabouts import single_key
 from apps.core.outbox import subscribers
-from apps.core.outbox.services import NOTIFICATIONS, Notice, have_room, notify_some
+from apps.core.outbox.services import NOTIFICATIONS, Notice
+from apps.core.payloads import Denm
 from apps.core.runtime.database import bulk, prepared
-from apps.core.sbi import areas, features
+from apps.core.sbi import areas, codec, features, problems
 from apps.core.sbi.models import live
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import (
     expiry_in,
     find_by_id,
-    over_limit,
     require_identity,
     require_one_of,
     require_room,
     require_service,
     with_expiry,
 )
-from apps.vae.message_delivery import hazards, uplink_ids
+from apps.vae.message_delivery import denms, hazards
 from apps.vae.message_delivery.models import DownlinkMessageDelivery, Subscription
-
-
-class Uplink(NamedTuple):
-    ue_id: str
-    service_id: str
-    payload: str
-    whereabouts: Whereabouts  # When it sent the message.
-    geo_ids: Sequence[str] = ()  # Areas that the message itself names.
-    msg_id: str = ""
-    position: Position | None = None
 
 
 @transaction.atomic
@@ -96,19 +81,58 @@ def deliver_downlink(
     seen = _last_seen(principal.client_id, subscription_id[:64])
     for subscription in seen[:1]:
         with contextlib.suppress(Problem):  # It may be due to what has changed.
-            if _is_one_row(document := read()) and deliveries.hold_if(
+            document = read()
+            if not (_has_own_shape(document) or _denm_in(subscription, document)) and deliveries.hold_if(
                 delivery := _downlink(principal, subscription, document), _unchanged(subscription)
             ):
                 return delivery
     seen.clear()
     seen.append(subscription := find_by_id(Subscription, principal, subscription_id))
-    with contextlib.nullcontext() if _is_one_row(document := read()) else transaction.atomic():
+    if denm := _denm_in(subscription, document := read()):
+        return _deliver_denm(principal, subscription, document, denm)
+    with transaction.atomic() if _has_own_shape(document) else contextlib.nullcontext():
         deliveries.hold(delivery := _downlink(principal, subscription, document))
     return delivery
 
 
-def _is_one_row(document: dict[str, Any]) -> bool:
-    return "geoArea" not in document or bool(areas.as_circle(document["geoArea"]))
+def _has_own_shape(document: dict[str, Any]) -> bool:
+    return "geoArea" in document and not areas.as_circle(document["geoArea"])
+
+
+def _denm_in(subscription: Subscription, document: dict[str, Any]) -> Denm | None:
+    is_read = document.get("serviceId", subscription.service_id) in settings.VAE_READ_PAYLOADS
+    reading = denms.read(document["payload"]) if is_read else None
+    return reading if isinstance(reading, Denm) else None
+
+
+@transaction.atomic
+def _deliver_denm(
+    principal: Principal, subscription: Subscription, document: dict[str, Any], denm: Denm
+) -> DownlinkMessageDelivery:
+    """It supplies the area and the duration that the request leaves out."""
+    service_id = document.get("serviceId", subscription.service_id)
+    ended = denms.deliveries_of(
+        denms.earlier(service_id, denm, principal.client_id) if denm.termination else ()
+    )
+    if not document.keys() & {"ueId", "groupId", "geoId", "geoArea"}:
+        if circle := denms.circle_of(denm, settings.VAE_POINT_RADIUS):
+            document = document | {"geoId": circle.geo_id}
+        else:
+            raise problems.invalid(
+                "MANDATORY_IE_MISSING", {"/geoId": "is required, since the DENM has no position"}
+            )
+    if "duration" not in document:
+        if (until := denms.end_of(denm)) <= timezone.now():
+            reason = (
+                f"is a DENM whose validity ended at {codec.write_time(until)}. A duration would override that"
+            )
+            raise problems.invalid("MANDATORY_IE_INCORRECT", {"/payload": reason})
+        document = document | {"duration": until}
+    delivery = _downlink(principal, subscription, document)
+    denms.terminate(ended)
+    deliveries.hold(delivery)
+    denms.record(delivery, denm)
+    return delivery
 
 
 def _downlink(
@@ -173,116 +197,6 @@ def reception_reports(settled: list[DownlinkMessageDelivery]) -> Iterator[Notice
                 final=True,
                 url=delivery.data.get("notifUri", ""),
             )
-
-
-@prepared.rows
-def _routes(service_ids: set[str], keys: set[str], now: datetime) -> QuerySet[Subscription]:
-    wanted = Subscription.objects.filter(live(now=now), service_id__in=service_ids, geo_key__in=keys)
-    return wanted.filter(client__enabled=True).annotate(
-        allowed=F("client__services"), sees_positions=F("client__positions")
-    )
-
-
-def deliver_uplinks(uplinks: Sequence[Uplink]) -> list[Problem | None]:
-    """Deliver_UL_Message (TS 29.486 clause 5.2.2.5) for a batch, in one commit. None means stored."""
-    matches = _matches(uplinks)
-    results = [None if own else _no_subscriber(uplink) for uplink, own in zip(uplinks, matches, strict=True)]
-    missed = _without_room(matches)
-    for place, lacking in missed.items():
-        if not matches[place]:
-            results[place] = over_limit(NOTIFICATIONS, lacking[0].client_id, "Not forwarded: its subscriber")
-    claims = {
-        place: uplink_ids.Claim.of(each.ue_id, each.msg_id, each.service_id, each.payload, each.geo_ids)
-        for place, each in enumerate(uplinks)
-        if each.msg_id
-    }
-    if not claims and not any(matches):
-        return results
-    with transaction.atomic(savepoint=False):
-        used = uplink_ids.take(claims.values(), [claims[place] for place in claims if matches[place]])
-        for place, claim in claims.items():
-            if claim.key in used:
-                results[place] = None if used[claim.key] == claim.content else uplink_ids.reused()
-                matches[place] = []
-            elif matches[place]:
-                used[claim.key] = claim.content
-        lost = [notice for place, lacking in missed.items() if matches[place] for notice in lacking]
-        notify_some(list(chain.from_iterable(matches)), lost)
-    return results
-
-
-def _without_room(matches: list[list[Notice]]) -> dict[int, list[Notice]]:
-    """Takes the notices of clients at their limit out of `matches`, and returns them by uplink."""
-    room = have_room(list(chain.from_iterable(matches)))
-    missed: dict[int, list[Notice]] = defaultdict(list)
-    if not all(room):
-        verdicts = iter(room)
-        for place, notices in enumerate(matches):
-            matches[place] = []
-            for notice in notices:
-                (matches if next(verdicts) else missed)[place].append(notice)
-    return missed
-
-
-def _matches(uplinks: Sequence[Uplink]) -> list[list[Notice]]:
-    """For each uplink, the notices to its subscribers."""
-    places = [
-        uplink.whereabouts._replace(names=uplink.whereabouts.names.union(uplink.geo_ids))
-        if uplink.geo_ids
-        else uplink.whereabouts
-        for uplink in uplinks
-    ]
-    keys = {place: {"", *place.index_keys()} for place in set(places)}
-    candidates = defaultdict(list)
-    service_ids = {uplink.service_id for uplink in uplinks}
-    for subscription in _routes(service_ids, set().union(*keys.values()), timezone.now()):
-        if not subscription.allowed or subscription.service_id in subscription.allowed:
-            candidates[subscription.service_id, subscription.geo_key].append((subscription, subscription.uri))
-
-    priority_of = precedence.of_senders({uplink.ue_id for uplink in uplinks})
-    return [
-        [
-            _uplink_notice(
-                uplink,
-                subscription,
-                uri,
-                priority_of(uplink.ue_id, uplink.service_id, subscription.client_id),
-            )
-            for key in keys[place]
-            for subscription, uri in candidates.get((uplink.service_id, key), ())
-            if not subscription.geo_id or place.is_in(subscription.geo_id)
-        ]
-        for uplink, place in zip(uplinks, places, strict=True)
-    ]
-
-
-def _uplink_notice(uplink: Uplink, subscription: Any, uri: str, priority: int) -> Notice:
-    body: dict[str, Any] = {
-        "resourceUri": uri,
-        "ueId": uplink.ue_id,
-        "serviceId": uplink.service_id,
-        "payload": uplink.payload,
-    }
-    named = uplink.geo_ids and subscription.geo_id not in uplink.geo_ids
-    if geo_id := uplink.geo_ids[0] if named else subscription.geo_id:
-        body["geoId"] = geo_id
-    if uplink.position and subscription.sees_positions:
-        body["position"] = uplink.position.as_json()
-    lifetime = settings.VAE_UPLINK_LIFETIME
-    return subscribers.notice(
-        subscription,
-        "uplink",
-        body,
-        lifetime,
-        subject=uplink.ue_id,
-        priority=priority,
-        msg_id=uplink.msg_id or None,
-    )
-
-
-def _no_subscriber(uplink: Uplink) -> Problem:
-    detail = f"No subscriber: no application server has subscribed to service {uplink.service_id} here."
-    return Problem(404, detail, "SUBSCRIPTION_NOT_FOUND")
 
 
 def subscribed_services() -> set[str]:

@@ -68,6 +68,12 @@ def take(claims: Collection[Claim], forwarded: Sequence[Claim]) -> dict[str, str
     return {key: content for key, content, stored_by in found if stored_by != batch}
 
 
+def give_back(claims: Sequence[Claim]) -> None:
+    """They were taken for uplinks that went nowhere."""
+    if claims:
+        UplinkId.objects.filter(pk__in=[claim.key for claim in claims]).delete()
+
+
 def reused() -> Problem:
     reason = "was given to another uplink of this vehicle, whose lifetime has not ended"
     return Problem(409, f"/msgId {reason}", invalid_params={"/msgId": reason})

@@ -14,7 +14,8 @@ from apps.access.v1ae.procedures import SUCCESS, Request, failure
 from apps.access.v1ae.serializers import FromVehicle
 from apps.core.clients.principals import Principal
 from apps.core.devices.models import Device
-from apps.core.devices.services import erasure, positions
+from apps.core.devices.services import erasure, positions, registry
+from apps.core.devices.services.positions import Position
 from apps.core.devices.services.registry import MAX_SUBSCRIBED_AREAS
 from apps.core.geo.services import named_services, whereabouts_of
 from apps.core.outbox.fields import OutboundUri
@@ -22,8 +23,9 @@ from apps.core.outbox.models import Notification
 from apps.core.outbox.outcomes import Style
 from apps.core.outbox.services import NOTIFICATIONS, Notice, notify, remove
 from apps.core.sbi import areas, fields, problems
+from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import require_room, require_service
-from apps.vae.message_delivery import services
+from apps.vae.message_delivery import relay, services, uplinks
 
 MAX_PAYLOADS = 64
 REPORT = "v1ae report"
@@ -52,15 +54,18 @@ def message(request: Request) -> list[Part]:
     data = request.read(Uplink, "payload", "geo-id")
     ue_id, service_id = data["v2x-ue-id"], data["v2x-service-id"]
     require_service(request.principal, service_id, "/v2x-service-id")
-    position = positions.fresh(ue_id)
+    position = _placed(ue_id, service_id, data["payload"]) or positions.fresh(ue_id)
     subscribed = Device.objects.filter(ue_id=ue_id).values_list("geo_ids", flat=True).first() or ()
     place = whereabouts_of(*((position.lat, position.lon) if position else (None, None)), subscribed)
-    problem, *_ = services.deliver_uplinks(
-        [
-            services.Uplink(ue_id, service_id, payload, place, data.get("geo-id", ()), position=position)
-            for payload in data["payload"]
-        ]
-    )
+    sent = [
+        uplinks.Uplink(ue_id, service_id, payload, place, data.get("geo-id", ()), position=position)
+        for payload in data["payload"]
+    ]
+    if service_id in settings.VAE_RELAY:
+        outcomes: list[Any] = relay.deliver([relay.Sent(each, request.principal.client_id) for each in sent])
+    else:
+        outcomes = uplinks.deliver_uplinks(sent)
+    problem = next((each for each in outcomes if isinstance(each, Problem)), None)
     answer = failure(problem.detail) if problem else [SUCCESS]
     if "message-reception-uri" in data and data.get("message-reception-ind", "0").lower() not in (
         "false",
@@ -71,10 +76,22 @@ def message(request: Request) -> list[Part]:
     return answer
 
 
+def _placed(ue_id: str, service_id: str, payloads: list[str]) -> Position | None:
+    """By the last payload that says where it is. Only a registered vehicle's position is kept."""
+    told = (uplinks.position_in(ue_id, "", service_id, payload) for payload in reversed(payloads))
+    if position := next(filter(None, told), None):
+        registry.move_routed(position)
+    return position
+
+
 def service_discovery(request: Request) -> list[Part]:
-    """Clause 6.6: the services that an application server has subscribed to, or that an area names."""
+    """Clause 6.6: the services that an application server has subscribed to, an area names, or we relay."""
     request.read(serializers.FromVehicle)
-    offered = sorted(filter(request.principal.may_use, services.subscribed_services() | named_services()))
+    offered = sorted(
+        filter(
+            request.principal.may_use, services.subscribed_services() | named_services() | settings.VAE_RELAY
+        )
+    )
     if not offered:
         return failure("No V2X service is offered to this client.")
     services_here: list[Part] = [("V2X-service-id", service_id) for service_id in offered]

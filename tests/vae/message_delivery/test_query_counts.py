@@ -9,7 +9,7 @@ from apps.core.devices.services import deliveries, groups
 from apps.core.geo.whereabouts import Whereabouts
 from apps.core.outbox.models import Notification
 from apps.core.runtime import declarations
-from apps.vae.message_delivery.services import Uplink, deliver_uplinks
+from apps.vae.message_delivery.uplinks import Uplink, deliver_uplinks
 from tests.support.parties import SUBSCRIPTIONS
 
 pytestmark = pytest.mark.django_db(transaction=True)

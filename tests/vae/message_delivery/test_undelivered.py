@@ -15,7 +15,7 @@ from apps.core.geo.whereabouts import Whereabouts
 from apps.core.outbox.models import Notification
 from apps.core.runtime.background import housekeeping
 from apps.vae.message_delivery.models import Subscription, UplinkId
-from apps.vae.message_delivery.services import Uplink, deliver_uplinks
+from apps.vae.message_delivery.uplinks import Uplink, deliver_uplinks
 from tests.support.listener import WEBSOCKET
 from tests.support.parties import b64, unique
 from tests.support.server import VAE, clean_environment

@@ -129,7 +129,7 @@ def _erase_memberships(ue_id: str) -> int:
 
 def purge_positions() -> int:
     cutoff = ago(settings.VAE_POSITION_RETENTION)
-    # A device that is reached over HTTP sends no positions, so registering again does not keep one.
+    # For a device that is reached over HTTP, registering again does not keep a position.
     absent = ~presence.connected() & (Q(seen_at__lt=cutoff) | Q(seen_at=None) | ~Q(route=""))
     old = Device.objects.filter(absent, position_at__lt=cutoff)
     if not (found := list(old.values_list("ue_id", "route")[:BATCH])):

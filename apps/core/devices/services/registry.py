@@ -177,6 +177,13 @@ def with_area(subscribed: Collection[str], geo_id: str) -> frozenset[str]:
     return geo_ids
 
 
+def move_routed(position: Position) -> None:
+    """For a device that is reached over HTTP. No connection keeps its position fresh."""
+    for device in Device.objects.filter(ue_id=position.ue_id).exclude(route="").only("connection"):
+        positions.save_positions([position._replace(connection=device.connection, kept=False)])
+        changes.announce(Topic.DEVICE, position.ue_id)
+
+
 def follow(device: Device, geo_ids: Collection[str]) -> None:
     """Sets the subscribed areas of a device that is reached over HTTP."""
     save_subscribed([Subscribed(device.ue_id, device.connection, sorted(geo_ids))])
