@@ -4,12 +4,14 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import ExitStack, closing
+from functools import partial
 from statistics import median
 from typing import Any, NamedTuple
 
 import orjson
 
 from benchmarks import decoding, load, stage, traffic
+from benchmarks.circles import Region
 from benchmarks.stage import PAYLOAD, Stage, in_batches, percentile, until
 from benchmarks.traffic import City
 from tests.support.messaging import DELIVER, REGISTRATIONS, message, to
@@ -182,6 +184,16 @@ async def scale(run: Run) -> AsyncIterator[Line]:
     yield Line("Memory per idle connection", each, "kB", at_most=50)
 
 
+async def circles(run: Run) -> AsyncIterator[Line]:
+    many, few = [run.stack.enter_context(closing(Region(await run.ours()))) for _ in range(2)]
+    await many.fill(10_000)
+    await few.fill(1000)
+    ours, tenth = await run.alternate(partial(many.cost, 0.5), partial(few.cost, 0.5))
+    yield Line("A position among 10,000 circles: CPU", ours, "µs", tenth, at_most=1.5)
+    ours, tenth = await run.alternate(partial(many.cost, 30), partial(few.cost, 30))
+    yield Line("The same at speed, with the deliveries that it causes", ours, "µs", tenth)
+
+
 async def msgin5g(run: Run) -> AsyncIterator[Line]:
     ours = await run.ours()
     ours.app.create(REGISTRATIONS, {"asSvcId": "billing"})
@@ -272,5 +284,19 @@ async def payloads(run: Run) -> AsyncIterator[Line]:
 
 ROWS = {
     row.__name__: row
-    for row in (accept, uplink, fanout, token, city, hanging, scale, msgin5g, idle, purge, console, payloads)
+    for row in (
+        accept,
+        uplink,
+        fanout,
+        token,
+        city,
+        hanging,
+        scale,
+        circles,
+        msgin5g,
+        idle,
+        purge,
+        console,
+        payloads,
+    )
 }

@@ -34,6 +34,10 @@ def test_message_reaches_the_vehicle_in_the_tile(follow, callback):
     assert callback.wait_for(1) == ["SUCCESS"]
 
 
+def test_hazard_reaches_the_vehicle_in_the_circle(follow):
+    follow("docs/applications/hazards.md").shows("# Ice ahead")
+
+
 def test_vehicle_that_joins_gets_the_group_and_its_message(follow, reader, callback):
     vehicle = follow(APIS, "Dynamic groups")
     vehicle.type(re.search(r"To join, type `(.+?)`", reader.page(APIS))[1])
