@@ -31,9 +31,8 @@ class Circle:
         self._east = math.radians(shapes.WGS84.a * cosine / flattening**0.5)
         self._north = math.radians(SMALLEST_CURVATURE / flattening**1.5)
         error = 1e-6 + 2 * radius / SMALLEST_CURVATURE / max(cosine, 1e-9)
-        self._inside, self._outside = (
-            (radius * (1 - error), radius * (1 + error)) if error < 0.3 else (-1, math.inf)
-        )
+        self._inside: float = radius * (1 - error) if error < 0.3 else -1
+        self._outside: float = radius * (1 + error) if error < 0.3 else math.inf
 
     def holds(self, lat: float, lon: float) -> bool:
         turn = (lon - self.lon + 180) % 360 - 180

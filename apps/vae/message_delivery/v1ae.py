@@ -56,7 +56,7 @@ def message(request: Request) -> list[Part]:
     require_service(request.principal, service_id, "/v2x-service-id")
     position = _placed(ue_id, service_id, data["payload"]) or positions.fresh(ue_id)
     subscribed = Device.objects.filter(ue_id=ue_id).values_list("geo_ids", flat=True).first() or ()
-    place = whereabouts_of(*((position.lat, position.lon) if position else (None, None)), subscribed)
+    place = whereabouts_of(position.lat if position else None, position.lon if position else None, subscribed)
     sent = [
         uplinks.Uplink(ue_id, service_id, payload, place, data.get("geo-id", ()), position=position)
         for payload in data["payload"]

@@ -252,19 +252,19 @@ def withdraw_all(resource: Resource) -> None:
     changes.announce(Topic.RESOURCE, resource.pk)
 
 
-def _is_over() -> Exists:
-    """Until then, its answers tell its progress, and who is owed its withdrawal."""
+def _is_needed() -> Exists:
+    """While a delivery lives, its answers tell its progress, and who is owed its withdrawal."""
     lives = Q(held=True) | Q(expires_at__gt=timezone.now())
-    return ~Exists(Delivery.objects.filter(lives, pk=OuterRef("delivery")))
+    return Exists(Delivery.objects.filter(lives, pk=OuterRef("delivery")))
 
 
 def purge_receipts() -> int:
-    return delete_batch(Receipt.objects.filter(_is_over(), at__lt=ago(settings.VAE_RETENTION_SUCCESS)))
+    return delete_batch(Receipt.objects.filter(~_is_needed(), at__lt=ago(settings.VAE_RETENTION_SUCCESS)))
 
 
 def purge_unanswered() -> int:
     return delete_batch(
-        Unanswered.objects.filter(_is_over(), sent_at__lt=ago(settings.VAE_RETENTION_SUCCESS))
+        Unanswered.objects.filter(~_is_needed(), sent_at__lt=ago(settings.VAE_RETENTION_SUCCESS))
     )
 
 
