@@ -90,9 +90,13 @@ def test_uploaded_area_is_on_the_map_under_its_name(server, console, vehicle):
     console.get_by_role("link", name="upload Upload").click()
     file = {"name": "a.geojson", "mimeType": "text/plain"}
     console.set_input_files("[type=file]", file | {"buffer": b'{"type":"Polygon","coordinates":[%s]}' % ring})
+    expect(console.locator(".vae-label")).to_have_text("a")  # The preview.
     console.get_by_label("Single id").fill(name)
+    console.get_by_role("button", name="Preview").click()
+    expect(console.locator(".vae-label")).to_have_text(name)
+    assert not server.rows("geo.Area", "pk", geo_id=name)
     console.get_by_role("button", name="Upload", exact=True).click()
-    expect(console.get_by_text(f"1 new, 0 updated): {name}")).to_be_visible()
+    expect(console.get_by_text(f"Areas loaded (1 new, 0 updated): {name}")).to_be_visible()
 
     [device] = server.rows("devices.Device", "pk", ue_id=vehicle.move(-50.005, -70).ue_id)
     console.goto(f"/admin/map/?device={device['pk']}")

@@ -98,7 +98,7 @@ def named(content):
     [
         (Device, b"ueId;gateway\nmeter-1;\nmeter-2;sms\n", "Line 3 names the gateway"),
         (Device, b"", "The file is empty"),
-        (Area, {"type": "Polygon", "coordinates": [[[0, 0], [1, 1], [1, 0], [0, 1]]]}, "not a valid polygon"),
+        (Area, {"type": "Polygon", "coordinates": [[[0, 0], [1, 1], [1, 500], [0, 1]]]}, "not in degrees"),
     ],
 )
 def test_refused_upload_names_the_cause_and_loads_nothing(admin_client, model, content, cause):

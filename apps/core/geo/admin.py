@@ -1,58 +1,23 @@
-from pathlib import PurePath
-
 from django import forms
 from django.contrib import admin
 from django.db.models import QuerySet
 from django.http import HttpRequest
-from unfold.widgets import UnfoldAdminTextInputWidget
 
-from apps.core.geo import geojson, services
+from apps.core.geo import services
+from apps.core.geo.importing.models import AreaName
+from apps.core.geo.importing.upload import AreaUpload
 from apps.core.geo.models import Area
-from apps.core.runtime.adminkit import LinesField, Page, UploadForm
+from apps.core.runtime.adminkit import LinesField, Page, ReadOnlyPage
 
 
 class AreaForm(forms.ModelForm):
     services = LinesField(required=False, help_text="One V2X service id on each line. None means any.")
 
 
-class AreaUpload(UploadForm):
-    """A GeoJSON file in WGS 84. It loads whole or not at all, and replaces areas of the same name."""
-
-    id_property = forms.CharField(
-        label="Id property",
-        required=False,
-        widget=UnfoldAdminTextInputWidget,
-        help_text="The property that names each area. Default: geoId, id, code or name.",
-    )
-    geo_id = forms.CharField(
-        label="Single id",
-        required=False,
-        widget=UnfoldAdminTextInputWidget,
-        help_text="Or load the whole file as this one area.",
-    )
-    services = LinesField(required=False, help_text="One V2X service id on each line. None changes nothing.")
-
-    def load(self) -> str:
-        file, id_property, geo_id = (self.cleaned_data[name] for name in ("file", "id_property", "geo_id"))
-        if id_property and geo_id:
-            raise forms.ValidationError("Give an id property or a single id, not both.")
-        try:
-            shapes = geojson.read_areas(
-                file.read(geojson.MAX_FILE_SIZE + 1),
-                id_property=id_property or None,
-                geo_id=geo_id or None,
-                fallback_id=PurePath(file.name).stem,
-            )
-        except geojson.AreaFileError as error:
-            advice = str(error).replace("--id-property or --id", "an id property or a single id")
-            raise forms.ValidationError(advice) from None
-        return services.load_areas(shapes, self.cleaned_data["services"] or None)
-
-
 @admin.register(Area)
 class AreaAdmin(Page):
     upload_form = AreaUpload
-    empty_hint = "Upload a GeoJSON file to name areas. Quadkeys such as qk:1202 work without any."
+    empty_hint = "Upload a map file to name areas. Quadkeys such as qk:1202 work without any."
     form = AreaForm
     list_display = ["geo_id", "offered", "extent", "updated_at"]
     list_filter = ["updated_at"]
@@ -79,3 +44,11 @@ class AreaAdmin(Page):
 
     def extent(self, area: Area) -> str:
         return f"lat {area.south:.3f} to {area.north:.3f}, lon {area.west:.3f} to {area.east:.3f}"
+
+
+@admin.register(AreaName)
+class AreaNameAdmin(ReadOnlyPage):
+    empty_hint = "When a file numbers its areas, their names are kept here, to guard them from other files."
+    list_display = ["geo_id", "name", "loaded_at"]
+    list_filter = ["loaded_at"]
+    search_fields = ["geo_id", "name"]

@@ -35,7 +35,7 @@ def load_areas(shapes: dict[str, shapely.Geometry], services: list[str] | None) 
     """Saves a file's areas, and returns a summary."""
     new = save_areas(shapes, services)
     names = ", ".join(list(shapes)[:SHOWN]) + (", ..." if len(shapes) > SHOWN else "")
-    return f"Areas loaded ({new} new, {len(shapes) - new} updated): {names}"
+    return f"Areas loaded ({new} new, {len(shapes) - new} updated): {names or 'none'}"
 
 
 @transaction.atomic

@@ -1,9 +1,8 @@
 import csv
-import io
 import json
 
 import pytest
-from django.core.management import CommandError, call_command
+from django.core.management import CommandError
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from shapely import intersects_xy
@@ -11,42 +10,10 @@ from shapely import intersects_xy
 from apps.core.geo.geometry import to_shape
 from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex
+from tests.core.geo.files import areas_at, box, collection, feature, importareas
 from tests.support.shared import shared_file
 
 pytestmark = pytest.mark.django_db
-
-
-def box(west, south, east, north):
-    return [[west, south], [east, south], [east, north], [west, north], [west, south]]
-
-
-def feature(name, *rings):
-    geometry = {"type": "Polygon", "coordinates": list(rings)}
-    return {"type": "Feature", "properties": {"name": name}, "geometry": geometry}
-
-
-def collection(*features, **more):
-    return {"type": "FeatureCollection", "features": list(features), **more}
-
-
-def areas_at(lat, lon):
-    return set(AreaIndex(Area.objects.all()).locate(lat, lon).names)
-
-
-def importareas(*arguments):
-    output = io.StringIO()
-    call_command("importareas", *arguments, stdout=output)
-    return output.getvalue()
-
-
-@pytest.fixture
-def load(tmp_path):
-    def load(document, *flags):
-        file = tmp_path / "area.geojson"
-        file.write_bytes(document if isinstance(document, bytes) else json.dumps(document).encode())
-        return importareas(file, *flags)
-
-    return load
 
 
 def test_real_borders_hold_the_right_places():
@@ -113,7 +80,6 @@ def test_loading_again_updates_the_shape_and_keeps_the_services(load):
         (feature("bad", [[0, 0], [1, 1], [0, 0]]), "fewer than three"),
         (feature("bad", [["0", "0"]] * 4), "pair of numbers"),
         (feature("bad", box(0, 0, 1, float("nan"))), "not in degrees"),
-        (feature("bad", [[0, 80], [120, 80], [-120, 80], [0, 80]]), "circles a pole"),
         (feature("bad") | {"geometry": {"type": "Point", "coordinates": [0, 0]}}, "is a Point"),
         (feature("bad") | {"geometry": None}, "no geometry"),
         (feature("bad", box(0, 0, 1, 1)) | {"crs": {"properties": {"name": "EPSG:2154"}}}, "EPSG:2154"),
@@ -123,7 +89,7 @@ def test_loading_again_updates_the_shape_and_keeps_the_services(load):
 )
 def test_bad_feature_is_named_and_nothing_is_loaded(load, bad, reason):
     with pytest.raises(CommandError, match=rf"Feature 2 \('{bad['properties']['name']}'\) .*{reason}"):
-        load(collection(feature("good", box(0, 0, 1, 1)), bad))
+        load(collection(feature("good", box(0, 0, 1, 1)), bad), "--strict")
 
     assert not Area.objects.exists()
 
@@ -132,7 +98,7 @@ def test_bad_feature_is_named_and_nothing_is_loaded(load, bad, reason):
     ("raw", "reason"),
     [
         (b"", "empty"),
-        (b"<kml/>", "not JSON"),
+        (b"name;wkt", "not JSON"),
         (b"[]", "not a GeoJSON"),
         (b'{\n"a": "\xe8"}', "Line 2 is not UTF"),
     ],

@@ -10,8 +10,31 @@ class ReasonForm(forms.Form):
     )
 
 
+class FilesWidget(UnfoldAdminFileFieldWidget):
+    allow_multiple_selected = True
+
+
+class FilesField(forms.FileField):
+    """A list of files, such as the parts of a shapefile."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_empty_file=True, widget=FilesWidget, **options)
+
+    def clean(self, data: Any, initial: Any = None) -> list[Any]:
+        return [forms.FileField.clean(self, each, initial) for each in data or [None]]
+
+
 class UploadForm(forms.Form):
+    page_template = "admin/form.html"
+
     file = forms.FileField(allow_empty_file=True, widget=UnfoldAdminFileFieldWidget)
+
+    def read(self) -> None:
+        """Slow work that comes before `load`, outside its transaction. It may raise `ValidationError`."""
+
+    def preview(self) -> dict[str, Any]:
+        """What the page shows of a file that is not loaded yet."""
+        return {}
 
     def load(self) -> str:
         """Stores all of the file and returns a summary, or stores nothing and raises `ValidationError`."""

@@ -13,6 +13,7 @@ from django.db import transaction
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.shortcuts import redirect
+from django.template.defaultfilters import linebreaksbr
 from django.template.response import TemplateResponse
 from django.urls import path
 from unfold.admin import ModelAdmin, TabularInline
@@ -98,19 +99,24 @@ class Page(ModelAdmin):
         if not self.upload_form or not self.has_operate_permission(request):
             raise PermissionDenied
         form = self.upload_form(*((request.POST, request.FILES) if request.method == "POST" else ()))
+        context = {"title": f"Upload {self.opts.verbose_name_plural}", "consequence": form.__doc__}
         if form.is_valid():
             try:
-                with transaction.atomic():
-                    summary = form.load()
-                    self.audit(request, form.cleaned_data["file"].name, f"Upload: {summary}")
-                self.message_user(request, summary)
-                return redirect(list_url(self.model))
+                form.read()
+                if "preview" not in request.POST:
+                    return self._load(request, form)
+                context |= form.preview()
             except forms.ValidationError as error:
                 form.add_error("file", f"{error.message} Nothing was loaded.")
-        title = f"Upload {self.opts.verbose_name_plural}"
-        return self.render(
-            request, "admin/form.html", title=title, verb="Upload", consequence=form.__doc__, form=form
-        )
+        return self.render(request, form.page_template, verb="Upload", form=form, **context)
+
+    def _load(self, request: HttpRequest, form: UploadForm) -> HttpResponse:
+        with transaction.atomic():
+            summary = form.load()
+            names = ", ".join(str(file.name) for file in request.FILES.getlist("file"))
+            self.audit(request, names, f"Upload: {summary}")
+        self.message_user(request, linebreaksbr(summary, autoescape=True))
+        return redirect(list_url(self.model))
 
     def render(self, request: HttpRequest, template: str, **context: Any) -> HttpResponse:
         frame = self.admin_site.each_context(request) | {"opts": self.opts, "back": list_url(self.model)}

@@ -1,0 +1,1 @@
+"""Reads areas from the files that map programs save. docs/operators/areas.md gives the rules."""

@@ -1,0 +1,88 @@
+"""Stores what was read, and words the report. The command and the console share both."""
+
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import Any
+
+from django.db import transaction
+from django.db.models import QuerySet
+
+from apps.core.geo import services
+from apps.core.geo.importing.job import AreaFileError, Job, listed, quoted
+from apps.core.geo.importing.models import AreaName
+from apps.core.geo.models import Area
+
+BATCH = 900
+
+
+def load(job: Job, offered: list[str] | None = None) -> list[str]:
+    """Returns the lines of the report."""
+    with transaction.atomic():
+        replaced = _replaced(job)
+        summary = services.load_areas(job.shapes, offered)
+        for names in _among(AreaName.objects.all(), (each for each in job.shapes if each[-1].isdecimal())):
+            names.delete()
+        AreaName.objects.exclude(geo_id__in=Area.objects.values("geo_id")).delete()  # Deleted since.
+        rows = [AreaName(geo_id=geo_id, name=name) for geo_id, name in job.names.items()]
+        AreaName.objects.bulk_create(rows, BATCH)
+    return [summary, *_details(job, "Replaced", replaced)]
+
+
+def rehearse(job: Job) -> list[str]:
+    """Refuses what `load` would refuse, and stores nothing."""
+    replaced = _replaced(job)
+    counts = f"{len(job.shapes) - len(replaced)} new, {len(replaced)} updated"
+    summary = f"Nothing was loaded. The file has these areas ({counts}): {listed(job.shapes) or 'none'}"
+    return [summary, *_details(job, "Would replace", replaced)]
+
+
+def stored(geo_ids: Iterable[str]) -> list[str]:
+    """Those that an area has, in the order given."""
+    geo_ids = list(geo_ids)
+    found = {
+        each for rows in _among(Area.objects.all(), geo_ids) for each in rows.values_list("geo_id", flat=True)
+    }
+    return [geo_id for geo_id in geo_ids if geo_id in found]
+
+
+def _among(rows: QuerySet[Any], geo_ids: Iterable[str]) -> Iterator[QuerySet[Any]]:
+    rest = iter(geo_ids)
+    while batch := list(islice(rest, BATCH)):
+        yield rows.filter(geo_id__in=batch)
+
+
+def _replaced(job: Job) -> list[str]:
+    replaced = stored(job.shapes)
+    doubtful = [geo_id for geo_id in replaced if geo_id in job.row_numbers]
+    names = {each.geo_id: each.name for rows in _among(AreaName.objects.all(), doubtful) for each in rows}
+    for geo_id in doubtful:
+        before, now = names.get(geo_id, ""), job.names.get(geo_id, "")
+        if before.casefold() != now.casefold() and ((before and now) or not _same_place(geo_id, job)):
+            by_name = (
+                f"--id-property {listed([job.name_property])}" if job.name_property else "--id-property NAME"
+            )
+            raise AreaFileError(
+                f"The id {geo_id} looks like a row number, and {quoted(now) if now else 'its feature'} would "
+                f"replace {quoted(before) if before else 'an area in another place'}. Take the ids from the "
+                f"names with {by_name}, keep the files apart with --id-prefix TEXT, "
+                "or replace those areas with --id-property id."
+            )
+    return replaced
+
+
+def _same_place(geo_id: str, job: Job) -> bool:
+    """For an area whose name is not known, as for all that an earlier release loaded."""
+    before, now = Area.objects.get(geo_id=geo_id).shape, job.shapes[geo_id]
+    return (before & now).area >= max(before.area, now.area) / 2
+
+
+def _details(job: Job, verb: str, replaced: list[str]) -> Iterator[str]:
+    yield from dict.fromkeys(job.notes)
+    yield from (f"Warning: {line}" for line in dict.fromkeys(job.warnings))
+    if stale := stored(each for each in job.ended if each.isprintable() and each not in job.shapes):
+        names = listed(stale, len(stale))
+        yield f"Warning: These events have ended, but their areas stay until you delete them: {names}"
+    if replaced:
+        yield f"{verb}: {listed(replaced, len(replaced))}"
+    yield from (f"Repaired: {line}" for line in job.repaired)
+    yield from (f"Skipped: {line}" for line in job.skipped)

@@ -1,0 +1,116 @@
+"""Where ids come from, and what a file may replace."""
+
+import pytest
+from django.core.management import CommandError
+
+from apps.core.geo.geojson import AreaFileError, read_areas
+from apps.core.geo.geometry import to_shape
+from apps.core.geo.services import save_areas
+from tests.core.geo.files import areas_at, box, collection, feature, loaded
+
+
+def export(*names, west=0, first=1, inside=False):
+    features = [feature(name, box(west + at, 0, west + at + 1, 1)) for at, name in enumerate(names)]
+    for number, each in enumerate(features, first):
+        (each["properties"] if inside else each)["id"] = number
+    return collection(*features)
+
+
+@pytest.mark.parametrize("inside", [False, True])
+@pytest.mark.parametrize("flags", [[], ["--dry-run"]])
+def test_row_number_does_not_replace_an_area_of_another_name(load, inside, flags):
+    load(export("North", "South", inside=inside))
+
+    with pytest.raises(CommandError, match=r"'East' would replace 'North'.*--id-property name.*--id-prefix"):
+        load(export("East", "West", "Port", west=10, inside=inside), *flags)
+
+    assert (loaded(), areas_at(0.5, 0.5)) == ({"1", "2"}, {"1"})
+
+
+@pytest.mark.parametrize(
+    ("flags", "geo_id", "told"),
+    [
+        (["--id-property", "name"], "East", "Ids come from the property 'name'."),
+        (["--id-prefix", "b-"], "b-1", "Ids come from the features' own 'id'."),
+        (["--id-property", "id"], "1", "Replaced: 1, 2\n"),
+    ],
+)
+def test_each_flag_that_the_refusal_names_loads_the_second_export(load, flags, geo_id, told):
+    load(export("North", "South"))
+
+    assert told in load(export("East", "West", west=10), *flags)
+    assert areas_at(0.5, 10.5) == {geo_id}
+    load(export("East", "West", west=20), *flags[: 2 * (geo_id != "1")])  # The new names are kept.
+
+
+def test_same_names_and_real_codes_are_updated(load):
+    load(export("North", "South"))
+    load(export("Asnières", first=92004))
+
+    assert "Replaced: 1, 2\n" in load(export("North", "South", west=10))
+    assert "Replaced: 92004\n" in load(export("Asnières-sur-Seine", first=92004))
+
+
+def test_area_whose_name_is_not_known_is_replaced_only_in_its_place(load):
+    save_areas({"1": to_shape(feature("", box(0, 0, 1.1, 1))["geometry"])})
+
+    with pytest.raises(CommandError, match="would replace an area in another place"):
+        load(export("East", west=10))
+    assert "1 updated" in load(export("North"))
+
+
+def test_dry_run_reports_and_changes_nothing(load):
+    load(export("North"))
+
+    report = load(export("North", "South", west=10), "--dry-run")
+
+    assert "(1 new, 1 updated): 1, 2" in report
+    assert "Would replace: 1\n" in report
+    assert (loaded(), areas_at(0.5, 0.5)) == ({"1"}, {"1"})
+
+
+def test_features_with_one_id_are_joined_only_when_asked(load):
+    document = collection(feature("isles", box(0, 0, 1, 1)), feature("isles", box(5, 0, 6, 1)))
+    with pytest.raises(CommandError, match=r"same id as feature 1.*--merge"):
+        load(document)
+
+    assert "Joined from several features: isles" in load(document, "--merge")
+    assert areas_at(0.5, 0.5) == areas_at(0.5, 5.5) == {"isles"}
+
+
+def test_file_without_ids_is_told_which_properties_would_do(load):
+    features = [feature("", box(0, 0, 1, 1)) | {"properties": {"land": "FR", "nom": nom}} for nom in "ab"]
+
+    with pytest.raises(CommandError, match=r"--id-property.*differ for every feature: nom"):
+        load(collection(*features))
+
+
+def test_lone_feature_takes_the_name_of_its_file(load):
+    assert "from the file's name" in load(feature("", box(0, 0, 1, 1)), name="St. Paul.geojson")
+    assert loaded() == {"St. Paul"}
+
+
+@pytest.mark.parametrize(
+    "sign",
+    [
+        {"exceededTransferLimit": True},
+        {"properties": {"exceededTransferLimit": True}},
+        {"numberMatched": 250},
+        {"totalFeatures": 250},
+        {"links": [{"rel": "next", "href": "?offset=1"}]},
+    ],
+)
+def test_one_page_of_a_longer_list_loads_only_with_the_flag(load, sign):
+    with pytest.raises(CommandError, match=r"one page of a longer list.*--allow-partial"):
+        load(export("North") | sign)
+
+    assert "Warning: The file is one page" in load(export("North") | sign, "--allow-partial")
+    assert "Warning" not in load(export("North") | {"exceededTransferLimit": False, "numberMatched": 1})
+
+
+def test_reading_without_a_report_refuses_to_skip():
+    polygon = b'{"type": "Polygon", "coordinates": [[[0, 0], [1, 0], [1, 1]]]}'
+
+    assert read_areas(polygon, fallback_id="a.b")["a.b"].area == 0.5
+    with pytest.raises(AreaFileError, match="Feature 2 has no geometry"):
+        read_areas(b'[%s, {"geometry": null}]' % polygon, geo_id="a")
