@@ -63,6 +63,17 @@ def test_device_is_triggered_once_and_again_when_it_comes_in_reach(
     assert f"{meter} nothing waits" in operator.read("triggering/wakeup/", q=meter)
 
 
+def test_device_without_an_external_id_is_named_by_its_number(server, tmp_path, nef, billing):
+    ue_id = unique("meter")
+    (tmp_path / "devices.csv").write_text(f"ueId,msisdn,triggerPort\n{ue_id},07700 900777,5683.0\n")
+    server.vae("importdevices", tmp_path / "devices.csv", "--region", "GB")
+
+    billing.send(ue(ue_id), stoAndFwInd=True)
+
+    wait_for_worker(server, ue_id, "TRIGGERED")
+    assert [body.get("msisdn") for body in nef.made.values()] == ["447700900777"] * 2
+
+
 def test_outage_is_waited_out_and_what_is_left_is_released(server, nef, meter, billing):
     nef.interfere = lambda request: 503
     billing.send(ue(meter), stoAndFwInd=True, stoAndFwParams={"exprTime": from_now(7)})

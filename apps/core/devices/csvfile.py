@@ -42,7 +42,8 @@ def _decode(raw: bytes, encoding: str | None) -> str:
         line = raw.count(b"\n", 0, error.start) + 1
         advice = "Save it as CSV UTF-8, or name its encoding, such as --encoding cp1252."
         raise DeviceFileError(f"Line {line} is not {error.encoding.upper()}. {advice}") from None
-    return text.removeprefix("\ufeff").rstrip("\x1a")
+    # Files that were joined have a mark where each began.
+    return text.removeprefix("\ufeff").replace("\n\ufeff", "\n").rstrip("\x1a")
 
 
 def _records(text: str, delimiter: str) -> Records:

@@ -5,10 +5,11 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from decimal import Decimal
 
 from django.conf import settings
 
-from apps.core.runtime.text.cells import from_cell
+from apps.core.runtime.text.cells import as_cell, from_cell
 
 EXACT_DIGITS = 15  # A spreadsheet keeps no more of a number.
 TOTAL = re.compile(r"(grand )?totals?:?|sum:?", re.IGNORECASE)
@@ -18,6 +19,16 @@ ERROR = re.compile(r"#(N/A|NAME\?|(DIV/0|NULL|NUM|REF|VALUE|SPILL|CALC|ERROR)!|#
 QUOTED = re.compile(r'="([^"]*)"')  # The formula with which programs keep a cell as text.
 SEPARATORS = re.compile("[,;|\r\n]")
 PYTHON_LIST = re.compile(r"\[('[^'\\]*'(, ?'[^'\\]*')*)\]")  # As pandas saves one.
+DOUBTS = (
+    (
+        re.compile(r"(?!(\d+\.){3}\d+\Z)[1-9]\d{0,2}([,.'\u00a0\u202f])\d{3}(\2\d{3})*"),  # No IP address.
+        "may be a number with its thousands set apart",
+    ),
+    (re.compile(r"[0-9]*[\uff10-\uff19]\d*"), "has full-width digits"),
+    (re.compile(r"NaN|nan|NULL|null|N/A|n/a|<NA>|\\N"), "may stand for an empty cell"),
+)
+ORDINARY = re.compile("[A-DF-MO-Za-mo-z]")  # No number, error or word for nothing starts so.
+ONE_OR_TWO = re.compile(r"[1-9]\d?(,\d{3})+")  # One number, or a list? 101,202 is taken for a list.
 
 IsStored = Callable[[str], bool]
 
@@ -46,7 +57,8 @@ def text_of(cell: str) -> str:
 def spell(name: str) -> str:
     """As a JSON string, if reading would change or refuse it even with an apostrophe before it."""
     odd = tidy(name) != name or not name.isprintable() or name.startswith('"')
-    return json.dumps(name) if odd or TOTAL.fullmatch(name) or ERROR.fullmatch(name) else name
+    refused = TOTAL.fullmatch(name) or ERROR.fullmatch(name) or name == "ueId"
+    return json.dumps(name) if odd or refused or (_doubt(name) and as_cell(name) == name) else name
 
 
 def spell_list(names: Sequence[str]) -> str:
@@ -60,7 +72,7 @@ def spell_list(names: Sequence[str]) -> str:
 
 def read_name(cell: str, is_stored: IsStored = lambda _: False) -> str:
     name = text_of(cell)
-    if name == cell:
+    if name == cell and not ORDINARY.match(name):
         name = _undamaged(name, is_stored)
     return _checked(name, escaped=cell.startswith('"') and name != cell)
 
@@ -78,21 +90,39 @@ def read_list(cell: str, is_stored: IsStored = lambda _: False) -> list[str]:
         return [_checked(parts[0])]
     if text == cell and (ROUNDED.fullmatch(cell) or FLOAT.fullmatch(cell)):  # Perhaps with a decimal comma.
         return [read_name(cell, is_stored)]
+    if ONE_OR_TWO.fullmatch(cell) and not all(map(is_stored, parts)):
+        raise CellError(
+            f"{cell[:40]} may be one group or several. Write digits only, or put spaces after commas."
+        )
     return [read_name(part, is_stored) for part in parts]
 
 
 def _undamaged(name: str, is_stored: IsStored) -> str:
-    whole = FLOAT.fullmatch(name)
     if ERROR.fullmatch(name):
         raise CellError(f"{name[:40]} is a spreadsheet's error, not an id.")
-    if ROUNDED.fullmatch(name) or (whole and len(whole[1]) > EXACT_DIGITS):
-        raise CellError(f"a spreadsheet has rounded {name[:40]}. Format the column as text.")
-    if not whole or is_stored(name):
+    if (whole := FLOAT.fullmatch(name)) and is_stored(name):
         return name
-    if len(whole[1]) < 3 or name[-4] in ".,":  # Such as the version 2.0, or 123,000.
+    if whole or ROUNDED.fullmatch(name):
+        return _whole_number(name)
+    if (doubt := _doubt(name)) and not is_stored(name):
+        name_kept = f'="{name[:40]}"'
+        raise CellError(f"{name[:40]!r} {doubt}. Correct it, or write {name_kept} to keep it.")
+    return name
+
+
+def _whole_number(name: str) -> str:
+    value = Decimal(name.replace(",", "."))
+    digits = f"{value:.0f}"
+    if len(digits) > EXACT_DIGITS or len(value.as_tuple().digits) < len(digits) or value != int(value):
+        raise CellError(f"a spreadsheet has rounded {name[:40]}. Format the column as text.")
+    if FLOAT.fullmatch(name) and (len(digits) < 3 or _doubt(name)):  # Such as the version 2.0, or 123,000.
         advice = f"Write digits only, or '{name[:40]} to keep it."
         raise CellError(f"{name[:40]} may be a whole number that was saved with a fraction. {advice}")
-    return whole[1]
+    return digits
+
+
+def _doubt(name: str) -> str:
+    return next((doubt for pattern, doubt in DOUBTS if pattern.fullmatch(name)), "")
 
 
 def _checked(name: str, escaped: bool = False) -> str:

@@ -6,6 +6,7 @@ Whether it is assigned counts only where the same digits have two readings.
 
 import re
 from contextlib import suppress
+from typing import Any
 
 import phonenumbers
 from phonenumbers import PhoneNumber, PhoneNumberType, ValidationResult
@@ -39,6 +40,8 @@ def read_region(text: str) -> str:
 
 def read_msisdn(text: str, region: str = "", form: str = "") -> str:
     """The one number that it can mean. `form` decides between a national and an international reading."""
+    if digits := _as_listed(text, region, form):
+        return digits
     written = plain(text)
     if written.startswith("+"):
         if number := _international(written):
@@ -56,6 +59,32 @@ def read_msisdn(text: str, region: str = "", form: str = "") -> str:
     if not region:
         raise RegionNeededError("is not clearly a number with its country code")
     raise NumberError(f"is not a possible number in {region}, nor one with its country code")
+
+
+def _as_listed(text: str, region: str, form: str) -> str:
+    """A short cut for the digits of which long lists consist, since the library's parser is slow."""
+    if not re.fullmatch(r"\+?[1-9][0-9]{7,14}", text):
+        return ""
+    if text[0] != "+" and (len(text) < LONG or (region and (form or len(text) <= _longest_mobile(region)))):
+        return ""
+    code, rest = _split(text.removeprefix("+"))
+    if not code or rest.startswith("0"):
+        return ""
+    plan = _plan(phonenumbers.region_code_for_country_code(int(code)), int(code))
+    has_trunk_prefix = plan.national_prefix_for_parsing and re.match(plan.national_prefix_for_parsing, rest)
+    return code + rest if len(rest) in plan.general_desc.possible_length and not has_trunk_prefix else ""
+
+
+def _plan(region: str, code: int = 0) -> Any:
+    return phonenumbers.PhoneMetadata.metadata_for_region_or_calling_code(code, region)
+
+
+def _longest_mobile(region: str) -> int:
+    """The digits of a national mobile number that does not start with 0, at most."""
+    plan = _plan(region)
+    if not plan.mobile or (plan.national_prefix_transform_rule and plan.country_code != 1):
+        return MAX_DIGITS
+    return max(plan.mobile.possible_length) + len((plan.national_prefix or "").strip("0"))
 
 
 def _digits(number: PhoneNumber) -> str:

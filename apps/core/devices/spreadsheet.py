@@ -55,6 +55,8 @@ def read_devices(
         # Joined exports repeat the header, and text pasted from a chat ends with a fence.
         if any(cells) and cells[: len(header)] != header and cells != ["```"]:
             named = dict(zip(columns, cells + [""] * len(columns), strict=False))
+            if named["ueId"] == header[columns.index("ueId")]:
+                raise DeviceFileError(f"Line {line} is a second header, which differs from the first.")
             is_total = names.TOTAL.fullmatch(named["ueId"])
             totals = f"Line {line} looks like a row of totals, not a device. Remove it." if is_total else ""
             try:
@@ -103,7 +105,7 @@ class _Decimals:
 class _Reader:
     def __init__(self, region: str, ambiguous: str) -> None:
         self.region, self.ambiguous = region, ambiguous
-        self.devices = _Decimals(Device.objects.filter(ue_id__endswith="0").values_list("ue_id", flat=True))
+        self.devices = _Decimals(Device.objects.values_list("ue_id", flat=True))
         self.groups = _Decimals(Group.objects.values_list("group_id", flat=True))
 
     def row(self, line: int, cells: dict[str, str]) -> Row:

@@ -83,7 +83,7 @@ def _choose(tables: dict[str, Table], wanted: str) -> Table:
 
 def _records(sheet: Any, package: Package) -> Records:
     notes = package.notes[sheet._worksheet_path]
-    uncomputed = notes.uncomputed | (notes.zero if package.awaits_calculation else {})
+    uncomputed = notes.uncomputed
     ranges: Any = map(range_boundaries, notes.merged)
     merged = {(top, left - 1): bottom for left, top, _, bottom in ranges if bottom > top}
     above: dict[int, tuple[int, str]] = {}  # By column: how far down a merged cell goes, and its text.
@@ -106,7 +106,7 @@ def _records(sheet: Any, package: Package) -> Records:
 def _formula(place: str, formula: str) -> str:
     if names.QUOTED.fullmatch(f"={formula}"):
         return f"={formula}"
-    return Unusable(f"{place} is a formula without a result. Recalculate and save it in a spreadsheet.")
+    return Unusable(f"{place} is a formula without a result, or gives 0. Recalculate and save the workbook.")
 
 
 def _text(cell: Any) -> str:

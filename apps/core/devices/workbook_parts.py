@@ -20,6 +20,7 @@ MAX_ELEMENTS = 4_000_000
 MAX_KEPT = 500_000  # Elements and attributes that stay in memory together: all but rows and strings.
 MAX_TAG = 1024 * 1024  # Bytes from one tag to the next.
 MAX_DEPTH = 50
+MAX_STYLES = 100_000  # The library is slow to read them. Excel allows 65,490 cell formats.
 CHUNK = 64 * 1024
 UNREAD = re.compile(r"xl/(calcChain|pivot|comments|threadedComments|externalLinks|theme)|customXml/")
 STREAMED = re.compile(r"xl/(worksheets/[^/]+|sharedStrings\.xml)", re.IGNORECASE)
@@ -29,17 +30,16 @@ STREAMED = re.compile(r"xl/(worksheets/[^/]+|sharedStrings\.xml)", re.IGNORECASE
 class Notes:
     merged: list[str] = field(default_factory=list)  # Ranges, such as B2:B5.
     uncomputed: dict[str, str] = field(default_factory=dict)  # Formulas by cell.
-    zero: dict[str, str] = field(default_factory=dict)  # Those whose result is 0, which may be a stand-in.
 
 
 @dataclass
 class Package:
     notes: dict[str, Notes] = field(default_factory=dict)  # By part.
-    awaits_calculation: bool = False
     elements: int = 0
     kept: int = 0
     rows: int = 0
     sheets: int = 0
+    styles: int = 0
 
 
 def unpack(raw: bytes, into: IO[bytes]) -> Package:
@@ -122,8 +122,10 @@ class _Scan:
             self.start_row(attributes)
         elif name == "mergeCell":
             self.notes.merged.append(attributes["ref"])
-        elif name == "calcPr":
-            package.awaits_calculation = attributes.get("fullCalcOnLoad") in ("1", "true")
+        elif len(self.path) == 3 and self.path[0] == "styleSheet":
+            package.styles += 1
+            if package.styles > MAX_STYLES:
+                _refuse(f"{MAX_STYLES:,} styles")
         elif name == "sheet":
             package.sheets += 1
             if package.sheets > MAX_SHEETS:
@@ -153,15 +155,10 @@ class _Scan:
             self.package.kept = self.kept_before
         if self.path.pop() == "c" and "f" in (cell := self.cell):
             value = cell.get("v")
-            if value == "0":
-                self.note(self.notes.zero)
-            elif not value and cell["t"] != "inlineStr" and (value is None or cell["t"] != "str"):
-                self.note(self.notes.uncomputed)
-
-    def note(self, formulas: dict[str, str]) -> None:
-        if not self.cell["r"] and formulas is self.notes.uncomputed:
-            raise DeviceFileError(
-                f"Line {self.row} has a formula without a result. Save it in a spreadsheet."
-            )
-        formulas[self.cell["r"]] = self.cell["f"]
-        self.kept_before += 1
+            is_text = cell["t"] == "inlineStr" or (cell["t"] == "str" and value is not None)
+            # 0 is what some programs save for any formula, and what one gives for an empty cell.
+            if value == "0" or not (value or is_text):
+                if not cell["r"]:
+                    raise DeviceFileError(f"Line {self.row} has a formula without a result.")
+                self.notes.uncomputed[cell["r"]] = cell["f"]
+                self.kept_before += 1

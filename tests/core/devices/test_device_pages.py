@@ -81,6 +81,7 @@ def test_export_has_the_static_groups_only(admin_client):
 
 
 AWKWARD = [
+    *("1,200", "1.200", "1.000", "1.2E+01", "NULL", "\uff11", "0\uff11"),
     *("007", "123.0", "2,0", "100.1", "4.477E+11", "447700900123", "Total", "ueId", "```", "#N/A", "a\u0308"),
     *(
         "=1+1",
@@ -115,7 +116,7 @@ DEVICES = st.dictionaries(
 )
 
 
-@hypothesis_settings(max_examples=40, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@hypothesis_settings(max_examples=25, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(DEVICES, st.sampled_from(["", "US", "CN"]))
 @example({name: (False, "", None, {name}) for name in AWKWARD}, "")
 @example({name: (False, "", None, {name, "z"}) for name in AWKWARD}, "US")

@@ -35,6 +35,7 @@ def load(db, tmp_path):
         CLEAN.replace("ä", "a\u0308"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace("007", '="007"'),
+        (CLEAN + "\ufeff" + CLEAN.replace("ueId", '"ueId"')),
         CLEAN.replace("007", "\u200e'007\u00a0"),
         CLEAN.replace("north,water", "['north', 'water']"),
         "UE ID\tGateway\tGroups\r\nzähler-1\tSMS\tnorth; water\r\n007\t\tnorth\r\n".encode("utf-16"),
@@ -111,6 +112,17 @@ def test_ids_saved_as_decimals_are_whole_numbers_unless_marked_or_stored_so(load
     }
 
 
+def test_ids_that_only_look_like_numbers_are_kept(load):
+    content = 'ueId,groups\n10.100.200.123,"101,202"\n="1.200",NA\n1.200E+03,1.5\n'
+
+    assert load(content)[1] == {
+        ("101", "10.100.200.123"),
+        ("202", "10.100.200.123"),
+        ("NA", "1.200"),
+        ("1.5", "1200"),
+    }
+
+
 def test_code_page_is_not_guessed(load):
     with pytest.raises(CommandError, match=r"Line 2 is not UTF-8.*--encoding"):
         load(CLEAN.encode("cp1252"))
@@ -145,6 +157,11 @@ def test_loading_again_changes_only_the_columns_that_are_there(load):
         ("ueId,triggerPort\na,5.000\n", "may be 5 or 5000"),
         ("ueId,triggerPort\na,5683.5\n", "not a number up to 65535"),
         ("<html><table><tr><td>ueId", "HTML"),
+        (CLEAN + '"1,001",,\n', 'Line 4.*thousands.*write ="1,001" to keep it'),
+        (CLEAN + 'b,,"1,200"\n', "Line 4: 1,200 may be one group or several"),
+        (CLEAN + "\uff11\uff12,,\n", "Line 4.*full-width"),
+        (CLEAN + "b,,NULL\n", "Line 4.*empty cell"),
+        (CLEAN + "ueId,groups,gateway\n", "Line 4 is a second header"),
         (CLEAN + "Total,2,\n,,\n", "Line 4 looks like a row of totals"),
     ],
 )

@@ -1,5 +1,10 @@
+import re
+from pathlib import Path
+
 import phonenumbers
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from phonenumbers import PhoneNumberFormat, PhoneNumberType
 
 from apps.core.devices.notation import NumberError
@@ -144,8 +149,33 @@ def test_number_with_two_readings_is_not_guessed(text, region, national):
     assert [read_msisdn(text, region, form) for form in ("national", "international")] == [national, text]
 
 
+@given(st.from_regex(r"\+?[1-9][0-9]{9,13}", fullmatch=True), st.sampled_from(["", "US", "DE", "ID", "RU", "TA"]))
+def test_bare_digits_read_as_they_do_in_a_marked_cell(digits, region):
+    def outcome(text):
+        try:
+            return read_msisdn(text, region)
+        except NumberError as error:
+            return type(error)
+
+    assert outcome(digits) == outcome(f"'{digits}")
+
+
 def test_sms_address_loses_its_grouping_and_trunk_zero_but_names_and_short_codes_stay():
     same = ["Water", "12345", "24-7", "", "4405551234", "07700900123", "+390612345678"]
 
     assert [compact(address) for address in same] == same
     assert [compact(each) for each in ("+44 (0)7700 900123", "44 07700 900123")] == [f"+{BRITISH}", BRITISH]
+
+
+def test_manuals_table_is_right():
+    manual = (Path(__file__).parents[3] / "docs/operators/sms.md").read_text()
+    rows = re.findall(r"^\| (`.+`) \| (.+) \| (\d+|Refused).*\|$", manual.split("## Phone numbers")[1], re.M)
+    assert len(rows) == 8
+
+    for forms, region, expected in rows:
+        for text in re.findall("`(.+?)`", forms):
+            try:
+                number = read_msisdn(text, region.strip("`") if "`" in region else "")
+            except NumberError:
+                number = "Refused"
+            assert number == expected, text

@@ -144,6 +144,7 @@ BOMBS = {
     "other XML": lambda: in_sheet(b"<a>" * 2**22),
     "5,000 rows": lambda: in_sheet(b"<row/>" * 2**21),
     "256 sheets": lambda: edited(workbook(), b"<sheets>", b"<sheets>" + b"<sheet/>" * 300, "xl/workbook.xml"),
+    "1,000 styles": lambda: edited(workbook(), b"</fonts>", b"<font/>" * 1000 + b"</fonts>", "xl/styles.xml"),
     "5,000 parts": lambda: archive(dict.fromkeys(map(str, range(5001)), "")),
 }
 
@@ -152,6 +153,7 @@ BOMBS = {
 def test_workbook_past_a_limit_is_refused_in_little_memory(limit, monkeypatch):
     monkeypatch.setattr(workbook_parts, "MAX_ROWS", 5000)
     monkeypatch.setattr(workbook_parts, "MAX_KEPT", 5000)
+    monkeypatch.setattr(workbook_parts, "MAX_STYLES", 1000)
     raw = BOMBS[limit]()
     devices(workbook())  # For its imports.
 
