@@ -4,6 +4,7 @@ import csv
 import io
 
 import pytest
+from django.contrib.auth.models import Permission
 from django.db import transaction
 from hypothesis import HealthCheck, example, given
 from hypothesis import settings as hypothesis_settings
@@ -57,6 +58,18 @@ def test_stored_number_does_not_stand_in_the_way_of_an_edit_or_an_upload(admin_c
 
     assert upload(admin_client, export(admin_client)).status_code == 302
     assert stored()[0] == {("a", None, number, "", 9)}
+
+
+def test_viewer_sees_the_number_and_no_region(client, django_user_model):
+    viewer = django_user_model.objects.create(username="viewer", is_staff=True)
+    viewer.user_permissions.add(Permission.objects.get(codename="view_device"))
+    client.force_login(viewer, "django.contrib.auth.backends.ModelBackend")
+    device = Device.objects.create(ue_id="a", msisdn="447700900123")
+
+    page = client.get(f"{list_url(Device)}{device.pk}/change/").text
+
+    assert "447700900123" in page
+    assert "Region" not in page
 
 
 def test_upload_takes_a_workbook_and_names_its_own_fields(admin_client):

@@ -149,7 +149,9 @@ def test_number_with_two_readings_is_not_guessed(text, region, national):
     assert [read_msisdn(text, region, form) for form in ("national", "international")] == [national, text]
 
 
-@given(st.from_regex(r"\+?[1-9][0-9]{9,13}", fullmatch=True), st.sampled_from(["", "US", "DE", "ID", "RU", "TA"]))
+@given(
+    st.from_regex(r"\+?[1-9][0-9]{9,13}", fullmatch=True), st.sampled_from(["", "US", "DE", "ID", "RU", "TA"])
+)
 def test_bare_digits_read_as_they_do_in_a_marked_cell(digits, region):
     def outcome(text):
         try:

@@ -75,7 +75,8 @@ class DeviceAdmin(IdentityActions):
 
     def get_fields(self, request: HttpRequest, obj: Device | None = None) -> list[str]:
         msisdn, *others = CONTACT
-        return ["ue_id", "gateway", msisdn, "region", *others, *(self.reported if obj else [])]
+        region = ["region"] if obj is None or self.has_change_permission(request, obj) else []
+        return ["ue_id", "gateway", msisdn, *region, *others, *(self.reported if obj else [])]
 
     def get_readonly_fields(self, request: HttpRequest, obj: Device | None = None) -> list[str]:
         return self.reported if obj else []
