@@ -2,12 +2,20 @@
 
 from collections.abc import Callable
 from ipaddress import ip_address
+from typing import Any
 from urllib.parse import urlsplit
 
 from django.conf import settings
+from django.contrib import admin
+from django.contrib.auth.decorators import permission_required
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
 
 from apps.core.geo.geojson import MAX_FILE_SIZE
+
+
+def needs(permissions: tuple[str, ...]) -> Callable[[Any], Any]:
+    """For a view: a login, these permissions, and with a POST the CSRF token."""
+    return lambda view: admin.site.admin_view(permission_required(permissions, raise_exception=True)(view))
 
 
 def _policy() -> str:

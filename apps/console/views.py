@@ -5,12 +5,13 @@ from typing import Any
 
 from django.conf import settings
 from django.contrib import admin
-from django.contrib.auth.decorators import permission_required
-from django.http import HttpRequest, HttpResponse, HttpResponseBadRequest
+from django.http import HttpRequest, HttpResponse
 from django.template.loader import render_to_string
 from django.template.response import TemplateResponse
+from django.templatetags.static import static
 
 from apps.console import dashboard, maps
+from apps.console.security import needs
 from apps.console.trace.search import NEWEST, search
 from apps.core.devices.models import Device
 from apps.core.runtime import declarations
@@ -25,10 +26,6 @@ TRACE = (
     "admin.view_logentry",
     *declarations.values("trace_permissions"),
 )
-
-
-def needs(permissions: tuple[str, ...]) -> Callable[[Any], Any]:
-    return lambda view: admin.site.admin_view(permission_required(permissions, raise_exception=True)(view))
 
 
 def _page(request: HttpRequest, template: str, **context: Any) -> HttpResponse:
@@ -54,23 +51,22 @@ def figures(request: HttpRequest) -> HttpResponse:
 def live_map(request: HttpRequest) -> HttpResponse:
     pk = request.GET.get("device", "")
     focus = Device.objects.filter(pk=int(pk[:18]) if pk.isdecimal() else 0, lat__isnull=False)
+    own = [layer for layer in maps.own_layers() if request.user.has_perm(layer.permission)]
     options = {
         "tiles": settings.VAE_MAP_TILES,
-        "view": list(maps.first_view() or ()),
+        "view": list(maps.first_view(layer.first_view(request) for layer in own) or ()),
         "focus": focus.values_list("pk", "ue_id", "lat", "lon").first(),
         "devices": list_url(Device),
         "layers": [{"noun": layer.noun, "colour": layer.colour} for layer in maps.layers()],
+        "scripts": [static(layer.script) for layer in own],
     }
-    return _page(request, "console/map.html", title="Map", options=options, credit=settings.VAE_MAP_CREDIT)
+    context = {"controls": [layer.controls(request) for layer in own], "credit": settings.VAE_MAP_CREDIT}
+    return _page(request, "console/map.html", title="Map", options=options, **context)
 
 
 @needs(MAP)
 def map_layer(request: HttpRequest, layer: Callable[[maps.View], dict[str, Any]]) -> HttpResponse:
-    try:
-        view = maps.View.read(request.GET.get("bbox", ""))
-    except ValueError:
-        return HttpResponseBadRequest("bbox must be west,south,east,north.")
-    return json_response(layer(view))
+    return maps.answer(request, layer)
 
 
 @needs(TRACE)

@@ -1,6 +1,10 @@
 const GLIDE = 2000; // Milliseconds from one known position to the next.
 const REACH = 8; // Pixels around a vehicle that count as pointing at it.
 const MANY = 2000;
+const WORLD = 256; // Its width in pixels at zoom 0.
+
+/** The same meridian as `x`, on the copy of the world where it is nearest to `other`. */
+const near = (x, other) => x + WORLD * Math.round((other - x) / WORLD);
 
 /** Vehicles on one canvas. A Leaflet marker for each would be too slow for thousands. */
 export class Fleet {
@@ -8,8 +12,8 @@ export class Fleet {
     this.map = map;
     this.focus = focus;
     this.vehicles = new Map();
-    this.canvas = L.DomUtil.create("canvas", "", map.getContainer());
-    this.canvas.style.zIndex = 450;
+    this.canvas = L.DomUtil.create("canvas", "", map.createPane("fleet"));
+    map.getPane("fleet").style.zIndex = 450; // Over the shapes, and under labels and popups.
     this.since = 0;
     map.on("move resize", () => this.draw());
     this.glide();
@@ -22,7 +26,8 @@ export class Fleet {
       rows.map(([key, ueId, lat, lon], number) => {
         const [heading, fresh, age] = details[number];
         const to = this.map.project([lat, lon], 0);
-        return [key, { key, ueId, heading, fresh, age, to, from: before.get(key)?.now ?? to, now: to }];
+        const from = before.get(key)?.now ?? to;
+        return [key, { key, ueId, heading, fresh, age, to, from: { x: near(from.x, to.x), y: from.y }, now: to }];
       }),
     );
     this.since = performance.now();
@@ -39,6 +44,7 @@ export class Fleet {
     const ratio = devicePixelRatio;
     Object.assign(this.canvas, { width: size.x * ratio, height: size.y * ratio }); // This also clears it.
     Object.assign(this.canvas.style, { width: `${size.x}px`, height: `${size.y}px` });
+    L.DomUtil.setPosition(this.canvas, this.map.containerPointToLayerPoint([0, 0]));
     const pen = this.canvas.getContext("2d");
     pen.scale(ratio, ratio);
     const style = getComputedStyle(this.canvas);
@@ -49,10 +55,11 @@ export class Fleet {
     const share = Math.min((performance.now() - this.since) / GLIDE, 1);
     const scale = 2 ** this.map.getZoom();
     const corner = this.map.getPixelBounds().min;
+    const middle = (corner.x + size.x / 2) / scale;
     for (const vehicle of this.vehicles.values()) {
       const { from, to } = vehicle;
       vehicle.now = { x: from.x + (to.x - from.x) * share, y: from.y + (to.y - from.y) * share };
-      const x = (vehicle.x = vehicle.now.x * scale - corner.x);
+      const x = (vehicle.x = near(vehicle.now.x, middle) * scale - corner.x);
       const y = (vehicle.y = vehicle.now.y * scale - corner.y);
       if (!vehicle.fresh) circle(pen, x, y, 3.5).stroke();
       else if (this.vehicles.size > MANY) pen.fillRect(x - 1.5, y - 1.5, 3, 3);

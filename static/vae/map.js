@@ -12,7 +12,7 @@ else if (options.view.length) {
 } else map.fitWorld();
 
 L.control.scale({ imperial: false }).addTo(map);
-if (options.tiles) L.tileLayer(options.tiles, { maxZoom: 19, noWrap: true, referrerPolicy: "origin" }).addTo(map);
+if (options.tiles) L.tileLayer(options.tiles, { maxZoom: 19, referrerPolicy: "origin" }).addTo(map);
 
 // Leaflet takes a string as HTML, and names come from clients.
 const text = (name) => Object.assign(document.createElement("span"), { textContent: name });
@@ -57,22 +57,45 @@ map.on("moveend", () => refreshers.forEach((refresh) => refresh()));
 
 const describe = ({ ueId, fresh, age }) => `${ueId}, ${age} ago${fresh ? "" : " (stale)"}`;
 
-// A vehicle comes before the shape that it stands on.
-function target({ containerPoint, originalEvent }) {
+function vehicleAt({ containerPoint }) {
   const vehicle = fleet.at(containerPoint);
-  if (vehicle) return { name: describe(vehicle), url: `${options.devices}${vehicle.key}/change/` };
-  return shapes.getLayers().find((shape) => shape.getElement() === originalEvent.target)?.feature.properties;
+  return vehicle && { name: describe(vehicle), url: `${options.devices}${vehicle.key}/change/` };
+}
+
+const shapeAt = ({ originalEvent }) =>
+  shapes.getLayers().find((shape) => shape.getElement() === originalEvent.target)?.feature.properties;
+
+// Each takes a mouse event, and gives a `name` to show, and a `url` or a `click` function. The first one wins.
+const finders = [vehicleAt, shapeAt];
+
+function target(event) {
+  for (const find of finders) {
+    const found = find(event);
+    if (found) return found;
+  }
 }
 
 const tip = L.tooltip({ direction: "top", offset: [0, -8] });
 map.on("mousemove", (event) => {
   const found = target(event);
-  map.getContainer().classList.toggle("vae-pointing", Boolean(found));
-  if (found) tip.setLatLng(event.latlng).setContent(text(found.name)).openOn(map);
+  map.getContainer().classList.toggle("vae-pointing", Boolean(found?.name));
+  if (found?.name) tip.setLatLng(event.latlng).setContent(text(found.name)).openOn(map);
   else tip.close();
 });
 map.on("mouseout", () => tip.close());
 map.on("click", (event) => {
   const found = target(event);
-  if (found) location.href = found.url;
+  tip.close();
+  if (found?.click) found.click();
+  else if (found) location.href = found.url;
 });
+
+for (const script of options.scripts) {
+  (await import(script)).default({
+    map,
+    text,
+    poll: (url, seconds, show) => refreshers[refreshers.push(poll(url, seconds, show)) - 1],
+    overVehicles: (find) => finders.unshift(find),
+    underVehicles: (find) => finders.splice(-1, 0, find),
+  });
+}

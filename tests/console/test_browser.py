@@ -4,7 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.support.markers import assert_no_retry
-from tests.support.parties import unique
+from tests.support.parties import b64, unique
 from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.any_mode
@@ -73,7 +73,8 @@ def test_map_follows_a_vehicle_and_a_click_opens_it(server, console, new_vehicle
     def label_at(x):
         console.mouse.move(x, y + 1)
         console.mouse.move(x, y)
-        return console.locator(".vae-pointing .leaflet-tooltip").all_inner_texts()
+        tips = console.locator(".vae-pointing .leaflet-tooltip:not(.vae-hazard-label)").all_inner_texts()
+        return [re.sub(r", \d+ s ago$", "", tip) for tip in tips]
 
     eventually(lambda: label_at(x) == [vehicle.ue_id])
     vehicle.move(-43.5, 172.6 + 200 * 360 / 2**22)  # 200 pixels at zoom 14.
@@ -82,6 +83,44 @@ def test_map_follows_a_vehicle_and_a_click_opens_it(server, console, new_vehicle
     console.mouse.click(x + 200, y)
 
     expect(console.locator("[name=ue_id]")).to_have_value(vehicle.ue_id)
+
+
+def test_operator_draws_a_hazard_across_the_antimeridian_and_withdraws_it(server, console, connect, service):
+    west, east = (
+        connect().register(service, accepts=["withdraw"]).move(-61, lon) for lon in (179.999, -179.999)
+    )
+    [device] = server.rows("devices.Device", "pk", ue_id=west.ue_id)
+    console.goto(f"/admin/map/?device={device['pk']}")
+    expect(console.locator("#vehicles")).to_have_text("2 vehicles")
+    expect(console.locator("#hazards")).to_contain_text("hazard")
+    others = console.locator("path.vae-hazard").count()
+    box = console.locator("#map").bounding_box()
+    x, y = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+    console.get_by_role("button", name="Draw a polygon").click()
+    for right, down in ((-90, -90), (90, -90), (90, 90), (-90, 90)):
+        console.mouse.click(x + right, y + down)
+    console.get_by_label("Service").fill(service)
+    console.get_by_role("combobox", name="Content").select_option("Text")
+    console.get_by_role("textbox", name="Message").fill(MARKUP)
+    console.get_by_role("button", name="Send").click()
+
+    frames = [west.receive(), east.receive()]
+    assert [frame["payload"] for frame in frames] == [b64(MARKUP)] * 2
+    expect(console.locator(".vae-hazard-label", has_text=MARKUP)).to_contain_text("min left, 2 vehicles")
+    assert console.locator("path.vae-hazard").last.bounding_box()["width"] == pytest.approx(180, abs=10)
+    console.mouse.click(x + 60, y + 60)
+    console.locator("article", has_text=service).get_by_role("button", name="Withdraw").click()
+    assert [west.receive()["ref"], east.receive()["ref"]] == [frames[0]["id"]] * 2
+    expect(console.locator("path.vae-hazard")).to_have_count(others)
+
+    console.get_by_role("button", name="Draw a circle").click()
+    console.mouse.click(x, y)
+    console.get_by_label("Radius").fill("40")
+    console.get_by_role("combobox", name="Content").select_option("DENM")
+    console.get_by_role("button", name="Send").click()
+    expect(console.get_by_role("status")).to_have_text("Sent: DENM, roadworks, 50 m, 10 min")
+    assert west.receive()["geoArea"]["uncertainty"] == 40
 
 
 def test_uploaded_area_is_on_the_map_under_its_name(server, console, vehicle):

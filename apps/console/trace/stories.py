@@ -1,9 +1,7 @@
 """The timeline of one delivery, notification, message or resource."""
 
-import base64
-import contextlib
-import json
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
@@ -13,8 +11,10 @@ from django.contrib import admin
 from django.contrib.admin.models import LogEntry
 from django.contrib.contenttypes.models import ContentType
 
-from apps.core.devices import addresses
+from apps.core import payloads
+from apps.core.devices import addresses, wording
 from apps.core.devices.models import Delivery, Receipt, Result, Unanswered
+from apps.core.outbox.contents import content_of, payload_of
 from apps.core.outbox.models import REMOTE, SOCKET, Attempt, Notification, Receiver, Remote, State
 from apps.core.runtime import declarations
 from apps.core.runtime.adminkit import counted, list_url, page_url, without_password
@@ -45,6 +45,12 @@ class Story:
         self.events = sorted((event for event in self.events if event.at), key=lambda event: event.at or 0)
 
     @property
+    def says(self) -> str:
+        """Empty if only its size is known."""
+        words = payloads.describe(self.payload or b"")
+        return "" if re.fullmatch(r"[\d,]+ bytes?", words) else words
+
+    @property
     def text(self) -> str:
         text = (self.payload or b"")[:SHOWN_BYTES].decode(errors="replace")
         return "".join(each if each.isprintable() or each == "\n" else "·" for each in text)
@@ -58,13 +64,6 @@ class Story:
     def size(self) -> str:
         count = len(self.payload or b"")
         return f"{count:,} bytes" + (f", of which the first {SHOWN_BYTES:,}" if count > SHOWN_BYTES else "")
-
-
-def payload_of(document: Any) -> bytes | None:
-    """MSGin5G payloads are text, and V2X payloads base64."""
-    if not isinstance(document, dict) or "payload" not in document:
-        return None
-    return document["payload"].encode() if "msgId" in document else base64.b64decode(document["payload"])
 
 
 def _destination(url: str) -> str:
@@ -101,9 +100,7 @@ def requests_of(notification: Notification, what: str) -> Iterator[Event]:
 
 
 def of_notification(notification: Notification) -> Story:
-    payload = notification.body.encode()
-    with contextlib.suppress(ValueError):
-        payload = payload_of(json.loads(notification.body)) or payload
+    payload = content_of(notification) or notification.body.encode()
     uplink = notification.kind == "uplink"
     title = f"Uplink from {notification.subject}" if uplink else f"Notification ({notification.kind})"
     events = list(requests_of(notification, "Uplink" if uplink else "Notification"))
@@ -169,19 +166,18 @@ def of_delivery(delivery: Delivery, ue_id: str = "") -> Story:
     return (own and own(delivery, ue_id)) or general_story(delivery, ue_id)
 
 
-def general_story(delivery: Delivery, ue_id: str = "", origin: Event | None = None) -> Story:
+def general_story(
+    delivery: Delivery, ue_id: str = "", origin: Event | None = None, more: Iterable[Event] = ()
+) -> Story:
     frame = delivery.content
-    kind, name = addresses.kind_of(delivery.address), addresses.name_of(delivery.address)
-    title = f"{frame['type'].capitalize()} to {kind.replace('geo', 'area')} {name}, d-{delivery.pk}"
-    limits = [
-        f", for {name} {value}"
-        for name, value in (("service", delivery.service_id), ("area", frame.get("geoId")))
-        if value
-    ]
-    accepted = Event(delivery.created_at, f"Accepted from {delivery.client}{''.join(limits)}")
+    title = f"{frame['type'].capitalize()} to {wording.recipients(delivery)}, d-{delivery.pk}"
+    service = f", for service {delivery.service_id}" if delivery.service_id else ""
+    narrowed = frame.keys() & {"geoId", "geoArea"} and addresses.kind_of(delivery.address) != addresses.GEO
+    area = f", only within {wording.area_of(delivery)}" if narrowed else ""
+    accepted = Event(delivery.created_at, f"Accepted from {delivery.client}{service}{area}")
     model = apps.get_model(delivery.kind)
     url = page_url(model if admin.site.is_registered(model) else Delivery, delivery.pk)
-    return Story(title, url, [origin or accepted, *course_of(delivery, ue_id)], payload_of(frame))
+    return Story(title, url, [origin or accepted, *course_of(delivery, ue_id), *more], payload_of(frame))
 
 
 def of_resource(resource: Resource) -> Story:

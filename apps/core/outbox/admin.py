@@ -12,7 +12,9 @@ from django.utils import timezone
 from unfold.decorators import action, display
 from unfold.widgets import UnfoldAdminPasswordWidget
 
+from apps.core import payloads
 from apps.core.outbox import services, subscribers
+from apps.core.outbox.contents import content_of
 from apps.core.outbox.models import (
     PAUSE_AFTER,
     UNDELIVERED,
@@ -58,6 +60,7 @@ class NotificationAdmin(ReadOnlyPage):
         "kind",
         "client",
         "subject",
+        "says",
         "to",
         "status",
         "attempts",
@@ -79,7 +82,18 @@ class NotificationAdmin(ReadOnlyPage):
     search_fields = ["subject__exact"]
     search_help_text = "A whole webhook-id, resource URI or ueId"
     fields = [
-        *("webhook_id", "kind", "client", "resource", "subject", "to", "status", "attempts", "result"),
+        *(
+            "webhook_id",
+            "kind",
+            "client",
+            "resource",
+            "subject",
+            "says",
+            "to",
+            "status",
+            "attempts",
+            "result",
+        ),
         *("created_at", "retry_at", "expires_at", "ended_at", "content", "trace"),
     ]
     inlines = [AttemptInline]
@@ -96,6 +110,12 @@ class NotificationAdmin(ReadOnlyPage):
     @admin.display(description="webhook-id")
     def webhook_id(self, notification: Notification) -> str:
         return str(notification)
+
+    def says(self, notification: Notification) -> str:
+        """Its payload, or a report's result."""
+        if (payload := content_of(notification)) is not None:
+            return payloads.describe(payload)
+        return notification.body.strip('"') if notification.body.startswith('"') else ""
 
     def to(self, notification: Notification) -> str:
         return without_password(notification.url)

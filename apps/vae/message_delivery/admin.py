@@ -1,12 +1,18 @@
+from typing import Any
+
 from django.contrib import admin
+from django.db.models import QuerySet
+from django.http import HttpRequest, HttpResponse
 from django.utils.html import format_html
 
 from apps.core.devices.admin import DeliveryAdmin
+from apps.core.devices.models import Delivery
 from apps.core.devices.services.known_areas import is_known
 from apps.core.outbox.admin import NotifiedPage
-from apps.core.runtime.adminkit import ReadOnlyPage, without_password
+from apps.core.runtime.adminkit import ReadOnlyPage, trace_link, without_password
 from apps.core.sbi.admin import STATE_FILTER, ResourcePage
 from apps.vae.message_delivery import hazards
+from apps.vae.message_delivery.map.sending import NOWHERE
 from apps.vae.message_delivery.models import (
     DownlinkMessageDelivery,
     PendingWithdrawal,
@@ -43,7 +49,14 @@ class SubscriptionAdmin(NotifiedPage):
 
     @admin.display(description="geoId", ordering="geo_id")
     def area(self, subscription: Subscription) -> str:
+        if subscription.geo_id == NOWHERE:
+            return "none: it only sends"
         return _marked(subscription.geo_id, subscription.geo_id)
+
+    @admin.action(description="Send test notification", permissions=["operate"])
+    def send_test_notification(self, request: HttpRequest, resources: QuerySet[Any]) -> HttpResponse | None:
+        """The map's own have no receiver."""
+        return super().send_test_notification(request, resources.exclude(geo_id=NOWHERE))
 
     @admin.display(description="notifUri")
     def notif_uri(self, subscription: Subscription) -> str:
@@ -72,25 +85,36 @@ class WithdrawalAdmin(DeliveryAdmin):
     empty_hint = (
         "When a downlink with a duration ends early, the word to each vehicle that got it appears here."
     )
+    list_display = ["uid", "client", "to", "downlink", "outcome", "state", "created_at"]
+    list_filter = ["result", "held", STATE_FILTER, "client"]
+    fields = ["to", "downlink", *(name for name in DeliveryAdmin.fields[4:] if name != "report")]
+
+    @admin.display(description="withdraws")
+    def downlink(self, withdrawal: Withdrawal) -> str:
+        return trace_link(withdrawal.content["ref"], withdrawal.content["ref"])
 
 
 @admin.register(PendingWithdrawal)
 class PendingWithdrawalAdmin(ReadOnlyPage):
     empty_hint = "A downlink with a duration that ends early stays here until it would have expired."
-    list_display = fields = ["__str__", "created_at", "due_at"]
+    list_display = ["__str__", "created_at", "due_at"]
+    fields = ["ended", "created_at", "due_at"]
     list_filter = ["created_at"]
     search_fields = ["delivery__uid__exact"]
+
+    @admin.display(description="what has ended")
+    def ended(self, pending: PendingWithdrawal) -> str:
+        return trace_link(pending, str(pending))
 
 
 @admin.register(DownlinkMessageDelivery)
 class DownlinkAdmin(DeliveryAdmin):
     consequence = f"{DeliveryAdmin.consequence} If it has a duration, the vehicles that got it are told."
-    list_display = ["uid", "client", "to", "service_id", "outcome", "state", "created_at"]
-    fields = ["to", *DeliveryAdmin.fields[1:5], "progress", *DeliveryAdmin.fields[5:]]
+    fields = [*DeliveryAdmin.fields[:6], "progress", *DeliveryAdmin.fields[6:]]
 
     @admin.display(description="address")
-    def to(self, delivery: DownlinkMessageDelivery) -> str:
-        return _marked(delivery.address, delivery.geo_id)
+    def to(self, delivery: Delivery) -> str:
+        return _marked(super().to(delivery), delivery.geo_id)
 
     def progress(self, delivery: DownlinkMessageDelivery) -> str:
         return ", ".join(f"{count:,} {what}" for what, count in hazards.progress(delivery).items())

@@ -23,4 +23,10 @@ class MessageDeliveryConfig(ApiConfig):
         MenuEntry("V2X", "Downlink deliveries", "message_delivery.DownlinkMessageDelivery", "download"),
     ]
     traffic = {"uplinks": "console.UPLINKS", "downlinks": "console.DOWNLINKS"}
-    stories = {"message_delivery.UndeliveredUplink": "console.of_undelivered"}
+    map_layers = ["map.views.HAZARDS"]
+    stories = {
+        "message_delivery.DownlinkMessageDelivery": "console.of_downlink",
+        "message_delivery.RelayedMessage": "console.of_relayed",
+        "message_delivery.UndeliveredUplink": "console.of_undelivered",
+        "message_delivery.Withdrawal": "console.of_withdrawal",
+    }

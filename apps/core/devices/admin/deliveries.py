@@ -1,9 +1,11 @@
+from typing import Any
+
 from django.contrib import admin
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest
 from unfold.decorators import display
 
-from apps.core.devices import addresses
+from apps.core.devices import addresses, wording
 from apps.core.devices.models import (
     Delivery,
     Precedence,
@@ -20,6 +22,7 @@ from apps.core.runtime.adminkit import (
     list_link,
     trace_link,
 )
+from apps.core.runtime.adminkit.lists import RecentValuesFilter
 from apps.core.sbi.admin import STATE_FILTER, ResourcePage
 
 
@@ -29,18 +32,25 @@ class ReceiptInline(ReadOnlyInline):
     ordering = ["pk"]
 
 
+class GeoIdFilter(RecentValuesFilter):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        offered: Any = [each for each in self.lookup_choices if not wording.MADE_UP.fullmatch(each)]
+        self.lookup_choices = offered
+
+
 @admin.register(Delivery)
 class DeliveryAdmin(ResourcePage):
     consequence = "It is no longer sent. If it has no result yet, its sender gets the report FAIL."
     id_fields = ["uid", "resource"]
     ordering = ["-pk"]
-    list_display = ["uid", "client", "address", "service_id", "outcome", "state", "created_at"]
+    list_display = ["uid", "client", "to", "service_id", "says", "outcome", "state", "created_at"]
     empty_hint = "A message for devices appears here as soon as it is accepted."
-    list_filter = ["result", "held", STATE_FILTER, "client", "service_id", "geo_id"]
+    list_filter = ["result", "held", STATE_FILTER, "client", "service_id", ("geo_id", GeoIdFilter)]
     search_fields = ["address__exact"]
     search_help_text = "A whole URI, frame id, ueId, groupId, geoId or topic"
     fields = [
-        *("address", "geo_id", "service_id", "priority", "outcome", "reason", "settled_at", "report"),
+        *("to", "area", "service_id", "says", "priority", "outcome", "reason", "settled_at", "report"),
         *("held", "hold_until", *ResourcePage.common_fields),
     ]
     inlines = [ReceiptInline]
@@ -56,6 +66,24 @@ class DeliveryAdmin(ResourcePage):
         return Q(address__in=[term, *(addresses.join(kind, term) for kind in kinds)]) | Q(
             pk=inbox.read_frame_id(term)[0]
         )
+
+    @admin.display(description="address")
+    def to(self, delivery: Delivery) -> str:
+        return wording.recipients(delivery)
+
+    def export_values(self, rows: list[Any]) -> dict[str, list[Any]]:
+        return {"to": [delivery.address for delivery in rows]}
+
+    @admin.display(description="geoId")
+    def area(self, delivery: Delivery) -> str:
+        return (
+            wording.area_of(delivery)
+            if wording.MADE_UP.fullmatch(delivery.geo_id)
+            else delivery.geo_id or "-"
+        )
+
+    def says(self, delivery: Delivery) -> str:
+        return wording.says(delivery)
 
     @display(label={"active": "success", "revoked": "danger"})
     def state(self, delivery: Delivery) -> str:

@@ -1,0 +1,50 @@
+"""A delivery in a few words of plain text, for the console. None of them costs a query."""
+
+import re
+from typing import Any
+
+from apps.core import payloads
+from apps.core.devices import addresses
+from apps.core.devices.models import Delivery
+from apps.core.geo import circles, quadkeys
+from apps.core.outbox.contents import payload_of
+
+MADE_UP = re.compile(r"[a-z]+:[0-9a-f]{24}")  # The geoId of an unlisted area, which tells a reader nothing.
+
+
+def says(delivery: Delivery) -> str:
+    frame = delivery.content if delivery.frame else {}
+    if (payload := payload_of(frame)) is not None:
+        return payloads.describe(payload)
+    return " ".join(filter(None, (frame.get("type"), frame.get("ref"))))
+
+
+def area(geo_id: str, geo_area: dict[str, Any] | None = None) -> str:
+    """`geo_area` is the GeographicArea that the geoId was made up for."""
+    if circle := circles.named(geo_id):
+        radius = f"{circle.radius:.0f} m" if circle.radius < 1000 else f"{circle.radius / 1000:.4g} km"
+        return f"{radius} around {_point(circle.lat, circle.lon)}"
+    if not geo_area and MADE_UP.fullmatch(geo_id):
+        return "the area of its resource"
+    if not geo_area:
+        return f"tile {geo_id}" if quadkeys.is_tile(geo_id) else f"area {geo_id}"
+    if geo_area["shape"] == "POLYGON":
+        corners = geo_area["pointList"]
+        return f"a polygon of {len(corners)} corners at {_point(**corners[0])}"
+    shape = "an arc" if geo_area["shape"] == "ELLIPSOID_ARC" else "an ellipse"
+    return f"{shape} around {_point(**geo_area['point'])}"
+
+
+def area_of(delivery: Delivery) -> str:
+    return area(delivery.geo_id, delivery.data.get("geoArea"))
+
+
+def recipients(delivery: Delivery) -> str:
+    kind, name = addresses.kind_of(delivery.address), addresses.name_of(delivery.address)
+    if kind == addresses.GEO:
+        return area(name, delivery.data.get("geoArea"))
+    return f"{'device' if kind == addresses.UE else kind} {name}"
+
+
+def _point(lat: float, lon: float) -> str:
+    return f"{round(lat, 4):.7g}, {round(lon, 4):.7g}"
