@@ -22,7 +22,7 @@ vae addremote      enter another system that the server calls
 vae addgateway     run an SMS, MQTT or broadcast gateway beside the server
 vae capif          register and publish at a CAPIF core
 vae importareas    load areas from GeoJSON
-vae importdevices  load devices from CSV
+vae importdevices  load devices from CSV or .xlsx
 vae erase          remove all that is held about a device
 vae token          print an access token
 vae vehicle        act as one vehicle

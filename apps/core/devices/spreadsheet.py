@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 from django.conf import settings
 
-from apps.core.devices import csvfile, names, numbers
+from apps.core.devices import numbers
+from apps.core.devices.lists import csvfile, names
+from apps.core.devices.lists.names import CellError
+from apps.core.devices.lists.tables import MAX_FILE_SIZE, DeviceFileError, Table, Unusable, column
 from apps.core.devices.models import CONTACT, EXTERNAL_ID, Device, Group
-from apps.core.devices.names import CellError
 from apps.core.devices.notation import NumberError
-from apps.core.devices.tables import MAX_FILE_SIZE, DeviceFileError, Table, Unusable, column
 
 ZIP, COMPOUND = b"PK\3\4", b"\xd0\xcf\x11\xe0"
 PORT = re.compile(r"([0-9]{1,5}|[1-9][0-9]?[ .,'\u2019\u00a0\u202f][0-9]{3})([.,]0+)?")
@@ -78,7 +79,7 @@ def _table(raw: bytes, encoding: str | None, sheet: str) -> Table:
             raise DeviceFileError("This workbook is encrypted. Save it without its password.")
         raise DeviceFileError("This is a workbook in the old .xls format. Save it as .xlsx or CSV.")
     if raw.startswith(ZIP):
-        from apps.core.devices import workbook  # Every process would pay for its library.
+        from apps.core.devices.lists import workbook  # Every process would pay for its library.
 
         return workbook.read_table(raw, sheet)
     return csvfile.read_table(raw, encoding)

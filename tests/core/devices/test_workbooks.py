@@ -8,7 +8,7 @@ from datetime import date
 import openpyxl
 import pytest
 
-from apps.core.devices import workbook_parts
+from apps.core.devices.lists import workbook_parts
 from apps.core.devices.spreadsheet import DeviceFileError, read_devices
 
 pytestmark = [pytest.mark.any_mode, pytest.mark.django_db]

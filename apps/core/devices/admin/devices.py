@@ -10,9 +10,9 @@ from django.utils.html import format_html
 from unfold.decorators import display
 
 from apps.core.clients.models import Client
-from apps.core.devices import names
 from apps.core.devices.admin.device_forms import DeviceForm, DeviceUpload
 from apps.core.devices.admin.identities import IdentityActions
+from apps.core.devices.lists import names
 from apps.core.devices.models import (
     CONTACT,
     Device,

@@ -5,7 +5,7 @@ import csv
 import io
 from itertools import chain
 
-from apps.core.devices.tables import DeviceFileError, Records, Table, find_table
+from apps.core.devices.lists.tables import DeviceFileError, Records, Table, find_table
 
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

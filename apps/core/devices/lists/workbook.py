@@ -13,9 +13,9 @@ import openpyxl
 from openpyxl.utils import get_column_letter, range_boundaries
 from openpyxl.utils.escape import unescape
 
-from apps.core.devices import names
-from apps.core.devices.tables import DeviceFileError, Records, Table, Unusable, column, find_table
-from apps.core.devices.workbook_parts import Package, unpack
+from apps.core.devices.lists import names
+from apps.core.devices.lists.tables import DeviceFileError, Records, Table, Unusable, column, find_table
+from apps.core.devices.lists.workbook_parts import Package, unpack
 
 MAX_COLUMNS = 256
 MAX_TEXT = 64 * 1024 * 1024  # Characters. Any number of cells can share one long string.

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import IO, NoReturn
 from xml.parsers import expat
 
-from apps.core.devices.tables import MAX_FILE_SIZE, DeviceFileError
+from apps.core.devices.lists.tables import MAX_FILE_SIZE, DeviceFileError
 
 MAX_PARTS = 5000
 MAX_SHEETS = 256

@@ -1,0 +1,1 @@
+"""Reads lists of devices from CSV files and workbooks."""
