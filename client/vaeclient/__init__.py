@@ -1,6 +1,7 @@
 """Vehicles and application servers for a VAE server (3GPP TS 29.486) and MSGin5G server (TS 29.538)."""
 
-from vaeclient.application import Application, Resource, Subscription
+from vaeclient.application import Application
+from vaeclient.areas import circle
 from vaeclient.client import Answer, Client
 from vaeclient.credentials import Credentials
 from vaeclient.errors import (
@@ -28,6 +29,7 @@ from vaeclient.incoming import (
     Uplink,
     Withdrawal,
 )
+from vaeclient.resources import Progress, Resource, Subscription
 from vaeclient.vehicle import Vehicle
 from vaeclient.webhook import Webhook, verify
 
@@ -50,6 +52,7 @@ __all__ = [
     "NotDelivered",
     "OutcomeUnknown",
     "Problem",
+    "Progress",
     "ReceptionReport",
     "Replaced",
     "Resource",
@@ -61,5 +64,6 @@ __all__ = [
     "Vehicle",
     "Webhook",
     "Withdrawal",
+    "circle",
     "verify",
 ]

@@ -2,10 +2,7 @@ import asyncio
 import contextlib
 import json
 import logging
-from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass, field
-from datetime import datetime, timedelta
 from functools import partial
 from typing import Any
 
@@ -16,6 +13,7 @@ from vaeclient.errors import Closed, Problem, Unreachable, VaeError
 from vaeclient.inbox import LATER, TAKEN, Inbox, Verdict
 from vaeclient.notification_socket import NotificationSocket
 from vaeclient.reports import Reports
+from vaeclient.resources import Resource, Subscription
 from vaeclient.sockets import StatusHook
 from vaeclient.webhook import Listener, Webhook
 
@@ -26,68 +24,6 @@ REGISTRATIONS = "/msgs-asregistration/v1/registrations"
 DELIVER = "/msgs-msgdelivery/v1/deliver-"
 OVER_WEBSOCKET = {"suppFeat": "3", "websockNotifConfig": {"requestWebsocketUri": True}}
 ROOM = 1024  # Notifications that wait for the program.
-
-
-@dataclass(eq=False)
-class Resource:
-    """What an application has created. `data` is the server's answer."""
-
-    application: "Application" = field(repr=False)
-    uri: str
-    data: Document = field(repr=False)
-
-    async def delete(self) -> None:
-        await self.application._delete(self.uri)
-
-
-class Subscription(Resource):
-    """To one V2X service. Its uplinks arrive at the application."""
-
-    async def send(
-        self,
-        payload: bytes | str,
-        *,
-        ue_id: str | None = None,
-        group_id: str | None = None,
-        geo_id: str | None = None,
-        duration: datetime | timedelta | None = None,
-        **fields: Any,
-    ) -> str:
-        """Returns the delivery's URI once it is stored. Its `ReceptionReport` arrives at the application."""
-        answer = await self._post(payload, ue_id, group_id, geo_id, duration, fields)
-        if fields.get("receptionRepReq") is not False and "notifUri" not in fields:
-            self.application._unreported[self.uri] += 1
-        return answer.headers["Location"]
-
-    async def deliver(
-        self,
-        payload: bytes | str,
-        *,
-        ue_id: str | None = None,
-        group_id: str | None = None,
-        geo_id: str | None = None,
-        duration: datetime | timedelta | None = None,
-        **fields: Any,
-    ) -> str:
-        """Sends, and waits for the report. Raises NotDelivered if that is FAIL."""
-        if fields.get("receptionRepReq") is False or "notifUri" in fields:
-            raise ValueError("The report would not come here. Use `send`.")
-        self.application._require_heard(self)
-        posting = self._post(payload, ue_id, group_id, geo_id, duration, fields)
-        return await self.application._reports.wait(self.uri, posting)
-
-    async def _post(
-        self,
-        payload: bytes | str,
-        ue_id: str | None,
-        group_id: str | None,
-        geo_id: str | None,
-        duration: datetime | timedelta | None,
-        fields: Document,
-    ) -> Answer:
-        to = {"ueId": ue_id, "groupId": group_id, "geoId": geo_id}
-        body = document(fields, payload=documents.binary(payload), duration=duration, **to)
-        return await self.application.client.request("POST", f"{self.uri}/message-deliveries", body)
 
 
 class Application(Inbox):
@@ -112,7 +48,6 @@ class Application(Inbox):
         self._listener = Listener(webhook, secret, self._notified) if webhook else None
         self._sockets: dict[str, NotificationSocket] = {}  # By their resources' URIs.
         self._temporary: dict[str, None] = {}  # The URIs to delete at the end.
-        self._unreported: Counter[str] = Counter()  # Deliveries from `send`, by subscription.
         self._reports = Reports()
 
     async def _start(self) -> None:
@@ -249,7 +184,7 @@ class Application(Inbox):
 
     async def _clear_away(self) -> None:
         """Else each run would leave a subscription behind, whose uplinks nobody takes."""
-        if ending := sum(max(0, self._unreported[uri]) for uri in self._temporary):
+        if ending := self._reports.expected(self._temporary):
             logger.warning(
                 "%d downlinks have no report yet, and end with their subscription. "
                 "Use `deliver` to wait for it, or subscribe with keep=True.",
@@ -274,8 +209,6 @@ class Application(Inbox):
         if isinstance(item, incoming.ReceptionReport) and await self._reports.claim(item):
             return TAKEN
         verdict = await self._hand_over(item)
-        if isinstance(item, incoming.ReceptionReport) and not verdict.later:
-            self._unreported[item.delivery.partition("/message-deliveries/")[0]] -= 1
         if verdict == TAKEN and isinstance(item, incoming.Message) and item.data.get("delivStReqInd"):
             try:
                 await self._deliver("report", documents.success_report(item.data))

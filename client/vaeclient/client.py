@@ -3,9 +3,12 @@
 import asyncio
 import contextlib
 import json
+import logging
 import os
+import re
 import ssl
 import time
+from collections import deque
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
@@ -27,6 +30,8 @@ from vaeclient.errors import (
 )
 from vaeclient.pauses import Pauses, retry_after
 
+logger = logging.getLogger("vaeclient")
+
 T = TypeVar("T")
 FilePath = str | os.PathLike[str]
 
@@ -36,6 +41,7 @@ NOT_SENT = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError, aiohtt
 MAX_ANSWER = 16 * 1024 * 1024
 PARALLEL_REQUESTS = 64
 KEEP_ALIVE = 4.0  # Short, so that no request meets a connection that the other side is just closing.
+REMEMBERED_WARNINGS = 256
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,13 @@ class Answer:
     status: int
     headers: Mapping[str, str]
     data: Any  # None unless the body is JSON.
+
+    @property
+    def warning(self) -> str | None:
+        """The text of the Warning header: the request was accepted, but may not do what was meant."""
+        header = self.headers.get("Warning")
+        quoted = re.match(r'\d{3} \S+ "((?:[^"\\]|\\.)*)"', header or "")
+        return quoted[1] if quoted else header
 
 
 class Client:
@@ -60,6 +73,7 @@ class Client:
         patience: float = 30.0,
         longest_pause: float = 15.0,
         wait_for_server: bool = False,
+        on_warning: Callable[[str], object] | None = None,
     ) -> None:
         self.credentials = (
             credentials if isinstance(credentials, Credentials) else Credentials.load(credentials)
@@ -78,6 +92,8 @@ class Client:
         self._tls, self._proxy = _trusting(ca), proxy
         self._session: aiohttp.ClientSession | None = None
         self._users = 0
+        self._on_warning = on_warning
+        self._logged: deque[str] = deque(maxlen=REMEMBERED_WARNINGS)
         self._reached = False  # Until then, a fault is more likely a wrong address than an outage.
         self._token, self._renew_at = "", 0.0
         self._renewal: asyncio.Task[str] | None = None
@@ -136,7 +152,10 @@ class Client:
                     raise
             return await send()
 
-        return await self._persist(attempt, method != "POST" if repeatable is None else repeatable)
+        answer = await self._persist(attempt, method != "POST" if repeatable is None else repeatable)
+        if answer.warning:
+            self.warn(answer.warning)
+        return answer
 
     # The rest serves the library's sockets and downloads, which have their own ways to try again.
 
@@ -145,6 +164,16 @@ class Client:
         if not self._session:
             raise Closed("The client is not open. Use it in `async with`.")
         return self._session
+
+    def warn(self, text: str) -> None:
+        if self._on_warning:
+            try:
+                self._on_warning(text)
+            except Exception:  # The request has succeeded, which its caller must still learn.
+                logger.exception("on_warning raised.")
+        elif text not in self._logged:
+            self._logged.append(text)
+            logger.warning("The server warns: %s", text)
 
     def proxy_for(self, url: str) -> str | None:
         return addresses.proxy_from_environment(url) if self._proxy is None else self._proxy or None

@@ -32,7 +32,7 @@ def document(further: Document, /, **own: Any) -> Document:
     """Our fields and the caller's further ones, without those that are None."""
     for name in further:
         if "_" in name:  # The server ignores what it does not know, so a typing error would pass.
-            raise TypeError(f"Unknown argument {name!r}. Further fields have their JSON names, like geoArea.")
+            raise TypeError(f"Unknown argument {name!r}. Further fields have JSON names, like notifUri.")
     return {name: value for name, value in (own | further).items() if value is not None}
 
 

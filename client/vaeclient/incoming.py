@@ -57,6 +57,11 @@ class Downlink(_V2x):
         return str(self.data["id"])
 
     @property
+    def geo_area(self) -> Document | None:
+        """The shape that its sender gave in place of a `geo_id`."""
+        return self.data.get("geoArea")
+
+    @property
     def expires(self) -> datetime | None:
         """If its sender gave a duration. Should it end before that, a `Withdrawal` comes."""
         return datetime.fromisoformat(self.data["expires"]) if "expires" in self.data else None

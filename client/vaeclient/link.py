@@ -45,6 +45,7 @@ class Link(LastingSocket):
         self._on_frame, self._on_failure = on_frame, on_end
         self._trace: Trace = (lambda *_: None) if trace is None else trace
         self._position: Document | None = None
+        self._time_checked = False
         self._requests: dict[str, _Request] = {}
         self._outgoing = Outgoing()
         self._window = asyncio.Semaphore(WINDOW)
@@ -61,6 +62,8 @@ class Link(LastingSocket):
         """Only the latest position matters, so none piles up while we are offline."""
         if self._ending:
             raise self._ending
+        if "time" in position and not self._time_checked:  # Only an `ack` can warn of a wrong clock.
+            position = position | {"id": POSITION}
         text = _text_of(position)
         if not _adds_nothing(position, self._position):
             self._position = position
@@ -159,10 +162,15 @@ class Link(LastingSocket):
         self._trace("received", frame)
         if frame["type"] not in ("ack", "error"):
             self._on_frame(frame, text)
-        elif request := self._requests.get(frame.get("id", "")):
+            return
+        if "warning" in frame:
+            self.client.warn(str(frame["warning"]))
+        if request := self._requests.get(frame.get("id", "")):
             if not request.answer.done():
                 request.answer.set_result(frame)
-        elif "problem" in frame and "id" not in frame:
+        elif frame["type"] == "ack":
+            self._time_checked |= frame.get("id") == POSITION
+        elif "problem" in frame and frame.get("id", POSITION) == POSITION:
             logger.warning("The server refused a position: %s", Problem(frame["problem"]))
 
     def _give_up_largest(self) -> None:

@@ -1,7 +1,8 @@
 """Brings a reception report to the call that waits for it."""
 
 import asyncio
-from collections.abc import Awaitable
+import contextlib
+from collections.abc import Awaitable, Container, Iterator
 from datetime import UTC, datetime
 from typing import NamedTuple
 
@@ -20,20 +21,38 @@ class _Waiter(NamedTuple):
 class Reports:
     def __init__(self) -> None:
         self._waiters: dict[str, _Waiter] = {}
+        self._expected: dict[str, str] = {}  # The subscriptions of deliveries that no call waits for.
         self._posting: set[asyncio.Future[None]] = set()
 
-    async def wait(self, subscription: str, posting: Awaitable[Answer]) -> str:
-        """Returns the URI of the delivery that `posting` creates, once it is reported as SUCCESS."""
-        loop = asyncio.get_running_loop()
-        posted, outcome = loop.create_future(), loop.create_future()
-        self._posting.add(posted)
+    @contextlib.contextmanager
+    def _while_posting(self) -> Iterator[None]:
+        self._posting.add(posted := asyncio.get_running_loop().create_future())
         try:
-            answer = await posting
-            uri = answer.headers["Location"]
-            self._waiters[uri] = _Waiter(subscription, outcome)
+            yield
         finally:
             self._posting.remove(posted)
             posted.set_result(None)
+
+    async def expect(self, subscription: str, posting: Awaitable[Answer]) -> str:
+        """Returns the URI of the delivery that `posting` creates, and counts it until its report comes."""
+        with self._while_posting():
+            uri = (await posting).headers["Location"]
+            self._expected[uri] = subscription
+        return uri
+
+    def expected(self, subscriptions: Container[str]) -> int:
+        return sum(each in subscriptions for each in self._expected.values())
+
+    def forget(self, delivery: str) -> None:
+        self._expected.pop(delivery, None)
+
+    async def wait(self, subscription: str, posting: Awaitable[Answer]) -> str:
+        """Returns the URI of the delivery that `posting` creates, once it is reported as SUCCESS."""
+        outcome = asyncio.get_running_loop().create_future()
+        with self._while_posting():
+            answer = await posting
+            uri = answer.headers["Location"]
+            self._waiters[uri] = _Waiter(subscription, outcome)
         try:
             await asyncio.wait([outcome], timeout=_seconds_left(answer) + OVERDUE)
         finally:
@@ -48,8 +67,10 @@ class Reports:
 
     async def claim(self, report: ReceptionReport) -> bool:
         """Returns whether a call was waiting for it."""
-        if report.delivery not in self._waiters and self._posting:  # A report can overtake the 201.
+        known = report.delivery in self._waiters or report.delivery in self._expected
+        if not known and self._posting:  # A report can overtake the 201.
             await asyncio.wait(self._posting)
+        self.forget(report.delivery)
         waiter = self._waiters.get(report.delivery)
         if waiter and not waiter.outcome.done():
             waiter.outcome.set_result(report.delivered)

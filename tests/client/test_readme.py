@@ -8,7 +8,8 @@ import sys
 
 import pytest
 
-from tests.support.parties import unique
+from tests.client.watching import HEED_CTRL_C
+from tests.support.parties import from_now, unique
 from tests.support.server import clean_environment
 from tests.support.shared import ROOT
 
@@ -16,7 +17,7 @@ pytestmark = pytest.mark.any_mode
 EXAMPLES = re.findall(r"```python\n(.*?)```", (ROOT / "client/README.md").read_text(), re.DOTALL)
 
 
-def test_examples_do_what_the_page_says(server, app, fleet, service, tmp_path, closing):
+def test_examples_do_what_the_page_says(server, app, fleet, service, subscription, tmp_path, closing):
     own = {":8000": f":{server.port}", ":8001": f":{server.link_port}", '"37"': f'"{service}"'}
     own |= {name: unique(name) for name in ("car-7", "car-8", "hazards", "billing")}
     for name, party in (("app", app), ("fleet", fleet)):
@@ -32,7 +33,7 @@ def test_examples_do_what_the_page_says(server, app, fleet, service, tmp_path, c
     def start(example):
         program = re.sub("|".join(own), lambda match: own[match[0]], example)
         output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-        command = [sys.executable, "-u", "-X", "dev", "-c", f"import signal; signal.alarm(90)\n{program}"]
+        command = [sys.executable, "-u", "-X", "dev", "-c", f"{HEED_CTRL_C}; signal.alarm(90)\n{program}"]
         started.append(subprocess.Popen(command, cwd=tmp_path, env=environment, **output))
         return closing(started[-1].stdout)
 
@@ -43,6 +44,10 @@ def test_examples_do_what_the_page_says(server, app, fleet, service, tmp_path, c
         car = start(vehicle)
         assert car.readline() == "Ice ahead\n"
         assert centre.readline() == f"{own['car-7']} said Hello and has our answer\n"
+        hazard = app.send(subscription, "Fog", ueId=own["car-7"], duration=from_now(60))
+        assert car.readline() == "Fog\n"
+        app.http.delete(hazard)  # The vehicle must pass over the withdrawal, and go on.
+        server.wait_for("devices.Receipt", ue_id=own["car-7"], delivery__frame__contains='"withdraw"')
         assert [output.read() for output in (start(billing), start(refused))] == [
             "Delivered\n",
             "404 SUBSCRIPTION_NOT_FOUND\n",

@@ -139,7 +139,7 @@ async def test_newer_frames_and_fields_pass_and_a_fleet_shares_its_token():
 
     assert (type(zone), zone.type, zone.data["active"], mock.tokens) == (Incoming, "zone", True, 1)
     register, position, *answers = mock.frames[1:]
-    assert (register["accepts"], register["ueType"]) == (["undelivered", "zone"], "PEDESTRIAN")
+    assert (register["accepts"], register["ueType"]) == (["undelivered", "withdraw", "zone"], "PEDESTRIAN")
     assert (position["time"], position["altitude"]) == ("2030-01-01T00:00:00+00:00", 3)
     assert [(each["type"], each["id"]) for each in answers] == [("error", "d-1"), ("ack", "d-2")]
 

@@ -1,5 +1,8 @@
 import asyncio
 
+# A shell's background job ignores Ctrl-C, and so would a program that a test starts from one.
+HEED_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+
 
 async def until(probe):
     while not (value := probe()):  # noqa: ASYNC110

@@ -4,7 +4,7 @@ import subprocess
 import pytest
 
 from tests.support.listener import WEBSOCKET
-from tests.support.parties import unique
+from tests.support.parties import from_now, unique
 from tests.support.relay import Relay
 from tests.support.server import VAE, clean_environment, free_port
 
@@ -44,6 +44,25 @@ def test_vehicle_sends_lines_and_frames_and_acknowledges(run, app, service, call
     assert "SUCCESS" in callback.wait_for(2)
     assert [request.text for request in callback.requests if request.body != "SUCCESS"] == ["G'day"]
     assert ("No subscriber" in done.stdout, "\x1b" in done.stdout, done.returncode) == (True, False, 1)
+
+
+def test_vehicle_shows_a_withdrawal_and_the_servers_warning(
+    run, server, app, service, subscription, new_vehicle
+):
+    away = new_vehicle()
+    away.register(service, accepts=["withdraw"])
+    hazard = app.send(subscription, "Ice", ueId=away.ue_id, duration=from_now(60))
+    downlink = away.receive()
+    away.round_trip()
+    away.close()
+    app.http.delete(hazard)
+    server.wait_for("devices.Delivery", frame__contains=f'"ref":"{downlink["id"]}"')
+    typed = '{"type": "position", "lat": 50, "lon": 10, "time": "noon"}\n'
+
+    done = run("vehicle", away.ue_id, "--services", service, "--once", typed=typed)
+
+    assert f'"type": "withdraw", "ref": "{downlink["id"]}"' in done.stdout
+    assert ("/time is not an RFC 3339 time" in done.stdout, done.returncode) == (True, 0)
 
 
 def test_vehicle_reconnects_keeps_what_was_typed_and_ends_when_replaced(
