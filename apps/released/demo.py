@@ -106,11 +106,11 @@ class _Unanswered:
     def __init__(self, socket: Socket) -> None:
         self.write = socket.send_json
 
-    async def move(self, lat: float, lon: float, speed: float) -> None:
-        await self.write({"type": "position", "lat": lat, "lon": lon, "speed": speed})
+    async def move(self, lat: float, lon: float, **motion: float) -> None:
+        await self.write({"type": "position", "lat": lat, "lon": lon, **motion})
 
-    async def send(self, service: str, text: str) -> None:
-        payload = base64.b64encode(text.encode()).decode()
+    async def send(self, service: str, message: bytes | str) -> None:
+        payload = base64.b64encode(documents.binary(message)).decode()
         await self.write({"type": "uplink", "serviceId": service, "payload": payload})
 
     async def join(self, group_id: str) -> None:

@@ -1,4 +1,4 @@
-"""An example application server. It needs only vaeclient, so copy it and make it yours.
+"""An example application server, to copy. It needs vaeclient, and `payloads` for its CAMs and DENMs.
 
 vae addclient example --role app --json > example.json
 python application_server.py http://127.0.0.1:8000 example.json
@@ -7,16 +7,18 @@ python application_server.py http://127.0.0.1:8000 example.json
 import asyncio
 import contextlib
 import json
+import random
 import socket
 import sys
 from collections.abc import AsyncIterator, Awaitable, Callable
 from datetime import UTC, datetime, timedelta
-from itertools import count, cycle
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from aiohttp import web
 
+from apps.core.payloads import Awareness, denm, read
 from vaeclient import (
     Application,
     Client,
@@ -24,14 +26,20 @@ from vaeclient import (
     Incoming,
     MessageReport,
     ReceptionReport,
+    Subscription,
     Uplink,
     VaeError,
     Webhook,
+    circle,
 )
 
 AWARENESS, WARNINGS = "36", "37"  # The ITS application ids of CAM and DENM.
-AREAS = ("centre", "north-east", "south-east", "south-west", "north-west")
+PLATOONING = "platooning"
+STATION = 1_000_000  # Ours, in DENMs.
+ROADSIDE_UNIT = 15
+CAUSES = (3, 2, 6, 10, 27, 11, 18)  # Roadworks, an accident, a slippery road and so on (ETSI TS 102 894-2).
 HOLD = timedelta(seconds=20)
+HAZARD_EVERY, VALIDITY, CLEARED_AFTER = 10, 90, 8  # Seconds.
 
 
 def in_seconds(seconds: float) -> str:
@@ -41,11 +49,11 @@ def in_seconds(seconds: float) -> str:
 class TrafficCentre:
     def __init__(self, app: Application) -> None:
         self.app = app
-        self.heard: dict[str, bytes] = {}  # Each vehicle's last message.
+        self.heard: dict[str, bytes] = {}  # Each vehicle's last CAM.
 
     def notified(self, notification: Incoming) -> None:
         match notification:
-            case Uplink():
+            case Uplink() if notification.service == AWARENESS:
                 self.heard[notification.ue_id] = notification.payload
             case ReceptionReport(delivered=False):
                 print(f"Not received: {notification.delivery}", flush=True)
@@ -56,6 +64,7 @@ class TrafficCentre:
         app = self.app
         await app.subscribe(AWARENESS)
         warnings = await app.subscribe(WARNINGS)
+        platooning = await app.subscribe(PLATOONING)
         await app.create(
             "/vae-dynamic-group/v1/group-configurations",
             {"groupId": "platoon-1", "definition": "Lorries on the ring", "leaderId": "lorry-1"},
@@ -63,12 +72,39 @@ class TrafficCentre:
         await app.register()
         await app.create("/vae-file-distribution/v1/file-distributions", distribution(tile_uri), notify=False)
 
-        for number, area in zip(count(), cycle(AREAS)):
-            await asyncio.sleep(1)
-            await attempt(warnings.send(f"Hazard {number}: ice in {area}", geo_id=area, duration=HOLD))
-            await attempt(warnings.send("Keep a gap of 15 m", group_id="platoon-1", duration=HOLD))
-            if vehicles := list(self.heard):
-                await attempt(app.send_message(("UE", vehicles[number % len(vehicles)]), "Battery?"))
+        async with asyncio.TaskGroup() as hazards:
+            rounds = count()
+            while True:
+                await asyncio.sleep(1)
+                await attempt(platooning.send("Keep a gap of 15 m", group_id="platoon-1", duration=HOLD))
+                if self.heard:
+                    vehicle = random.choice(list(self.heard))
+                    await attempt(app.send_message(("UE", vehicle), "Battery?"))
+                    number, rest = divmod(next(rounds), HAZARD_EVERY)
+                    if not rest:
+                        hazards.create_task(attempt(self.warn(warnings, number, vehicle)))
+
+    async def warn(self, warnings: Subscription, number: int, vehicle: str) -> None:
+        """Of a hazard where that vehicle is. One in three is cleared early, and the others expire."""
+        cam = read(self.heard[vehicle])
+        if not isinstance(cam, Awareness) or cam.lat is None or cam.lon is None:
+            return
+        radius = random.choice((500, 500, 1000))  # A DENM knows only a few distances.
+        message = denm(
+            STATION,
+            number % 65536,
+            cam.lat,
+            cam.lon,
+            cause=CAUSES[number % len(CAUSES)],
+            distance=radius,
+            validity=VALIDITY,
+            station_type=ROADSIDE_UNIT,
+        )
+        area = circle(cam.lat, cam.lon, radius)
+        hazard = await warnings.send(message, geo_id=area, duration=timedelta(seconds=VALIDITY))
+        if number % 3 == 0:
+            await asyncio.sleep(CLEARED_AFTER)
+            await warnings.withdraw(hazard)
 
 
 async def attempt(call: Awaitable[object]) -> None:

@@ -15,6 +15,11 @@ def degrees(east: Any, north: Any) -> tuple[Any, Any]:
     return LON + east / (METRES * math.cos(math.radians(LAT))), LAT + north / METRES
 
 
+def metres(lat: float, lon: float) -> tuple[float, float]:
+    """East and north of the centre."""
+    return (lon - LON) * METRES * math.cos(math.radians(LAT)), (lat - LAT) * METRES
+
+
 def _ring(radius: float) -> shapely.LinearRing:
     """Wider than it is high, and a little crooked."""
     angles = [step * math.tau / 90 for step in range(90)]

@@ -7,6 +7,8 @@ import subprocess
 import sys
 import tempfile
 from argparse import ArgumentParser
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,8 @@ from django.conf import settings
 from django.core.management import BaseCommand, CommandError
 
 from apps.console.demo import city, traffic
+from apps.console.demo.motorway import simulation, story
+from vaeclient import VaeError
 
 VAE = [sys.executable, "-m", "vaeproject"]
 KEPT_SETTINGS = ("VAE_MAP_TILES", "VAE_MAP_CREDIT")
@@ -23,6 +27,7 @@ KEPT_SETTINGS = ("VAE_MAP_TILES", "VAE_MAP_CREDIT")
 class Command(BaseCommand):
     help = "Runs the server on a scratch data folder, with simulated traffic. Nothing is kept."
     requires_system_checks: list[str] = []
+    sumo: Path | None = None  # Its folder, with --sumo.
 
     def add_arguments(self, parser: ArgumentParser) -> None:
         parser.add_argument("--port", type=int, default=settings.VAE_PORT, help="web port (%(default)s)")
@@ -30,10 +35,15 @@ class Command(BaseCommand):
             "--link-port", type=int, default=settings.VAE_LINK_PORT, help="device link port (%(default)s)"
         )
         parser.add_argument("--vehicles", type=int, default=200, help="how many drive (%(default)s)")
+        parser.add_argument(
+            "--sumo", action="store_true", help="a breakdown on a motorway in Eclipse SUMO (extra [sumo])"
+        )
 
-    def handle(self, *, port: int, link_port: int, vehicles: int, **_: Any) -> None:
+    def handle(self, *, port: int, link_port: int, vehicles: int, sumo: bool = False, **_: Any) -> None:
         if vehicles < 1:
             raise CommandError("--vehicles must be at least 1.")
+        with _as_command_errors():
+            self.sumo = simulation.find_sumo() if sumo else None
         # A shell that is set up for a real installation must not lead the demo there.
         inherited = {
             name: value
@@ -46,12 +56,14 @@ class Command(BaseCommand):
                 "VAE_PORT": str(port),
                 "VAE_LINK_PORT": str(link_port),
                 "VAE_EGRESS_ALLOW": "loopback",
+                "VAE_READ_PAYLOADS": "36,37",
+                "VAE_RELAY": "37",
                 "VAE_RETENTION": "3600",
                 "VAE_RETENTION_SUCCESS": "600",
                 "VAE_PURGE_INTERVAL": "10",
                 "VAE_LOG_LEVEL": "warning",
             }
-            with contextlib.suppress(asyncio.CancelledError):
+            with contextlib.suppress(asyncio.CancelledError), _as_command_errors():
                 uvloop.run(self.run(Path(folder), f"http://127.0.0.1:{port}", link_port, vehicles))
 
     async def start(self, *arguments: object) -> asyncio.subprocess.Process:
@@ -61,17 +73,17 @@ class Command(BaseCommand):
 
     async def set_up(self, folder: Path) -> dict[str, dict[str, str]]:
         """Loads the areas and makes the clients, in one process since each takes seconds to start."""
-        (folder / "areas.geojson").write_text(json.dumps(city.areas()))
-        commands = [["addclient", name, "--role", role, "--json"] for name, role in traffic.CLIENTS.items()]
-        commands.append(["importareas", str(folder / "areas.geojson")])
+        clients = story.CLIENTS if self.sumo else traffic.CLIENTS
+        commands = [["addclient", name, "--role", role, "--json"] for name, role in clients.items()]
+        if not self.sumo:
+            (folder / "areas.geojson").write_text(json.dumps(city.areas()))
+            commands.append(["importareas", str(folder / "areas.geojson")])
         script = f"from django.core.management import call_command\nfor c in {commands}: call_command(*c)"
         process = await self.start("shell", "--no-imports", "--command", script)
         output, _ = await process.communicate()
         if process.returncode:
             raise CommandError("The demo could not be set up.")
-        return {
-            name: json.loads(line) for name, line in zip(traffic.CLIENTS, output.splitlines(), strict=False)
-        }
+        return {name: json.loads(line) for name, line in zip(clients, output.splitlines(), strict=False)}
 
     async def run(self, folder: Path, api: str, link_port: int, vehicles: int) -> None:
         task: Any = asyncio.current_task()
@@ -81,12 +93,27 @@ class Command(BaseCommand):
         try:
             login = await _login_once_ready(server)
             credentials = await self.set_up(folder)
-            print(f"The demo is running with {vehicles} vehicles. Ctrl-C ends it.\n{login}", flush=True)
-            await traffic.run(api, f"ws://127.0.0.1:{link_port}", credentials, vehicles)
+            fleet = f"at most {vehicles}" if self.sumo else vehicles
+            print(f"The demo is running with {fleet} vehicles. Ctrl-C ends it.\n{login}", flush=True)
+            drive = partial(story.run, self.sumo) if self.sumo else traffic.run
+            await drive(api, f"ws://127.0.0.1:{link_port}", credentials, vehicles)
         finally:
             with contextlib.suppress(ProcessLookupError):
                 server.terminate()
             await server.wait()
+
+
+@contextlib.contextmanager
+def _as_command_errors() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        first = error
+        while isinstance(first, ExceptionGroup):
+            first = first.exceptions[0]
+        if isinstance(first, simulation.SumoError | VaeError):
+            raise CommandError(str(first)) from None
+        raise
 
 
 async def _login_once_ready(server: asyncio.subprocess.Process) -> str:
