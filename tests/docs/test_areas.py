@@ -5,7 +5,8 @@ import shlex
 import pytest
 
 from tests.core.geo import files
-from tests.core.geo.files import areas_at, box, collection, feature, importareas, loaded, shaped
+from tests.core.geo.files import box, collection, feature, shaped
+from tests.core.geo.stored import areas_at, importareas, loaded
 from tests.support.shared import ROOT
 
 pytestmark = pytest.mark.any_mode

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.core.geo.files import importareas
+from tests.core.geo.stored import importareas
 
 
 @pytest.fixture

@@ -7,11 +7,7 @@ import zipfile
 from contextlib import closing
 
 import shapefile
-from django.core.management import call_command
-from pyproj import CRS, Geod, Transformer
-
-from apps.core.geo.models import Area
-from apps.core.geo.whereabouts import AreaIndex
+from pyproj import CRS, Transformer
 
 
 def box(west, south, east, north):
@@ -29,25 +25,6 @@ def shaped(name, kind, coordinates):
 
 def collection(*features, **more):
     return {"type": "FeatureCollection", "features": list(features), **more}
-
-
-def areas_at(lat, lon):
-    return set(AreaIndex(Area.objects.all()).locate(lat, lon).names)
-
-
-def areas_from(lat, lon, azimuth, metres):
-    lon, lat, _ = Geod(ellps="WGS84").fwd(lon, lat, azimuth, metres)
-    return areas_at(lat, lon)
-
-
-def loaded():
-    return set(Area.objects.values_list("geo_id", flat=True))
-
-
-def importareas(*arguments):
-    output = io.StringIO()
-    call_command("importareas", *arguments, stdout=output)
-    return output.getvalue()
 
 
 def projected(ring, code):

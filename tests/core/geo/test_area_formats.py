@@ -12,7 +12,8 @@ from django.core.management import CommandError
 from apps.core.geo.importing import job
 from apps.core.geo.models import Area
 from tests.core.geo import files
-from tests.core.geo.files import areas_at, box, collection, feature, kml, loaded, placemark, projected, zipped
+from tests.core.geo.files import box, collection, feature, kml, placemark, projected, zipped
+from tests.core.geo.stored import areas_at, importareas, loaded
 
 pytestmark = pytest.mark.any_mode
 TOWNS = {
@@ -155,7 +156,7 @@ def test_shapefile_is_found_from_any_of_its_parts_or_its_folder(db, tmp_path, na
     for each, raw in SHP.items():
         (tmp_path / each).write_bytes(raw)
 
-    files.importareas(tmp_path / name)
+    importareas(tmp_path / name)
 
     assert_towns()
 
@@ -170,6 +171,7 @@ def test_shapefile_is_found_from_any_of_its_parts_or_its_folder(db, tmp_path, na
         (lambda: declared("EPSG:27700", towns_in(2154)), "far from where.*--crs", ["--crs", "EPSG:2154"]),
         (lambda: declared("local", towns_in(2154)), "'local' is unknown.*--crs", ["--crs", "EPSG:2154"]),
         (lambda: declared("EPSG:2154", swapped(towns_in(2154))), "--swap-axes", ["--swap-axes"]),
+        (lambda: zipped(files.shapefiles(swapped(TOWNS), code=4258)), "--swap-axes", ["--swap-axes"]),
         (lambda: declared("EPSG:4258", swapped(TOWNS)), "--swap-axes", ["--swap-axes"]),
         (lambda: zipped(SHP | files.shapefiles(TOWNS, "old")), "same id.*--layer", ["--layer", "old"]),
         (lambda: files.geopackage(dict.fromkeys("ab", as_wkb(TOWNS))), "same id.*--layer", ["--layer", "B"]),
@@ -233,7 +235,7 @@ def test_kml_has_folders_data_and_several_geometries(load):
         placemark("a", f"<ExtendedData>{data}</ExtendedData>{both}"),
         "</Folder></Folder>",
         placemark("b", f"<ExtendedData>{schema}</ExtendedData>{SQUARE}"),
-        placemark("<![CDATA[A & B]]>", track),
+        placemark("<![CDATA[A &\n   B]]>", track),
         "<NetworkLink><name>More</name><Link><href>more.kml</href></Link></NetworkLink>",
     )
 
@@ -300,7 +302,8 @@ def test_archive_is_refused_by_its_declared_size_and_not_unpacked_beyond_it(load
         ("bytes when unpacked", "gzip"),
         ("files", "shapefile"),
         ("features", "Esri JSON"),
-        ("XML elements", "KMZ"),
+        ("XML tags", "KMZ"),
+        ("placemarks", "KML"),
         ("bytes in its tables", "GeoPackage"),
         *(("property values", form) for form in ("shapefile", "GeoPackage")),
         *(("points", form) for form in ("shapefile", "GeoPackage", "KML", "TopoJSON")),

@@ -6,7 +6,8 @@ from django.core.management import CommandError
 from apps.core.geo.geojson import AreaFileError, read_areas
 from apps.core.geo.geometry import to_shape
 from apps.core.geo.services import save_areas
-from tests.core.geo.files import areas_at, box, collection, feature, loaded
+from tests.core.geo.files import box, collection, feature
+from tests.core.geo.stored import areas_at, loaded
 
 
 def export(*names, west=0, first=1, inside=False):

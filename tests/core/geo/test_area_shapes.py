@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from shapely import LineString, Point, intersects_xy
 
 from apps.core.geo.geometry import GeometryError, to_shape
-from tests.core.geo.files import areas_at, areas_from, box, collection, feature, loaded, shaped
+from tests.core.geo.files import box, collection, feature, shaped
+from tests.core.geo.stored import areas_at, areas_from, loaded
 
 pytestmark = pytest.mark.any_mode
 SHELL, HOLE = box(0, 0, 10, 10), box(2, 2, 8, 8)

@@ -7,7 +7,8 @@ from django.core.files.uploadedfile import SimpleUploadedFile
 
 from apps.core.geo.importing.upload import AreaUpload
 from apps.core.geo.management.commands.importareas import Command
-from tests.core.geo.files import areas_at, areas_from, box, loaded, shaped, shapefiles
+from tests.core.geo.files import box, shaped, shapefiles
+from tests.core.geo.stored import areas_at, areas_from, loaded
 
 pytestmark = pytest.mark.any_mode
 SPOT = {"a.json": json.dumps(shaped("<b>spot", "Point", [11, 48])).encode()}

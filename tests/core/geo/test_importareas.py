@@ -10,7 +10,8 @@ from shapely import intersects_xy
 from apps.core.geo.geometry import to_shape
 from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex
-from tests.core.geo.files import areas_at, box, collection, feature, importareas
+from tests.core.geo.files import box, collection, feature
+from tests.core.geo.stored import areas_at, importareas
 from tests.support.shared import shared_file
 
 pytestmark = pytest.mark.django_db

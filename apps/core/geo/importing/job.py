@@ -19,7 +19,8 @@ LIMITS = {
     "bytes in its tables": MAX_FILE_SIZE,
     "files": 10_000,
     "coordinate systems": 100,
-    "XML elements": 8_000_000,
+    "XML tags": 8_000_000,
+    "placemarks": 1_000_000,
 }
 
 

@@ -16,7 +16,7 @@ from apps.core.geo.importing.job import AreaFileError, Job, quoted
 from apps.core.geo.importing.parts import Parts, Path, closed
 
 # ETRS89 and NAD83 stay within two metres of WGS 84.
-AS_THEY_ARE = {4326, 4979, 4258, 4269}
+AS_THEY_ARE = (4326, 4258, 4269)
 CODE = re.compile(r"(?:.*?\b(EPSG|ESRI)\b.*[:/#= ])?(?:EPSG)?(\d{4,6})(?:/\w+/?)?", re.IGNORECASE)
 TOLERANCE = 5e-6  # Degrees, or half a metre, that an edge may stray once it is straight on our map.
 MAX_SPLITS = 12
@@ -27,13 +27,13 @@ class System:
     def __init__(self, text: str, job: Job) -> None:
         self.job = job
         self.crs = _parsed(text)
-        code = self.crs.to_epsg()
+        code = _code(self.crs)
         self.name = f"EPSG:{code} ({self.crs.name})" if code else quoted(self.crs.name)
         self.area = self.crs.area_of_use or (CRS.from_epsg(code).area_of_use if code else None)
         # In the system's units: an edge that cannot stray. Edges in degrees are straight already.
         self.short = 1000 / self.crs.axis_info[0].unit_conversion_factor if self.crs.is_projected else 0
         self.transformer = None
-        if code not in AS_THEY_ARE and not self.crs.equals("EPSG:4326", ignore_axis_order=True):
+        if not any(self.crs.equals(f"EPSG:{each}", ignore_axis_order=True) for each in AS_THEY_ARE):
             self.transformer = self._transformer()
             job.notes.append(f"Converted from {self.name}.")
 
@@ -69,9 +69,13 @@ class System:
     def converted(self, parts: Parts) -> Parts:
         if not self.transformer:
             return parts
-        polygons = [[self._followed(closed(ring)) for ring in rings] for rings in parts.polygons]
+        polygons = [[self._ring(ring) for ring in rings] for rings in parts.polygons]
         lines, points = [*map(self._followed, parts.lines)], [*map(self._checked, parts.points)]
         return Parts(parts.kind, polygons, lines, points)
+
+    def _ring(self, ring: Path) -> Path:
+        whole = closed(ring)
+        return self._followed(whole)[: None if whole is ring else -1]  # Left open, for the report to name.
 
     def _placed(self, path: Path) -> Path:
         return np.column_stack(self.transformer.transform(*path.T)) if self.transformer else path
@@ -101,6 +105,14 @@ class System:
             placed = np.insert(placed, edges + 1, middles[split], axis=0)
             edges = np.sort(np.concatenate([edges + np.arange(len(edges)) + side for side in (0, 1)]))
         return placed
+
+
+def _code(crs: CRS) -> int | None:
+    """A .prj file has no order of axes, so it matches a system that has the northing first only by name."""
+    if code := crs.to_epsg():
+        return code
+    code = crs.to_epsg(min_confidence=25)
+    return code if code and CRS.from_epsg(code).name == crs.name else None
 
 
 def _strays(start: Path, middle: Path, end: Path) -> np.ndarray:

@@ -38,9 +38,12 @@ def features(raw: bytes, name: str, neighbours: Collection[str], job: Job) -> It
     parser = create_parser(forbid_dtd=True)
     handler = Handler(name, neighbours, job, parser.getLineNumber)
     parser.setContentHandler(handler)
-    silent = 0
+    silent, encoding = 0, job.options.encoding or _declared(raw)
+    for piece in texts.pieces(raw, encoding):  # Counting takes a hundredth of the time of parsing.
+        job.spend("XML tags", piece.count("<") - piece.count("</"))
+        job.spend("placemarks", piece.count("<Placemark"))
     try:
-        for number, piece in enumerate(texts.pieces(raw, job.options.encoding or _declared(raw))):
+        for number, piece in enumerate(texts.pieces(raw, encoding)):
             handler.heard = False
             parser.feed(piece if number else PROLOGUE.sub("", piece, 2))
             silent = 0 if handler.heard else silent + 1
@@ -102,7 +105,6 @@ class Handler(ContentHandler):
         if not self.open and tag not in ("kml", "Placemark", *CONTAINERS):
             kind = "a web page" if tag.lower() == "html" else f"XML that starts with {quoted(name)}"
             raise AreaFileError(f"The file is {kind}, not KML.")
-        self.job.spend("XML elements")
         self.names.update((name, *attrs.keys()))
         if len(self.open) >= MAX_DEPTH or len(self.names) > MAX_NAMES:
             raise AreaFileError(f"The XML is past the limit of {MAX_DEPTH} levels or {MAX_NAMES:,} names.")
@@ -137,7 +139,7 @@ class Handler(ContentHandler):
             self._finish(feature)
         elif tag == "name" and parent == "Placemark":
             if text:
-                feature.properties["name"] = text
+                feature.properties["name"] = re.sub(r"\s*[\t\n]\s*", " ", text)  # Editors wrap long lines.
         elif text and (tag == "SimpleData" or parent in ("Data", "ExtendedData")):
             self.job.spend("property values")
             feature.properties.setdefault(tag if parent == "ExtendedData" else self.key, text)
