@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 from django.conf import settings
@@ -23,16 +24,21 @@ def text_of(value: Any) -> str:
     return str(value).strip() if type(value) in (str, int) else ""
 
 
+@lru_cache(8)  # The features of a file have the same few lists of properties.
+def _spellings(keys: tuple[str, ...]) -> dict[str, str]:
+    return {key.strip().lower(): key for key in keys}
+
+
 def _lookup(feature: Feature, keys: Sequence[str]) -> tuple[str, str]:
     """The first of these properties that has a value, as the file spells it, and that value."""
-    spellings = {key.strip().lower(): key for key in feature.properties}
+    spellings = _spellings(tuple(feature.properties))
     for key in keys:
         if key == OWN_ID:
             value = feature.id
         else:
             key = key if key in feature.properties and len(keys) < 3 else spellings.get(key.lower(), key)
             value = feature.properties.get(key)
-        if text := text_of(value):
+        if value is not None and (text := text_of(value)):
             return key, text
     return OWN_ID, ""
 

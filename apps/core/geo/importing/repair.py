@@ -44,6 +44,8 @@ def without_holes(rings: Sequence[shapely.Geometry]) -> shapely.Geometry:
 
     So a "hole" beside its shell is more ground, and one within a hole is an island.
     """
+    if len(rings) == 1:
+        return rings[0]
     depths: dict[int, int] = {}
     for number, around in _surroundings(rings):
         depths[number] = 0

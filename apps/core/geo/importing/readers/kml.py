@@ -5,6 +5,7 @@ import posixpath
 import re
 from array import array
 from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import unquote
@@ -28,6 +29,9 @@ TEXTS = {"name", "value", "SimpleData", "coordinates", "coord", "href"}
 PROLOGUE = re.compile(r"^[\s\ufeff]+|<!DOCTYPE\s+\w+\s*>")
 DECLARED = re.compile(r"<\?xml[^>]*encoding=[\"']([\w.-]+)")
 NUMBER = r"([-+]?[\d.]++(?:[eE][-+]?\d++)?)"
+# What programs write, with or without heights. A short list of it is converted in one step.
+PLAIN = re.compile(r"(?:[-\d.]++,[-\d.]++(?:\s++|$))++|((?:[-\d.]++,[-\d.]++,[-\d.]++(?:\s++|$))++)")
+MAX_SPLIT = 2**20
 # The standard has no space within a tuple, and no comma between two. Files have either.
 TIGHT = re.compile(rf"\s*+{NUMBER},{NUMBER}(?:,[^\s,]++)?,?(?:\s++|$)")
 SPACED = re.compile(rf"\s*+{NUMBER}\s*+,\s*+{NUMBER}(?:\s*+,\s*+[^\s,]++)?(?:\s++|$)")
@@ -171,6 +175,11 @@ class Handler(ContentHandler):
             self.done.append(feature)
 
     def _path(self, text: str) -> Path:
+        if len(text) < MAX_SPLIT and (plain := PLAIN.fullmatch(text)):
+            with suppress(ValueError):
+                path = np.array(text.replace(",", " ").split(), float).reshape(-1, 3 if plain[1] else 2)
+                self.job.spend_path(len(path))
+                return path[:, :2].copy()
         for pattern in (TIGHT, SPACED):
             numbers, at = array("d"), 0
             try:
