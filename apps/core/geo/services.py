@@ -3,30 +3,41 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import shapely
-from django.db import transaction
+from django.db import connection, transaction
 from django.db.models import QuerySet
+from django.utils import timezone
 
 from apps.core.geo import circles, quadkeys
 from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex, Whereabouts
+from apps.core.runtime.database import bulk
 from apps.core.runtime.models import Topic
 from apps.core.runtime.processes import changes
 
 BOUNDS = ("west", "south", "east", "north")
 SHOWN = 50
+BATCH = 500
 
 
 @transaction.atomic
 def save_areas(shapes: dict[str, shapely.Geometry], services: list[str] | None = None) -> int:
     """Returns how many are new. Without `services`, an existing area keeps its own."""
     before = Area.objects.count()
-    Area.objects.bulk_create(
-        [_area(name, shape, services=services or []) for name, shape in shapes.items()],
-        batch_size=200,
-        update_conflicts=True,
-        unique_fields=["geo_id"],
-        update_fields=["wkb", *BOUNDS, "updated_at", *([] if services is None else ["services"])],
-    )
+    shared = {"updated_at": timezone.now(), **({} if services is None else {"services": services})}
+    updates = ", ".join(f"{column} = excluded.{column}" for column in ("wkb", *BOUNDS, *shared))
+    # Without model instances, since SQLite's other writers wait for this transaction.
+    as_json, names = connection.vendor == "postgresql", list(shapes)
+    for start in range(0, len(names), BATCH):
+        batch = [shapes[name] for name in names[start : start + BATCH]]
+        columns = zip(
+            names[start : start + BATCH], shapely.to_wkb(batch), shapely.bounds(batch).tolist(), strict=True
+        )
+        rows = [
+            {"geo_id": name, "wkb": f"\\x{wkb.hex()}" if as_json else wkb, **shared}
+            | dict(zip(BOUNDS, bounds, strict=True))
+            for name, wkb, bounds in columns
+        ]
+        bulk.insert(Area, rows, f"ON CONFLICT (geo_id) DO UPDATE SET {updates}")
     changes.announce(Topic.AREAS, "")
     return Area.objects.count() - before
 
