@@ -3,7 +3,7 @@ import { poll } from "./poll.js";
 
 const MAX_LABELS = 30;
 const options = JSON.parse(document.getElementById("map-options").textContent);
-const map = L.map("map", { attributionControl: false, zoomAnimation: false, zoomSnap: 0.5, minZoom: 1, maxZoom: 19 });
+const map = L.map("map", { attributionControl: false, zoomAnimation: false, fadeAnimation: false, zoomSnap: 0.5, minZoom: 1, maxZoom: 19 });
 
 if (options.focus) map.setView(options.focus.slice(2), 14);
 else if (options.view.length) {

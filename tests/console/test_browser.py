@@ -132,7 +132,7 @@ def test_uploaded_area_is_on_the_map_under_its_name(server, console, vehicle):
     expect(console.locator(".vae-label")).to_have_text("a")  # The preview.
     console.get_by_label("Single id").fill(name)
     console.get_by_role("button", name="Preview").click()
-    expect(console.locator(".vae-label")).to_have_text(name)
+    expect(console.locator(".vae-label")).to_have_text([name])  # Once the earlier one has faded.
     assert not server.rows("geo.Area", "pk", geo_id=name)
     console.get_by_role("button", name="Upload", exact=True).click()
     expect(console.get_by_text(f"Areas loaded (1 new, 0 updated): {name}")).to_be_visible()

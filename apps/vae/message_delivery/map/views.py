@@ -71,7 +71,7 @@ def _refused(status: int, *faults: str) -> HttpResponse:
 
 
 def _audit(request: HttpRequest, delivery: Delivery, flag: int, note: str) -> None:
-    LogEntry.objects.log_actions(request.user.pk, [delivery.specific()], flag, note)  # type: ignore[arg-type, list-item]
+    LogEntry.objects.log_actions(request.user.pk, [delivery.specific()], flag, note)  # type: ignore[arg-type]
 
 
 def controls(request: HttpRequest) -> str:
