@@ -43,7 +43,7 @@ def recipients(delivery: Delivery) -> str:
     kind, name = addresses.kind_of(delivery.address), addresses.name_of(delivery.address)
     if kind == addresses.GEO:
         return area(name, delivery.data.get("geoArea"))
-    return f"{'device' if kind == addresses.UE else kind} {name}"
+    return f"{kind} {name}"
 
 
 def _point(lat: float, lon: float) -> str:
