@@ -43,6 +43,7 @@ class Hub:
         self.awaited = Awaited(reader.first_awaited)
         self.directory: Directory[Session] = Directory()
         self.observers: list[Callable[[Changes], None]] = []
+        self.delivery_observers: list[Callable[[Held], None]] = []  # Of each new one, whoever it is for.
         self.woken = asyncio.Event()
         self.batches = Batches(self.woken)
         self.places = places.Places(self.batches, partial(self.locate, moved_only=True))
@@ -257,6 +258,8 @@ class Hub:
         return Recipient(session.ue_id, session.service_ids, session.groups, geo_ids, session.connected_at)
 
     def _deliver(self, held: Held) -> None:
+        for observer in self.delivery_observers:
+            observer(held)
         if held.geo_id:
             self.awaited.add(held.geo_id, held.until)
         now, written = time.time(), []

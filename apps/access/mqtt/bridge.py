@@ -160,13 +160,19 @@ def _topic(member: str) -> str:
     return f"{MEMBERS}/{mqtt.level(member)}"
 
 
+def rights_of(name: str) -> Principal | None:
+    """Of the client that stands for a broker's vehicles, which is created at the first start."""
+    named = Client.objects.filter(name=name, role=Role.DEVICE).order_by("pk")
+    if not (client := named.first()):
+        with locked("mqtt client"):
+            client = named.first() or create_client(name, Role.DEVICE)[0]
+    return principals.of_client(client)
+
+
 def _look(problem: str, scan: bool) -> tuple[Principal | None, set[str], set[str]]:
     """The rights of vehicles without a token, the running links, and on request who is registered."""
     heartbeats.report("MQTT vehicles", problem)
-    named = Client.objects.filter(name=settings.VAE_MQTT_CLIENT, role=Role.DEVICE).order_by("pk")
-    if not (client := named.first()):
-        with locked("mqtt client"):
-            client = named.first() or create_client(settings.VAE_MQTT_CLIENT, Role.DEVICE)[0]
+    vouched = rights_of(settings.VAE_MQTT_CLIENT)
     alive = heartbeats.alive().filter(role="link").values_list("process", flat=True)
     registered = Device.objects.filter(over_mqtt=True).exclude(link="").values_list("ue_id", flat=True)
-    return principals.of_client(client), set(alive), set(registered) if scan else set()
+    return vouched, set(alive), set(registered) if scan else set()

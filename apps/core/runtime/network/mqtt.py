@@ -132,17 +132,28 @@ class Broker:
             await asyncio.wait([self._task])
 
     def publish(
-        self, topic: str, payload: bytes, taken: Callable[[int], None] | None = None, retain: bool = False
+        self,
+        topic: str,
+        payload: bytes,
+        taken: Callable[[int], None] | None = None,
+        retain: bool = False,
+        until: float | None = None,
     ) -> None:
-        """At QoS 1, if the broker has it. Nothing is kept for a later connection.
+        """At QoS 1, if the broker has it. Nothing is kept for a later connection. It expires at `until`.
 
         `taken` gets a reason code, once and never from inside this call: the broker's, or ours for what
         breaks the broker's limits, or REFUSED if there is no connection or it ends first.
         """
         if not self.problem:
-            self._connection.publish(Packet(topic, payload, retain, taken))
+            self._connection.publish(Packet(topic, payload, retain, taken, until))
         elif taken:
             self.loop.call_soon(taken, REFUSED)
+
+    async def peek(self, wanted: str) -> None:
+        """Subscribes for a moment, so that `received` gets what is retained there. It may not get all."""
+        connection = self._connection
+        if not self.problem and not await connection.subscribe([wanted], 0):
+            await connection.unsubscribe([wanted])
 
     @property
     def backlog(self) -> int:

@@ -6,7 +6,9 @@ number is over 1023.
 """
 
 import asyncio
+import math
 import ssl
+import time
 from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -40,6 +42,7 @@ WINDOW = 100  # Unacknowledged packets, if the broker allows that many.
 READS = 200  # Packets in one turn of the event loop.
 MAX_TOPIC = 65_535
 MAX_PACKET = 268_435_460
+MAX_EXPIRY = 2**31 - 1  # The field has 32 bits, but some brokers read it with a sign.
 
 
 class Lost(Exception):
@@ -73,15 +76,24 @@ class Packet(NamedTuple):
     payload: bytes
     retain: bool
     taken: Callable[[int], None] | None
+    until: float | None = None  # The Unix time at which the broker is to forget it.
 
     @property
     def content(self) -> tuple[str, bytes]:
         return self.topic, self.payload
 
     def size(self, qos: int) -> int:
-        """Of the whole PUBLISH packet, which has no properties (section 3.3)."""
-        rest = 2 + len(self.topic.encode()) + 2 * qos + 1 + len(self.payload)
+        """Of the whole PUBLISH packet (section 3.3)."""
+        properties = 1 if self.until is None else 6
+        rest = 2 + len(self.topic.encode()) + 2 * qos + properties + len(self.payload)
         return 1 + (rest.bit_length() + 6) // 7 + rest
+
+    def properties(self) -> Properties | None:
+        if self.until is None:
+            return None
+        properties = Properties(PacketTypes.PUBLISH)
+        properties.MessageExpiryInterval = min(max(math.ceil(self.until - time.time()), 1), MAX_EXPIRY)
+        return properties
 
 
 class Client(paho.Client):
@@ -115,7 +127,7 @@ class Connection:
         self.ended: asyncio.Future[Lost] = self.loop.create_future()
         self.unsent: deque[Packet] = deque()
         self.unacknowledged: dict[int, Packet] = {}
-        self._answer: asyncio.Future[Any] = self.loop.create_future()  # To CONNECT or SUBSCRIBE.
+        self._answer: asyncio.Future[Any] = self.loop.create_future()  # To CONNECT or (UN)SUBSCRIBE.
         self._suspects = mqtt_suspects.Suspects()
         self._socket = -1
         self._packets = 0
@@ -137,6 +149,7 @@ class Connection:
             raise Lost("The connection to the broker was lost")
         for event in ("connect", "disconnect", "subscribe", "message", "publish", "socket_register_write"):
             setattr(client, f"on_{event}", getattr(self, f"_on_{event}"))
+        client.on_unsubscribe = self._on_subscribe
         client.on_socket_close = lambda *_: self._forget_socket()
         self._socket = socket.fileno()
         self.loop.add_reader(self._socket, self._read)
@@ -149,6 +162,11 @@ class Connection:
         self._answer = self.loop.create_future()
         self.client.subscribe([(each, paho.SubscribeOptions(qos=qos)) for each in filters])
         return next((str(reason) for reason in await self._answered() if reason.is_failure), "")
+
+    async def unsubscribe(self, filters: list[str]) -> None:
+        self._answer = self.loop.create_future()
+        self.client.unsubscribe(filters)
+        await self._answered()
 
     def publish(self, packet: Packet) -> None:
         if self.ended.done():
@@ -191,7 +209,7 @@ class Connection:
                 self._tell(packet, HUNG_UP)
                 continue
             sent = self.client.publish(
-                packet.topic, packet.payload, limits.qos, packet.retain and limits.retain
+                packet.topic, packet.payload, limits.qos, packet.retain and limits.retain, packet.properties()
             )
             if sent.rc == paho.MQTT_ERR_SUCCESS:
                 self.unacknowledged[sent.mid] = packet

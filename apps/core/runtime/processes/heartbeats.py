@@ -17,6 +17,7 @@ from django.db.models import QuerySet
 from django.utils import timezone
 
 from apps.core.runtime.database import bulk
+from apps.core.runtime.database.locks import locked
 from apps.core.runtime.models import Heartbeat
 
 logger = logging.getLogger(__name__)
@@ -51,6 +52,21 @@ def is_first(role: str) -> bool:
     """For work that one process at a time does. For a moment, two may think so."""
     running = alive().filter(role=role).order_by("process")
     return running.values_list("process", flat=True).first() == process_name()
+
+
+def take_turn(job: str, able: bool) -> bool:
+    """Unlike `is_first`, it stays with one process for as long as that is able, and asks within SILENCE."""
+    own = f"{process_name()} {job}"
+    if not able:
+        Heartbeat.objects.filter(process=own).delete()
+        return False
+    others = alive().filter(role=job).exclude(process=own)
+    if others.exists():
+        return False
+    with locked(job):
+        if is_free := not others.exists():
+            report(job, "")
+    return is_free
 
 
 def sign_off() -> None:
