@@ -1,5 +1,6 @@
 """Our own settings. Every VAE_ name is also an environment variable (docs/operators/configuration.md)."""
 
+import re
 import socket
 
 from phonenumbers import SUPPORTED_REGIONS
@@ -104,6 +105,35 @@ VAE_PEER_LEASE = env.seconds("VAE_PEER_LEASE", 3600)
 VAE_MQTT_URL = env.service_url("VAE_MQTT_URL", "mqtts", "mqtt")
 VAE_MQTT_CLIENT = env.text("VAE_MQTT_CLIENT", "mqtt-vehicles")
 VAE_N3G_MQTT_URL = env.service_url("VAE_N3G_MQTT_URL", "mqtts", "mqtt") or VAE_MQTT_URL
+
+VAE_ITS_MQTT_URL = env.service_url("VAE_ITS_MQTT_URL", "mqtts", "mqtt")
+VAE_ITS_ROOT = env.text("VAE_ITS_ROOT", "default").removesuffix("/")
+VAE_ITS_CLIENT = env.text("VAE_ITS_CLIENT", "its-vehicles")
+VAE_ITS_SILENCE = env.seconds("VAE_ITS_SILENCE", 30)
+VAE_ITS_MAX_TOPICS = env.count("VAE_ITS_MAX_TOPICS", 256)
+VAE_ITS_DEPTHS = env.counts("VAE_ITS_DEPTHS", {"CAM": 15, "DENM": 15, "CPM": 15})
+VAE_ITS_VERSIONS = env.table("VAE_ITS_VERSIONS", {"CAM": "1.1.3", "DENM": "1.1.3", "CPM": "2.1.1"})
+VAE_ITS_PRIVATE_TOPIC = env.text("VAE_ITS_PRIVATE_TOPIC")
+if not re.fullmatch(r"(?!\$)[^+#]{0,200}", VAE_ITS_ROOT):
+    raise env.SettingError("VAE_ITS_ROOT must be the first levels of a topic, with no +, # or leading $.")
+if not all(2 <= depth <= 22 for depth in VAE_ITS_DEPTHS.values()):
+    raise env.SettingError("VAE_ITS_DEPTHS takes depths from 2 to 22.")
+if VAE_ITS_VERSIONS.keys() != VAE_ITS_DEPTHS.keys() or not all(
+    re.fullmatch(r"[12]\.\d+\.\d+", version)
+    for own in VAE_ITS_VERSIONS.values()
+    for version in own.split("+")
+):
+    raise env.SettingError("VAE_ITS_VERSIONS must have the form CAM=1.1.3,DENM=1.1.3+2.3.0,CPM=2.1.1.")
+if VAE_ITS_PRIVATE_TOPIC and not (
+    "{uuid}" in VAE_ITS_PRIVATE_TOPIC
+    and "/inQueue/" not in VAE_ITS_PRIVATE_TOPIC
+    and re.fullmatch(r"(?!\$)([^+#{}]|\{(root|type|uuid)\})+", VAE_ITS_PRIVATE_TOPIC)
+):
+    raise env.SettingError(
+        "VAE_ITS_PRIVATE_TOPIC must be a topic outside inQueue that holds {uuid}, and no + or #, "
+        "such as {root}/outQueue/v2x/{type}/{uuid}."
+    )
+
 VAE_SMPP_URL = env.service_url("VAE_SMPP_URL", "smpp", "smpps")
 VAE_SMPP_RECEIVER_URL = env.service_url("VAE_SMPP_RECEIVER_URL", "smpp", "smpps")
 if "%00" in VAE_SMPP_URL + VAE_SMPP_RECEIVER_URL:

@@ -89,6 +89,7 @@ INSTALLED_APPS = [
     "apps.vae.app_requirement",
     "apps.vae.file_distribution",
     "apps.vae.service_continuity",
+    "apps.vae.its_client",
     "apps.msgin5g.registration",
     "apps.msgin5g.delivery",
     "apps.msgin5g.topics",

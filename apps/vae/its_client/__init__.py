@@ -1,0 +1,1 @@
+"""Vehicles that run Orange's its-client, through their own broker."""
