@@ -187,7 +187,7 @@ class Application(Inbox):
         if ending := self._reports.expected(self._temporary):
             logger.warning(
                 "%d downlinks have no report yet, and end with their subscription. "
-                "Use `deliver` to wait for it, or subscribe with keep=True.",
+                "Use `deliver` to wait for it, send with report=False, or subscribe with keep=True.",
                 ending,
             )
         try:
@@ -209,6 +209,8 @@ class Application(Inbox):
         if isinstance(item, incoming.ReceptionReport) and await self._reports.claim(item):
             return TAKEN
         verdict = await self._hand_over(item)
+        if isinstance(item, incoming.ReceptionReport) and not verdict.later:
+            self._reports.forget(item.delivery)
         if verdict == TAKEN and isinstance(item, incoming.Message) and item.data.get("delivStReqInd"):
             try:
                 await self._deliver("report", documents.success_report(item.data))

@@ -34,7 +34,7 @@ class Reports:
             posted.set_result(None)
 
     async def expect(self, subscription: str, posting: Awaitable[Answer]) -> str:
-        """Returns the URI of the delivery that `posting` creates, and counts it until its report comes."""
+        """Returns the URI of the delivery that `posting` creates, and counts it until its report is read."""
         with self._while_posting():
             uri = (await posting).headers["Location"]
             self._expected[uri] = subscription
@@ -70,7 +70,6 @@ class Reports:
         known = report.delivery in self._waiters or report.delivery in self._expected
         if not known and self._posting:  # A report can overtake the 201.
             await asyncio.wait(self._posting)
-        self.forget(report.delivery)
         waiter = self._waiters.get(report.delivery)
         if waiter and not waiter.outcome.done():
             waiter.outcome.set_result(report.delivered)

@@ -44,9 +44,12 @@ class Subscription(Resource):
         geo_id: str | None = None,
         geo_area: Document | None = None,
         duration: datetime | timedelta | None = None,
+        report: bool = True,
         **fields: Any,
     ) -> str:
-        """Returns the delivery's URI once it is stored. Its `ReceptionReport` arrives at the application."""
+        """Returns the delivery's URI once it is stored. With `report`, a `ReceptionReport` follows."""
+        if not report:
+            fields["receptionRepReq"] = False
         posting = self._post(payload, ue_id, group_id, geo_id, geo_area, duration, fields)
         if _is_reported_here(fields) and self.uri in self.application._temporary:
             return await self.application._reports.expect(self.uri, posting)

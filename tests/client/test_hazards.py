@@ -66,7 +66,7 @@ async def test_unknown_area_is_logged_once(new_centre, service, caplog):
     async with new_centre() as centre:
         warnings = await centre.subscribe(service)
         for geo_id in (name, name, circle(LAT, LON, 500)):
-            await warnings.send("x", geo_id=geo_id, receptionRepReq=False)
+            await warnings.send("x", geo_id=geo_id, report=False)
 
     assert [record.getMessage() for record in caplog.records if record.name == "vaeclient"] == [
         f"The server warns: No area has the geoId {name}, and no vehicle has subscribed to it"

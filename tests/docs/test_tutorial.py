@@ -7,6 +7,7 @@ import pytest
 
 from tests.client.watching import HEED_CTRL_C
 from tests.support.parties import unique
+from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.any_mode
 PAGE = "docs/tutorial.md"
@@ -48,11 +49,14 @@ def test_tutorial_warns_counts_and_withdraws(reader, operator, service):
     weather, bus, hazard = meet_a_hazard()
     call_off(weather)
     bus.shows(f"All clear {hazard}\n")
-    assert f"Acknowledged by {ue_id}" in operator.read("trace/", q=ue_id)
+    eventually(lambda: f"Withdrawal acknowledged by {ue_id}" in operator.read("trace/", q=ue_id))
+    trace = operator.read("trace/", q=ue_id)
+    assert (f"Acknowledged by {ue_id}" in trace, "/nobody" in trace) == (
+        True,
+        False,
+    )  # No report is left over.
 
     bus.close()
-    ue_id, first = unique("bus"), ue_id  # The first may not have acknowledged the withdrawal yet.
-    (reader.folder / "bus.py").write_text((reader.folder / "bus.py").read_text().replace(first, ue_id))
     weather, bus, hazard = meet_a_hazard()
     bus.close()
     call_off(weather)
