@@ -14,7 +14,7 @@ from apps.core.runtime.network import mqtt
 from tests.support.markers import all_requests
 from tests.support.messaging import FAILURE, Application, ue
 from tests.support.mosquitto import KEEP_ALIVE, PASSWORD, Mosquitto, MqttDevice, Watcher
-from tests.support.parties import b64, from_now, unique
+from tests.support.parties import b64, unique
 from tests.support.shared import ROOT
 from tests.support.waiting import PATIENCE, eventually
 
@@ -316,8 +316,7 @@ def test_vehicle_keeps_its_place_and_what_it_accepts_when_its_link_is_restarted(
     server, join, app, service, callback, subscription
 ):
     callback.answer = lambda request: 400
-    vehicle = join(accepts=["undelivered"])
-    vehicle.do("position", lat=48.16, lon=11.56, time=from_now(-298))  # Only its connection keeps it fresh.
+    vehicle = join(accepts=["undelivered"]).park(48.16, 11.56)
 
     os.kill(server.main.role_pid("link"), signal.SIGTERM)
 

@@ -19,7 +19,6 @@ from tests.support.parties import from_now
 from tests.support.waiting import eventually
 
 PARIS, BERLIN = (48.8566, 2.3522), (52.52, 13.405)
-MAX_AGE = 300
 
 
 def area(place):
@@ -174,53 +173,36 @@ def test_position_that_is_stale_when_it_comes_routes_nothing_and_is_set_apart(
     assert (details[vehicle.ue_id], details[other.ue_id]) == ([None, False, "3 h"], [90, True, "3 min"])
 
 
-class TestAgeing:
-    """Each position comes with an age that leaves it three seconds."""
+def test_position_lasts_as_long_as_its_connection_and_subscribed_areas_for_ever(
+    server,
+    app,
+    service,
+    subscription,
+    operator,
+    new_vehicle,
+    new_xml_vehicle,
+    assert_no_downlink,
+):
+    parked, gone, back, xml, absent = (new_vehicle().park(*PARIS) for _ in range(5))
+    gone.do("subscribe", geoId=service)
+    for each in (gone, back, xml, absent):
+        each.close()
+    back, xml = new_vehicle(back.ue_id), new_xml_vehicle(xml.ue_id)
+    group = operator.set_group(service, [parked.ue_id, absent.ue_id])
+    eventually(lambda: "(stale)" in operator.read("devices/device/", q=absent.ue_id))
+    gone = new_vehicle(gone.ue_id)
 
-    @pytest.fixture
-    def park(self, server, operator):
-        def park(vehicle):
-            report(vehicle, PARIS, time=from_now(3 - MAX_AGE))
-            return vehicle
+    app.send(subscription, "area", geoId=area(PARIS))
+    to_group = app.send(subscription, "group", groupId=group, geoId=area(PARIS))
+    app.send(subscription, "subscribed", geoId=service)
+    app.send(subscription, "marker", ueId=xml.ue_id)
 
-        return park
-
-    @staticmethod
-    def wait_until_stale(operator, vehicle):
-        eventually(lambda: "(stale)" in operator.read("devices/device/", q=vehicle.ue_id))
-
-    def test_position_lasts_as_long_as_its_connection_and_subscribed_areas_for_ever(
-        self,
-        server,
-        app,
-        service,
-        subscription,
-        operator,
-        park,
-        new_vehicle,
-        new_xml_vehicle,
-        assert_no_downlink,
-    ):
-        parked, gone, back, xml, absent = (park(new_vehicle()) for _ in range(5))
-        gone.do("subscribe", geoId=service)
-        for each in (gone, back, xml, absent):
-            each.close()
-        back, xml = new_vehicle(back.ue_id), new_xml_vehicle(xml.ue_id)
-        group = operator.set_group(service, [parked.ue_id, absent.ue_id])
-        self.wait_until_stale(operator, absent)
-        gone = new_vehicle(gone.ue_id)
-
-        app.send(subscription, "area", geoId=area(PARIS))
-        to_group = app.send(subscription, "group", groupId=group, geoId=area(PARIS))
-        app.send(subscription, "subscribed", geoId=service)
-        app.send(subscription, "marker", ueId=xml.ue_id)
-
-        assert parked.texts(2) == ["area", "group"]
-        assert gone.texts() == ["subscribed"]
-        assert xml.texts() == ["marker"]
-        assert_no_downlink(gone, back)
-        server.wait_for("devices.Delivery", uid=to_group.rsplit("/", 1)[1], result="SUCCESS")
-        assert "(stale)" not in operator.read("devices/device/", q=parked.ue_id)
+    assert parked.texts(2) == ["area", "group"]
+    assert gone.texts() == ["subscribed"]
+    assert xml.texts() == ["marker"]
+    assert_no_downlink(gone, back)
+    server.wait_for("devices.Delivery", uid=to_group.rsplit("/", 1)[1], result="SUCCESS")
+    assert "(stale)" not in operator.read("devices/device/", q=parked.ue_id)
 
 
 @pytest.mark.any_mode

@@ -12,7 +12,7 @@ from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
 from tests.support import official
-from tests.support.waiting import PATIENCE
+from tests.support.waiting import PATIENCE, eventually
 
 SUBSCRIPTIONS = "/vae-message-delivery/v1/subscriptions"
 CONFIGURATIONS = "/vae-dynamic-group/v1/group-configurations"
@@ -115,6 +115,11 @@ class Vehicle:
 
     def move(self, lat, lon):
         self.do("position", lat=lat, lon=lon)
+        return self
+
+    def park(self, lat, lon):
+        """With a position that is about to grow stale, so that only this connection keeps it fresh."""
+        eventually(lambda: "warning" not in self.do("position", lat=lat, lon=lon, time=from_now(-297)))
         return self
 
     def round_trip(self):
