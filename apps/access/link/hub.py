@@ -235,7 +235,7 @@ class Hub:
             await asyncio.sleep(POLL)
             return
         self._apply_changes(news)
-        ended = _ended(news)
+        ended = news.ended()
         for (session, version), backlog in zip(versions.items(), news.backlogs, strict=True):
             if session in self.behind:
                 del self.behind[session]
@@ -287,7 +287,7 @@ class Hub:
         for session in [sessions[ue_id] for ue_id in erasure.among(sessions, news.changes)]:
             session.outgoing.withdraw(lambda _: True)  # Or they would be recorded as unanswered.
             self.close(session, Close.FORBIDDEN, "The operator has erased this device.")
-        if ended := _ended(news):
+        if ended := news.ended():
             for session in self.sending:
                 self._take_back(session, ended)
                 self._feed(session)
@@ -343,13 +343,3 @@ def _is_the_same_for_all(held: Held) -> bool:
 
 def _is_outage(result: object) -> bool:
     return isinstance(result, Problem) and result.status == 503
-
-
-def _ended(news: News) -> Callable[[Held], bool] | None:
-    """Tells the deliveries that these changes have ended, if there can be any."""
-    ids, resources, clients = (
-        news.changes.get(t, ()) for t in (Topic.DELIVERY, Topic.RESOURCE, Topic.DISABLED)
-    )
-    if not (ids or resources or clients):
-        return None
-    return lambda held: str(held.id) in ids or held.resource_id in resources or str(held.client_id) in clients

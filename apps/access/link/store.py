@@ -56,6 +56,17 @@ class News(NamedTuple):
     areas: AreaIndex | None
     more: bool
 
+    def ended(self) -> Callable[[Held], bool] | None:
+        """Tells the deliveries that these changes have ended, if there can be any."""
+        ids, resources, clients = (
+            self.changes.get(topic, ()) for topic in (Topic.DELIVERY, Topic.RESOURCE, Topic.DISABLED)
+        )
+        if not (ids or resources or clients):
+            return None
+        return lambda held: (
+            str(held.id) in ids or held.resource_id in resources or str(held.client_id) in clients
+        )
+
 
 def admit(applicants: Sequence[Applicant]) -> list[tuple[Principal, Profile | None] | Problem]:
     """Checks tokens afresh: a cached one could outlive the announcement of its revocation."""

@@ -27,7 +27,7 @@ def readyz(request: HttpRequest) -> HttpResponse:
 
 def _broken_mqtt() -> list[str]:
     """Only their names, since anyone may ask. The dashboard has the causes."""
-    if "link" not in settings.SUPERVISED_ROLES or not (settings.VAE_MQTT_URL or settings.VAE_N3G_MQTT_URL):
+    if "link" not in settings.SUPERVISED_ROLES:
         return []
     own = heartbeats.alive().filter(supervisor=settings.SUPERVISOR_ID, role__startswith="MQTT ")
     states = dict(own.order_by("seen_at").values_list("role", "problem"))  # A restarted link has two.

@@ -97,10 +97,14 @@ class WithdrawalAdmin(DeliveryAdmin):
 @admin.register(PendingWithdrawal)
 class PendingWithdrawalAdmin(ReadOnlyPage):
     empty_hint = "A downlink with a duration that ends early stays here until it would have expired."
-    list_display = ["__str__", "created_at", "due_at"]
+    list_display = ["name", "created_at", "due_at"]
     fields = ["ended", "created_at", "due_at"]
     list_filter = ["created_at"]
-    search_fields = ["delivery__uid__exact"]
+    search_fields = ["delivery__address__exact"]
+    search_help_text = "A delivery's whole address"
+
+    def name(self, pending: PendingWithdrawal) -> str:
+        return str(pending)
 
     @admin.display(description="what has ended")
     def ended(self, pending: PendingWithdrawal) -> str:

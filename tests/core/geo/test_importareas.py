@@ -86,6 +86,7 @@ def test_loading_again_updates_the_shape_and_keeps_the_services(load):
         (feature("bad", box(0, 0, 1, 1)) | {"crs": {"properties": {"name": "EPSG:2154"}}}, "EPSG:2154"),
         (feature("good", box(0, 0, 1, 1)), "same id as feature 1"),
         (feature("qk:12", box(0, 0, 1, 1)), "quadkeys"),
+        (feature("geo:12", box(0, 0, 1, 1)), "circles"),
     ],
 )
 def test_bad_feature_is_named_and_nothing_is_loaded(load, bad, reason):

@@ -325,6 +325,7 @@ def test_broker_outage_is_loud_and_what_began_or_ended_meanwhile_is_caught_up(
 
     with broker.down():
         eventually(lambda: problems(server) != [""] and not is_online(server, car))
+        assert "MQTT its-client" in server.get("/readyz").json()["detail"]
         assert re.search("MQTT its-client (The connection|Cannot connect).*? failing", operator.read(""))
         app.http.delete(delivery)
         app.send(subscription, begun, geoId=circle)

@@ -8,7 +8,7 @@ from typing import Any
 
 from django.conf import settings
 
-from apps.core.geo import quadkeys
+from apps.core.geo import circles, quadkeys
 from apps.core.geo.geometry import GeometryError
 from apps.core.geo.importing.job import Feature, Job, listed, quoted
 
@@ -127,4 +127,6 @@ def _checked(name: str) -> str:
         raise GeometryError(f"needs an id of 1 to {settings.VAE_MAX_IDENTIFIER} printable characters")
     if name.startswith(quadkeys.PREFIX):
         raise GeometryError(f"has an id that starts with {quadkeys.PREFIX}, which is kept for quadkeys")
+    if circles.is_meant(name):
+        raise GeometryError("has an id that starts with geo:, which is kept for circles")
     return name
