@@ -45,11 +45,14 @@ def hazards(kinds: Collection[str]) -> QuerySet[Delivery]:
 def in_view(user: Any, opened: Collection[int], view: View) -> dict[str, Any]:
     """The newest, with `details` for the very newest and for those that the user has opened."""
     rows = hazards(permitted(user, "view"))
-    found = _within(view, rows)
+    named = _names(rows)
+    found = _within(view, rows, named)
     drawn = found[:MAX_SHAPES]
     shapes = _shapes(view, {geo_id for _, geo_id, _ in drawn})
     shown = [(pk, geo_id) for pk, geo_id, _ in drawn if geo_id in shapes]
-    described = rows.filter(pk__in=[*(pk for pk, _ in shown[:DESCRIBED]), *opened])
+    described = Delivery.objects.filter(
+        pk__in=[*(pk for pk, _ in shown[:DESCRIBED]), *(pk for pk in opened if pk in named)]
+    )
     return {
         "count": len(found) - len(drawn) + len(shown),
         "hazards": shown,
@@ -59,7 +62,8 @@ def in_view(user: Any, opened: Collection[int], view: View) -> dict[str, Any]:
 
 
 def around_newest(user: Any) -> View | None:
-    for _, geo_id, box in _within(WORLD, hazards(permitted(user, "view")))[:1]:
+    rows = hazards(permitted(user, "view"))
+    for _, geo_id, box in _within(WORLD, rows, _names(rows))[:1]:
         if box[2] - box[0] >= 360 and not _own_box(geo_id):  # The antimeridian may have cut it.
             parts = shapely.get_parts(Area.objects.get(geo_id=geo_id).shape)
             return View(*max(parts, key=shapely.area).bounds)
@@ -75,16 +79,21 @@ def _own_box(geo_id: str) -> Box | None:
     return quadkeys.bounds(geo_id) if quadkeys.is_tile(geo_id) else None
 
 
-def _within(view: View, rows: QuerySet[Delivery]) -> list[tuple[int, str, Box]]:
+def _names(rows: QuerySet[Delivery]) -> dict[int, str]:
     """A circle's place is only in its name, so all the names are read, and nothing else."""
-    named = sorted(rows.values_list("pk", "geo_id"), reverse=True)
-    boxes = {geo_id: _own_box(geo_id) for _, geo_id in named}
+    return dict(rows.values_list("pk", "geo_id"))
+
+
+def _within(view: View, rows: QuerySet[Delivery], named: dict[int, str]) -> list[tuple[int, str, Box]]:
+    """The newest first."""
+    boxes = {geo_id: _own_box(geo_id) for geo_id in named.values()}
     if None in boxes.values():
         near = Area.objects.filter(view.overlaps(*View._fields), geo_id__in=rows.values("geo_id"))
         boxes |= {row[0]: row[1:] for row in near.values_list("geo_id", *View._fields)}
-    return [
-        (pk, geo_id, box) for pk, geo_id in named if (box := boxes[geo_id]) and view.shift(*box) is not None
-    ]
+    seen = {geo_id: box for geo_id, box in boxes.items() if box and view.shift(*box) is not None}
+    return sorted(
+        ((pk, geo_id, seen[geo_id]) for pk, geo_id in named.items() if geo_id in seen), reverse=True
+    )
 
 
 def _shapes(view: View, geo_ids: Collection[str]) -> dict[str, dict[str, Any]]:
