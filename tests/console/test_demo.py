@@ -34,7 +34,7 @@ def test_demo_shows_every_service_and_leaves_nothing(tmp_path):
         for path, query, text in (
             ("trace/", {"q": "lorry-3"}, "Downlink to group platoon-1"),
             ("trace/", {"q": "lorry-3"}, "Attempt failed: HTTP 503"),
-            ("message_delivery/downlinkmessagedelivery/", {}, "geo:48."),
+            ("message_delivery/downlinkmessagedelivery/", {}, "DENM, roadworks"),
             ("message_delivery/withdrawal/", {}, "SUCCESS"),
             ("file_distribution/filedistribution/", {}, "1 SENT"),
             ("delivery/message/", {}, "REPT_DELY_SUCCESS"),

@@ -39,7 +39,7 @@ STATION = 1_000_000  # Ours, in DENMs.
 ROADSIDE_UNIT = 15
 CAUSES = (3, 2, 6, 10, 27, 11, 18)  # Roadworks, an accident, a slippery road and so on (ETSI TS 102 894-2).
 HOLD = timedelta(seconds=20)
-HAZARD_EVERY, VALIDITY, CLEARED_AFTER = 10, 90, 8  # Seconds.
+HAZARD_EVERY, VALIDITY, CLEARED_AFTER = 12, 60, 8  # Seconds.
 
 
 def in_seconds(seconds: float) -> str:
