@@ -26,7 +26,7 @@ class DownlinkMessageDeliveryData(DataType):
     ueId = fields.Identifier()
     groupId = fields.Identifier()
     geoId = areas.GeoId(help_text=f"{GEO_ID} Default: the subscription's.")
-    geoArea = areas.GeographicArea(required=False, help_text="An extension: any shape, in place of a geoId.")
+    geoArea = areas.GeographicArea(required=False, help_text="Extension: any shape, in place of a geoId.")
     serviceId = fields.Identifier(help_text="Default: the subscription's.")
     payload = fields.Payload(required=True)
     duration = fields.Expiry(help_text="When it expires. Default: in 10 minutes.")
@@ -36,8 +36,6 @@ class DownlinkMessageDeliveryData(DataType):
 
 
 class Progress(DataType):
-    """An extension: the vehicles that have answered so far."""
-
     acknowledged = fields.Integer(0, 2**31 - 1, required=True)
     refused = fields.Integer(0, 2**31 - 1, required=True)
 
@@ -45,12 +43,10 @@ class Progress(DataType):
 class DownlinkMessageDeliveryState(DownlinkMessageDeliveryData):
     """A delivery as GET shows it."""
 
-    progress = Progress(required=False)
+    progress = Progress(required=False, help_text="Extension: the vehicles that have answered so far.")
 
 
 class Position(DataType):
-    """An extension, for a client with the right to positions: where the sender was, if that is fresh."""
-
     lat = fields.Number(-90, 90, required=True)
     lon = fields.Number(-180, 180, required=True)
     speed = fields.Number(0, 1000, help_text="In m/s.")
@@ -64,4 +60,7 @@ class UplinkMessageDeliveryData(DataType):
     serviceId = fields.Identifier()
     geoId = fields.Identifier()
     payload = fields.Payload(required=True)
-    position = Position(required=False)
+    position = Position(
+        required=False,
+        help_text="Extension, for a client with the right to positions: where the sender was, if fresh.",
+    )
