@@ -135,6 +135,7 @@ class OperationContract(RequestContract):
 
 class ResourceContract(RequestContract):
     model = None  # As in the admin.
+    added_by_get = {}
 
     @pytest.fixture
     def uri(self, app, collection, body):
@@ -146,7 +147,7 @@ class ResourceContract(RequestContract):
         uri = created.headers["location"]
         assert created.status_code == 201
         assert uri.rpartition("/")[0] == server.api + collection.removeprefix(server.api)
-        assert (created.json(), app.http.get(uri).json()) == (self.answer_to(body), body)
+        assert (created.json(), app.http.get(uri).json()) == (self.answer_to(body), body | self.added_by_get)
         assert app.http.head(uri).status_code == 200
         assert app.http.delete(uri).status_code == 204
         assert app.http.get(uri).status_code == app.http.delete(uri).status_code == 404

@@ -35,7 +35,7 @@ def load(server, tmp_path):
 
 class Phone:
     def __init__(self, smsc):
-        self.smsc, self.ue_id, self.number = smsc, unique("meter"), f"4477009{secrets.randbelow(10**6):06d}"
+        self.smsc, self.ue_id, self.number = smsc, unique("meter"), f"447700{secrets.randbelow(10**6):06d}"
 
     def sms(self, count=1):
         return self.smsc.wait_for("submit_sm", count, destination_addr=self.number)

@@ -32,6 +32,7 @@ class TestSubscription(ResourceContract, NotifyingContract):
 class TestDelivery(ResourceContract, ExpiryContract):
     model = "message_delivery.DownlinkMessageDelivery"
     required = ("payload",)
+    added_by_get = {"progress": {"acknowledged": 0, "refused": 0}}
 
     @pytest.fixture
     def collection(self, subscription):

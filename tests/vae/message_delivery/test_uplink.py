@@ -40,7 +40,7 @@ def test_every_matching_subscription_gets_it(server, app, new_client, service, c
 def test_position_at_the_time_of_sending_decides(app, service, callback, vehicle):
     app.subscribe(service, callback.uri, geoId=MUNICH_TILE)
 
-    for number, (lat, lon) in enumerate([(0, 0), MUNICH, (0, 0), MUNICH]):
+    for number, (lat, lon) in enumerate([(1, 1), MUNICH, (1, 1), MUNICH]):
         vehicle.send("position", lat=lat, lon=lon)
         vehicle.send("uplink", id=f"u{number}", serviceId=service, payload=b64(number))
 
