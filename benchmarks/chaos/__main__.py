@@ -51,6 +51,9 @@ async def run(site: Production | Embedded, options: argparse.Namespace) -> list[
     faults = [
         each for each in site.faults().items() if any(part in each[0] for part in wanted)
     ] * options.rounds
+    if not faults:
+        print("No fault of this mode has such a name:", *site.faults(), sep="\n  ")
+        return ["--only picks no fault"]
     chance.shuffle(faults)
     logins = {role: Credentials(**OAuthClient(site.server, role).credentials) for role in ("app", "device")}
     apis, links = ([f"http://127.0.0.1:{port}" for port in ports] for ports in zip(*site.ports, strict=True))

@@ -21,6 +21,7 @@ from vaeclient import VaeError
 from vaeclient import Vehicle as LibraryVehicle
 
 INTERVAL = 0.3  # Between two messages of one stream.
+MSGIN5G_INTERVAL = 0.9  # Each brings a report too. At INTERVAL, they fill two cores before any fault.
 MQTT_PATIENCE = 3.0  # A broker may lose a frame without a word.
 
 
@@ -58,18 +59,20 @@ class Traffic:
             self.world.ledger.failed.add((("msgin5g", self.ue_id), number))
 
     async def send(self) -> None:
-        async def stream(kind: str, send: Callable[[int], Awaitable[None]]) -> None:
+        async def stream(
+            kind: str, send: Callable[[int], Awaitable[None]], interval: float = INTERVAL
+        ) -> None:
             for number in count():
                 if not self.world.sending:
                     return
                 await send(number)
                 self.world.ledger.accept((kind, self.ue_id), number)
-                await asyncio.sleep(random.uniform(0, 2 * INTERVAL))
+                await asyncio.sleep(random.uniform(0, 2 * interval))
 
         await self.ready.wait()
         await asyncio.gather(
             stream("downlink", self._downlink),
-            stream("msgin5g", self._msgin5g),
+            stream("msgin5g", self._msgin5g, MSGIN5G_INTERVAL),
             stream("uplink", self._uplink),
             stream("group", lambda n: self._insist({"type": ("join", "leave")[n % 2], "groupId": "g"})),
         )
