@@ -115,3 +115,24 @@ def test_reading_without_a_report_refuses_to_skip():
     assert read_areas(polygon, fallback_id="a.b")["a.b"].area == 0.5
     with pytest.raises(AreaFileError, match="Feature 2 has no geometry"):
         read_areas(b'[%s, {"geometry": null}]' % polygon, geo_id="a")
+
+
+def test_an_accent_saved_apart_from_its_letter_gives_the_id_that_people_type(load):
+    load(collection(feature("Se\u0300vres", box(0, 0, 1, 1))))
+
+    assert loaded() == {"S\u00e8vres"}
+
+
+def test_an_area_that_is_stored_with_its_accent_apart_is_still_replaced(load):
+    load(collection(feature("any", box(0, 0, 1, 1))), "--id", "Se\u0300vres")
+
+    report = load(collection(feature("Se\u0300vres", box(5, 5, 6, 6))))
+
+    assert "Replaced: Se\u0300vres" in report
+    assert loaded() == areas_at(5.5, 5.5) == {"Se\u0300vres"}
+
+
+def test_the_way_an_accent_is_saved_makes_no_other_name(load):
+    load(export("S\u00e8vres", "South"))
+
+    assert "Replaced: 1, 2" in load(export("Se\u0300vres", "South"))

@@ -52,6 +52,9 @@ def _among(rows: QuerySet[Any], geo_ids: Iterable[str]) -> Iterator[QuerySet[Any
 
 
 def _replaced(job: Job) -> list[str]:
+    if in_use := set(stored(job.as_saved.values())):  # Senders may know an area by that spelling.
+        kept = {typed: saved for typed, saved in job.as_saved.items() if saved in in_use}
+        job.shapes = {kept.get(geo_id, geo_id): shape for geo_id, shape in job.shapes.items()}
     replaced = stored(job.shapes)
     doubtful = [geo_id for geo_id in replaced if geo_id in job.row_numbers]
     names = {each.geo_id: each.name for rows in _among(AreaName.objects.all(), doubtful) for each in rows}

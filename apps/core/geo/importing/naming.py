@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
+from unicodedata import normalize
 
 from django.conf import settings
 
@@ -81,12 +82,14 @@ class Namer:
             if not value:
                 key, source, value = None, "the file's name", self.file_name
         geo_id = _checked((options.id_prefix or "") + value)
+        if options.geo_id is None and (typed := normalize("NFC", geo_id)) != geo_id:
+            self.job.as_saved[typed], geo_id = geo_id, typed
         self.sources[source] += 1
         if value.isdecimal():
             name_property, name = _name(feature)
             if name and (options.geo_id is None or len(self.features) == 1):
                 self.job.names.setdefault(
-                    geo_id, name[:300].encode(errors="replace").decode().replace("\0", "")
+                    geo_id, normalize("NFC", name[:300]).encode(errors="replace").decode().replace("\0", "")
                 )
                 self.job.name_property = name_property
             if key is not None and not options.id_property and self._is_row_number(key, value):
