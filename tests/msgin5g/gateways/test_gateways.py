@@ -167,14 +167,15 @@ class TestMqtt:
         silent = billing.send(ue(sensor), "unconfirmed", delivStReqInd=True)
         confirmed = billing.send(ue(sensor), "confirmed", delivStReqInd=True)
         assert [sensor.read()["payload"] for _ in "ab"] == ["unconfirmed", "confirmed"]
-        billing.send(ue(phone), "no receipt", delivStReqInd=True)
+        sms = billing.send(ue(phone), "no receipt", delivStReqInd=True)
 
         sensor.publish({"msgId": confirmed["msgId"], "delivSt": SUCCESS})
 
-        first, second, third = billing.receiver.wait_for(3)
-        assert first == report_on(confirmed, SUCCESS, oriAddr=ue(sensor))
-        assert (second["msgId"], second["delivSt"], third["delivSt"]) == (silent["msgId"], FAILURE, FAILURE)
-        assert "not confirmed" in second["failureCause"]
+        # Each gateway has its own clock, so the two failures come in either order.
+        reports = {report["msgId"]: report for report in billing.receiver.wait_for(3)}
+        assert reports[confirmed["msgId"]] == report_on(confirmed, SUCCESS, oriAddr=ue(sensor))
+        assert reports[silent["msgId"]]["delivSt"] == reports[sms["msgId"]]["delivSt"] == FAILURE
+        assert "not confirmed" in reports[silent["msgId"]]["failureCause"]
 
     def test_device_sends_json_or_plain_text_and_gets_reports(self, billing, sensor):
         billing.send(ue(sensor))
