@@ -171,9 +171,10 @@ class TestMqtt:
 
         sensor.publish({"msgId": confirmed["msgId"], "delivSt": SUCCESS})
 
+        first, *failures = billing.receiver.wait_for(3)
+        assert first == report_on(confirmed, SUCCESS, oriAddr=ue(sensor))
         # Each gateway has its own clock, so the two failures come in either order.
-        reports = {report["msgId"]: report for report in billing.receiver.wait_for(3)}
-        assert reports[confirmed["msgId"]] == report_on(confirmed, SUCCESS, oriAddr=ue(sensor))
+        reports = {report["msgId"]: report for report in failures}
         assert reports[silent["msgId"]]["delivSt"] == reports[sms["msgId"]]["delivSt"] == FAILURE
         assert "not confirmed" in reports[silent["msgId"]]["failureCause"]
 

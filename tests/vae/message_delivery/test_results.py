@@ -40,7 +40,8 @@ def test_response_names_the_end_of_the_hold(server, app, subscription):
     end = datetime.fromisoformat(created.json()["duration"])
 
     assert 500 < (end - datetime.now(UTC)).total_seconds() <= 600
-    assert app.http.get(created.headers["location"]).json()["duration"] == created.json()["duration"]
+    unanswered = {"progress": {"acknowledged": 0, "refused": 0}}
+    assert app.http.get(created.headers["location"]).json() == created.json() | unanswered
     assert server.rows("devices.Delivery", "pk", address=f"ue:{ue_id}", hold_until=end, expires_at=end)
 
 
