@@ -18,6 +18,7 @@ BATCH = 900
 def load(job: Job, offered: list[str] | None = None) -> list[str]:
     """Returns the lines of the report."""
     with transaction.atomic():
+        _keep_stored_spellings(job)
         replaced = _replaced(job)
         summary = services.load_areas(job.shapes, offered)
         for names in _among(AreaName.objects.all(), (each for each in job.shapes if each[-1].isdecimal())):
@@ -30,6 +31,7 @@ def load(job: Job, offered: list[str] | None = None) -> list[str]:
 
 def rehearse(job: Job) -> list[str]:
     """Refuses what `load` would refuse, and stores nothing."""
+    _keep_stored_spellings(job)
     replaced = _replaced(job)
     counts = f"{len(job.shapes) - len(replaced)} new, {len(replaced)} updated"
     summary = f"Nothing was loaded. The file has these areas ({counts}): {listed(job.shapes) or 'none'}"
@@ -51,10 +53,14 @@ def _among(rows: QuerySet[Any], geo_ids: Iterable[str]) -> Iterator[QuerySet[Any
         yield rows.filter(geo_id__in=batch)
 
 
-def _replaced(job: Job) -> list[str]:
-    if in_use := set(stored(job.as_saved.values())):  # Senders may know an area by that spelling.
+def _keep_stored_spellings(job: Job) -> None:
+    """Senders may know an area by an id whose accents are apart."""
+    if in_use := set(stored(job.as_saved.values())):
         kept = {typed: saved for typed, saved in job.as_saved.items() if saved in in_use}
         job.shapes = {kept.get(geo_id, geo_id): shape for geo_id, shape in job.shapes.items()}
+
+
+def _replaced(job: Job) -> list[str]:
     replaced = stored(job.shapes)
     doubtful = [geo_id for geo_id in replaced if geo_id in job.row_numbers]
     names = {each.geo_id: each.name for rows in _among(AreaName.objects.all(), doubtful) for each in rows}
