@@ -22,6 +22,7 @@ QUICK_RECOVERY = {READ_ONLY: 10.0, FAILOVER: 10.0}
 ANSWER = 10.0  # While a connection is silent.
 VEHICLES, OVER_MQTT = 6, 2
 SHORT = ("kill -9 link", "PostgreSQL crashes")
+NONE_PICKED = 3  # The exit status if --only matches no fault.
 OWN_MOUNTS = ["unshare", "--user", "--map-root-user", "--mount"]
 
 
@@ -45,7 +46,8 @@ async def endure(world: World, faults: list[tuple[str, Fault]], chance: random.R
     return complaints
 
 
-async def run(site: Production | Embedded, options: argparse.Namespace) -> list[str]:
+async def run(site: Production | Embedded, options: argparse.Namespace) -> list[str] | None:
+    """The complaints, or None if no fault was picked."""
     chance = random.Random(options.seed)
     wanted = SHORT if options.short else options.only or [""]
     faults = [
@@ -53,7 +55,7 @@ async def run(site: Production | Embedded, options: argparse.Namespace) -> list[
     ] * options.rounds
     if not faults:
         print("No fault of this mode has such a name:", *site.faults(), sep="\n  ")
-        return ["--only picks no fault"]
+        return None
     chance.shuffle(faults)
     logins = {role: Credentials(**OAuthClient(site.server, role).credentials) for role in ("app", "device")}
     apis, links = ([f"http://127.0.0.1:{port}" for port in ports] for ports in zip(*site.ports, strict=True))
@@ -84,7 +86,7 @@ async def run(site: Production | Embedded, options: argparse.Namespace) -> list[
     return complaints + world.ledger.missing() + world.ledger.disorder() + world.ledger.given_up()
 
 
-def main(options: argparse.Namespace) -> bool:
+def main(options: argparse.Namespace) -> int:
     print(f"\n{options.mode.capitalize()} mode, seed {options.seed}", flush=True)
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -92,14 +94,16 @@ def main(options: argparse.Namespace) -> bool:
         with contextlib.closing(site):
             complaints = asyncio.run(run(site, options))
         logs = "".join(log.read_text() for log in folder.glob("*.log"))
+    if complaints is None:
+        return NONE_PICKED
     if complaints and options.logs:
         options.logs.write_text(logs)
     print(*(f"FAILED: {complaint}" for complaint in complaints[:20]), sep="\n", end="\n" * bool(complaints))
     print(f"{len(complaints)} complaints." if complaints else "Nothing was lost, and all came in order.")
-    return not complaints
+    return 1 if complaints else 0
 
 
-def embedded_with_own_disk() -> bool | None:
+def embedded_with_own_disk() -> int | None:
     """In a mount namespace of its own, on a tmpfs. None if this system allows none."""
     with tempfile.TemporaryDirectory() as disk:
         mounted = [*OWN_MOUNTS, "sh", "-c", 'mount -t tmpfs -o size=48m none "$0" && exec "$@"', disk]
@@ -115,7 +119,7 @@ def embedded_with_own_disk() -> bool | None:
                     "--disk",
                     disk,
                 ]
-                return subprocess.run([*mounted, *again]).returncode == 0
+                return subprocess.run([*mounted, *again]).returncode
     print("\nThe full disk is NOT tested: this system allows no private mounts.")
     return None
 
@@ -136,4 +140,5 @@ if __name__ == "__main__":
         options.mode = mode
         verdict = embedded_with_own_disk() if options.mode == "embedded" and not options.disk else None
         verdicts.append(main(options) if verdict is None else verdict)
-    sys.exit(not all(verdicts))
+    ran = [verdict for verdict in verdicts if verdict != NONE_PICKED]
+    sys.exit(any(ran) if ran else NONE_PICKED)
