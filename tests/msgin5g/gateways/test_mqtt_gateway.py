@@ -276,9 +276,13 @@ def test_another_spelling_is_told_to_the_device_and_the_operator(server, come):
     assert "msgin5g/v1/tel:123/up" in server.log.read_text()
 
 
-def test_without_qos_1_stored_messages_arrive_and_the_device_can_answer(server, broker, billing, come, ue_id):
+def test_without_qos_1_stored_messages_arrive_and_the_device_can_answer(
+    server, broker, billing, come, ue_id, closing
+):
     restart(server, broker, "max_qos 0")
+    watcher = closing(Watcher(broker))
     billing.send(ue(ue_id), "stored", stoAndFwInd=True)
+    watcher.wait_for("stored")  # At QoS 0 it counts as sent before the broker has it.
     server.wait_for("gateways.Parcel", ue_id=ue_id, stage="sent")
     device = come(qos=0)
     assert all_it_gets(billing, device) == ["stored"]
