@@ -12,7 +12,7 @@ from apps.access.link.batches import flushed
 from apps.access.link.handlers import Frame, Handler, Sender, answer_with, replier
 from apps.access.link.hub import Hub
 from apps.access.link.session import Close, Session
-from apps.core.devices.services import inbox, positions, registry, states
+from apps.core.devices.services import answers, inbox, positions, registry
 from apps.core.runtime import declarations
 from apps.core.sbi import fields, problems
 from apps.core.sbi.problems import Problem
@@ -93,7 +93,7 @@ def _refuse_for(hub: Hub, session: Session, held: inbox.Held) -> None:
 
     def refuse() -> None:
         if not session.closed:
-            hub.store_until_done(states.note_missed, held.id)
+            hub.store_until_done(answers.note_missed, held.id)
             hub.answered(session, held.id, 0, f"{held.type} is not among the frame types that it accepts")
 
     asyncio.get_running_loop().call_soon(refuse)

@@ -1,6 +1,6 @@
 """What a delivery is. Each row stores its kind, which is the name of its API's proxy model."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import TYPE_CHECKING, Any, Protocol
@@ -9,10 +9,12 @@ from apps.core.clients.principals import Principal
 from apps.core.devices.models import Delivery, Device
 from apps.core.outbox.services import Notice
 from apps.core.runtime import declarations
+from apps.core.sbi.models import Resource
 
 if TYPE_CHECKING:
     from apps.core.devices.services.deliveries import Answer
     from apps.core.devices.services.inbox import Held
+    from apps.core.devices.services.results import Conclusion
 
 # Takes the device, the delivery's id and its frame. Gives a notification's URI, kind and body.
 Writer = Callable[[Device, int, dict[str, Any]], tuple[str, str, str] | None]
@@ -41,7 +43,22 @@ class DeliveryKind:
     needs_accepts: bool = True
 
 
+@dataclass(frozen=True)
+class StateKind(DeliveryKind):
+    """The frames of a state. See `states`."""
+
+    # Each `register` brings the current version again, since a device that has restarted has forgotten it.
+    repeated: bool = True
+    # Makes one frame of all those that a device holds, the oldest first. Of none, it makes the withdrawal.
+    merge: Callable[[list[dict[str, Any]]], dict[str, Any]] | None = None
+    # The fields in which the frames for these devices differ, by ueId.
+    personal: Callable[[Resource, Collection[str]], Mapping[str, dict[str, Any]]] | None = None
+    # Gets the locked resource when requests that `results.expect` has noted have their result.
+    concluded: Callable[[Any, "Conclusion"], Iterable[Notice]] | None = None
+
+
 UNDECLARED = DeliveryKind(Delivery, needs_accepts=False)
+PLAIN_STATE = StateKind(Delivery, repeated=False)
 
 
 @cache
@@ -51,3 +68,7 @@ def declared() -> dict[str, DeliveryKind]:
 
 def kind_of(name: str) -> DeliveryKind:
     return declared().get(name, UNDECLARED)
+
+
+def state_kind_of(name: str) -> StateKind:
+    return kind if isinstance(kind := kind_of(name), StateKind) else PLAIN_STATE

@@ -1,6 +1,6 @@
 from django.contrib import admin
 
-from apps.core.devices.admin import DeliveryAdmin
+from apps.core.devices.admin import DeliveryAdmin, DeviceAnswers
 from apps.core.devices.models import Member
 from apps.core.outbox.admin import NotifiedPage
 from apps.core.runtime.adminkit import list_link
@@ -9,7 +9,7 @@ from apps.vae.dynamic_group.models import GroupAnnouncement, GroupConfiguration
 
 
 @admin.register(GroupConfiguration)
-class GroupConfigurationAdmin(NotifiedPage):
+class GroupConfigurationAdmin(DeviceAnswers, NotifiedPage):
     empty_hint = "Application servers create dynamic groups through the API. Try one under API reference."
     consequence = (
         "The group dissolves and its members are told. Messages held for it end, and so do requirements "
@@ -19,7 +19,7 @@ class GroupConfigurationAdmin(NotifiedPage):
     list_filter = [STATE_FILTER, "client"]
     search_fields = ["group_id", "leader_id", "layer2_id", "client__name"]
     search_help_text = "URI, groupId, leaderId or client"
-    fields = ["layer2_id", "members", *ResourcePage.common_fields, "traffic"]
+    fields = ["layer2_id", "members", "answers", *ResourcePage.common_fields, "traffic"]
 
     def members(self, config: GroupConfiguration) -> str:
         count = Member.objects.filter(group__resource=config).count()

@@ -4,13 +4,15 @@ from apps.access.link.handlers import Frame, answer_with
 from apps.access.link.hub import Hub
 from apps.access.link.session import Session
 from apps.access.v1ae.services import requests
-from apps.core.devices.kinds import DeliveryKind
+from apps.core.devices.kinds import StateKind
 from apps.core.sbi import fields
 from apps.core.sbi.serializers import DataType
 from apps.vae.dynamic_group import services, v1ae
 from apps.vae.dynamic_group.models import GroupAnnouncement
 
-GROUP = DeliveryKind(GroupAnnouncement, requests=requests(v1ae.announcement), needs_accepts=False)
+GROUP = StateKind(
+    GroupAnnouncement, requests=requests(v1ae.announcement), needs_accepts=False, repeated=False
+)
 
 
 class Membership(DataType):

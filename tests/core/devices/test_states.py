@@ -70,7 +70,7 @@ class Fleet:
         return {ue_id: version for ue_id, version in self.held.items() if version}
 
     def is_target(self, ue_id):
-        named, group_id, service_id, _ = self.target
+        named, group_id, service_id, *_ = self.target
         conditions = [
             *([ue_id in named] if named else []),
             *([ue_id in self.joined] if group_id else []),

@@ -1,16 +1,54 @@
 """The pages of state for devices, and of area events."""
 
 from django.contrib import admin
+from django.db.models import Count, Q
+from django.template.loader import render_to_string
 
-from apps.core.devices.models import AreaWatch, Holder, State, Stay
-from apps.core.runtime.adminkit import ReadOnlyPage, as_json, list_link, trace_link
+from apps.core.devices.models import AreaWatch, Holder, Result, State, StateResult, Stay
+from apps.core.runtime.adminkit import ReadOnlyPage, as_json, choice_filter, list_link, list_url, trace_link
+from apps.core.sbi.models import Resource
+
+SHOWN = 20
+ANSWERS = {
+    "refused": Q(answer=Result.FAIL),
+    "waiting": Q(answer="", delivery__isnull=False),
+    "acknowledged": Q(answer=Result.SUCCESS),
+}
+
+
+def _word(holder: Holder) -> str:
+    if holder.answer:
+        return "acknowledged" if holder.answer == Result.SUCCESS else "refused"
+    return "waiting" if holder.delivery else "not recorded"
+
+
+class DeviceAnswers:
+    """Fields for the page of a resource that keeps a state on devices."""
+
+    @admin.display(description="Devices' answers")
+    def answers(self, resource: Resource) -> str:
+        """Those that need a look come first."""
+        states = list(resource.states.values_list("pk", flat=True))
+        holders = Holder.objects.filter(state__in=states)
+        counts = holders.aggregate(**{word: Count("pk", filter=rule) for word, rule in ANSWERS.items()})
+        shown = holders.alias(fine=Q(answer=Result.SUCCESS)).order_by("fine", "-answer", "ue_id")[:SHOWN]
+        url = list_url(Holder, state__in=",".join(map(str, states)))
+        context = {
+            "counts": [(count, word, f"{url}&reply={word}") for word, count in counts.items() if count],
+            "rows": [(trace_link(each.ue_id, each.ue_id), _word(each), each) for each in shown],
+        }
+        return render_to_string("admin/answers.html", context)
+
+    @admin.display(description="result")
+    def latest_result(self, resource: Resource) -> str:
+        return str(StateResult.objects.filter(state__resource=resource).first() or "-")
 
 
 @admin.register(State)
 class StateAdmin(ReadOnlyPage):
     empty_hint = "What a resource keeps on devices, such as a dynamic group's settings, appears here."
     list_display = ["__str__", "resource", "group_id", "service_id", "active", "devices"]
-    fields = [*list_display[1:], "ue_ids", "in_area", "content"]
+    fields = [*list_display[1:], "ue_ids", "in_area", "over_http", "content"]
     list_filter = ["kind", "active"]
     list_select_related = ["resource"]
     search_fields = ["group_id", "service_id"]
@@ -26,14 +64,28 @@ class StateAdmin(ReadOnlyPage):
 @admin.register(Holder)
 class HolderAdmin(ReadOnlyPage):
     empty_hint = "A device appears here when it becomes the target of a state."
-    list_display = fields = ["ue_id", "state", "version", "missed", "messages"]
-    list_filter = ["missed"]
+    list_display = fields = ["ue_id", "state", "version", "reply", "reason", "answered_at", "messages"]
+    list_filter = [choice_filter("reply", **{word: rule.copy for word, rule in ANSWERS.items()}), "missed"]
     list_select_related = ["state"]
     search_fields = ["ue_id__exact"]
     search_help_text = "A whole ueId"
 
+    @admin.display(description="answer")
+    def reply(self, holder: Holder) -> str:
+        return _word(holder)
+
     def messages(self, holder: Holder) -> str:
         return trace_link(holder.ue_id)
+
+
+@admin.register(StateResult)
+class StateResultAdmin(ReadOnlyPage):
+    empty_hint = "A state appears here if its client is told whether the devices have taken it."
+    list_display = ["state", "__str__", "due_at"]
+    fields = ["state", "requests", "result", "reason", "due_at"]
+    list_filter = ["result"]
+    list_select_related = ["state"]
+    search_fields = ["state__kind"]
 
 
 @admin.register(AreaWatch)

@@ -20,7 +20,7 @@ from apps.core.devices.models.devices import (
     Owner,
     gateways,
 )
-from apps.core.devices.models.states import AreaWatch, Holder, State, Stay
+from apps.core.devices.models.states import AreaWatch, Holder, State, StateResult, Stay
 
 __all__ = [
     "CONTACT",
@@ -41,6 +41,7 @@ __all__ = [
     "Receipt",
     "Result",
     "State",
+    "StateResult",
     "Stay",
     "Unanswered",
     "gateways",

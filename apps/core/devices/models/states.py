@@ -4,6 +4,7 @@ from django.db import models
 from django.db.models import Q
 from django.utils import timezone
 
+from apps.core.devices.models.deliveries import Result
 from apps.core.runtime.background.errands import Errand
 from apps.core.sbi.models import Resource
 
@@ -21,6 +22,7 @@ class State(Errand):
     group_id = models.TextField("groupId", blank=True, db_index=True)
     service_id = models.TextField("serviceId", blank=True)
     in_area = models.BooleanField(default=False, help_text="Only for those in its resource's watched area.")
+    over_http = models.BooleanField("over HTTP", default=False, help_text="Only for those reached that way.")
 
     class Meta:
         verbose_name = "device state"
@@ -28,7 +30,8 @@ class State(Errand):
         indexes = [
             models.Index(
                 fields=["service_id"], condition=Q(active=True) & ~Q(service_id=""), name="state_service"
-            )
+            ),
+            models.Index(fields=["id"], condition=Q(active=True, over_http=True), name="state_over_http"),
         ]
 
     def __str__(self) -> str:
@@ -44,6 +47,10 @@ class Holder(models.Model):
     missed = models.BooleanField(
         default=False, help_text="It does not accept the frame, or cannot be sent it."
     )
+    delivery = models.UUIDField(null=True, db_index=True)  # The `uid` of its latest frame.
+    answer = models.TextField(choices=Result, blank=True)
+    reason = models.TextField(blank=True)
+    answered_at = models.DateTimeField(null=True)
 
     class Meta:
         verbose_name = "state holder"
@@ -51,6 +58,21 @@ class Holder(models.Model):
 
     def __str__(self) -> str:
         return self.ue_id
+
+
+class StateResult(Errand):
+    """The requests that wait for the devices' answers to a state. See `results`.
+
+    It is a row of its own because an answer makes it due, and must not wait for the state's lock.
+    """
+
+    state = models.OneToOneField(State, models.CASCADE, related_name="+")
+    requests = models.JSONField(default=list, help_text="Each one's name, and its deadline in Unix seconds.")
+    result = models.TextField(choices=Result, blank=True, help_text="The latest.")
+    reason = models.TextField(blank=True)
+
+    def __str__(self) -> str:
+        return "waiting" if self.requests else ": ".join(filter(None, [self.result, self.reason]))
 
 
 class AreaWatch(models.Model):

@@ -27,7 +27,7 @@ from apps.core.geo import services as geo
 from apps.core.geo.models import Area
 from apps.core.runtime import declarations
 from apps.core.runtime.background.housekeeping import BATCH
-from apps.core.runtime.database import bulk
+from apps.core.runtime.database import bulk, prepared
 from apps.core.runtime.models import Topic
 from apps.core.runtime.processes import changes
 from apps.core.sbi.models import Resource, live
@@ -175,14 +175,16 @@ def end_stale_stays() -> int:
     return len(ue_ids)
 
 
+_resources = prepared.rows(lambda ids: Resource.objects.filter(pk__in=ids).defer("data"))
+
+
 def _tell(crossings: list[Crossing]) -> None:
     """In the transaction that changes the stays, and in order."""
     if not crossings:
         return
-    resource_ids = {each.resource_id for each in crossings}
-    states.follow_stays(resource_ids, {each.ue_id for each in crossings})
-    kinds = dict(Resource.objects.filter(pk__in=resource_ids).values_list("pk", "kind"))
+    resources = {each.pk: each for each in _resources({each.resource_id for each in crossings})}
+    states.follow_stays(resources, [each[:2] for each in crossings])
     for model, listener in declarations.keyed("area_listeners").items():
         kind = apps.get_model(model)._meta.label_lower
-        if own := [each for each in crossings if kinds[each.resource_id] == kind]:
+        if own := [each for each in crossings if resources[each.resource_id].kind == kind]:
             listener(own)

@@ -18,6 +18,7 @@ from apps.core.clients.limits import Limit
 from apps.core.devices import kinds
 from apps.core.devices.addresses import GEO, GROUP, is_to_many, kind_of, name_of
 from apps.core.devices.models import Delivery, Device, Member, Receipt, Result, Unanswered
+from apps.core.devices.services import answers as state_answers
 from apps.core.devices.services import presence
 from apps.core.devices.services.inbox import Recipient
 from apps.core.devices.services.recipients import concerns
@@ -170,12 +171,16 @@ def _missing_member(delivery: Delivery) -> str | None:
 
 
 def _settle(verdicts: dict[Delivery, Verdict]) -> None:
-    by_verdict, by_kind = defaultdict(list), defaultdict(list)
+    by_verdict, by_kind, of_states = defaultdict(list), defaultdict(list), defaultdict(list)
     for delivery, verdict in verdicts.items():
         by_verdict[verdict].append(delivery.pk)
         by_kind[delivery.kind].append(delivery.pk)
+        if isinstance(kinds.kind_of(delivery.kind), kinds.StateKind) and verdict[1] != WITHDRAWN:
+            of_states[delivery.kind, verdict].append(delivery.uid)
     for (result, reason), ids in by_verdict.items():
         _decide(ids, result.value, reason, timezone.now())
+    for (name, (result, reason)), uids in of_states.items():
+        state_answers.note(kinds.state_kind_of(name), uids, result.value, reason)
     notices: list[Notice] = []
     for name, ids in by_kind.items():
         if (kind := kinds.kind_of(name)).report:

@@ -22,6 +22,7 @@ from apps.core.devices.models import (
     Receipt,
     Result,
     State,
+    StateResult,
     Stay,
     Unanswered,
 )
@@ -89,6 +90,9 @@ def _erase_states(ue_id: str) -> int:
             State.objects.filter(pk=state.pk).update(
                 ue_ids=[ERASED if each == ue_id else each for each in state.ue_ids]
             )
+    StateResult.objects.filter(reason__startswith=f"{ue_id} {deliveries.REFUSED}").update(
+        reason=f"{ERASED} {deliveries.REFUSED}"
+    )
     return remove(Holder.objects.filter(ue_id=ue_id), Stay.objects.filter(ue_id=ue_id))
 
 

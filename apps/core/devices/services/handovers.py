@@ -9,7 +9,7 @@ from django.db.models import Q, QuerySet
 
 from apps.core.devices import kinds
 from apps.core.devices.models import Delivery, Device
-from apps.core.devices.services import deliveries, inbox, states
+from apps.core.devices.services import answers, deliveries, inbox
 from apps.core.devices.services.inbox import Held
 from apps.core.outbox.models import Notification
 from apps.core.outbox.services import Notice, cancel, notify
@@ -20,8 +20,8 @@ def hand_over(pairs: Sequence[tuple[str, Held]]) -> None:
     """What a device's route cannot carry counts as refused by the device."""
     if refusals := _hand_over(pairs):
         with transaction.atomic():
-            states.note_missed({each.delivery_id for each in refusals})
             deliveries.record_answers(refusals)
+            answers.note_missed({each.delivery_id for each in refusals})
 
 
 @transaction.atomic

@@ -93,7 +93,7 @@ def register(registrations: Sequence[Registration], link: str) -> None:
     handovers.take_back(routed, "The device has registered again")
     presence = {"link": link, "seen_at": timezone.now()}
     bulk.update(Device, [latest[ue_id]._asdict() | presence for ue_id in ue_ids], where=["ue_id"])
-    states.follow_registrations(different)
+    states.follow_registrations(different, ue_ids)
 
 
 def at_broker(ue_ids: Sequence[str]) -> list[Resumable | None]:

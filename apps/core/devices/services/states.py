@@ -4,50 +4,61 @@ A device gets the current version when it becomes a target. A newer version repl
 frame with `active` false withdraws it. Each frame is a delivery for one device, with a result of its own.
 """
 
-from collections.abc import Collection, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Container, Iterable, Mapping
 from datetime import datetime, timedelta
-from typing import Any, NamedTuple
+from itertools import repeat
+from typing import Any
+from uuid import UUID
 
-from django.apps import apps
-from django.conf import settings
 from django.db import transaction
-from django.db.models import F, Q, QuerySet
+from django.db.models import QuerySet
 from django.utils import timezone
 
-from apps.core.devices.addresses import address, name_of
-from apps.core.devices.models import FOR_EVER, Delivery, Device, Holder, Member, State, Stay
-from apps.core.devices.services import deliveries
+from apps.core.devices.kinds import state_kind_of
+from apps.core.devices.models import Delivery, Device, Holder, State
+from apps.core.devices.services import answers, holders, targets
+from apps.core.devices.services.targets import Target
 from apps.core.runtime.background import errands
 from apps.core.runtime.background.housekeeping import BATCH
-from apps.core.runtime.database import bulk
+from apps.core.runtime.database import bulk, prepared
 from apps.core.sbi.models import Resource
 
 SETTLING = timedelta(seconds=10)
 
 
-class Target(NamedTuple):
-    """The devices that meet all the conditions given. With none, there are no targets."""
-
-    ue_ids: Collection[str] = ()
-    group_id: str = ""  # The resource's client must be allowed to address it.
-    service_id: str = ""  # Those that are registered for it.
-    in_area: bool = False  # Those in the area that the resource watches. See `area_events`.
-
-
 @transaction.atomic
-def publish(model: type[Delivery], resource: Resource, frame: dict[str, Any], target: Target) -> None:
+def publish(model: type[Delivery], resource: Resource, frame: dict[str, Any], target: Target) -> State:
     """Sets a new version. A few known devices have it on commit, and a worker finds all other targets."""
     state, _ = State.objects.select_for_update().get_or_create(
         resource=resource, kind=model._meta.label_lower
     )
     state.frame, state.version, state.active = frame, state.version + 1, True
-    state.ue_ids, state.group_id, state.service_id, state.in_area = list(target.ue_ids), *target[1:]
-    state.published_at = timezone.now()
+    vars(state).update(target._asdict(), ue_ids=list(target.ue_ids), published_at=timezone.now())
     state.save(update_fields=["frame", "version", "active", "published_at", *Target._fields])
-    if 0 < len(named := {*state.ue_ids, *_holders(state)[: BATCH + 1]}) <= BATCH:
-        _update(state, sorted(named))
-    if not state.ue_ids or len(named) > BATCH:
+    state.resource = resource
+    if len(named := {*state.ue_ids, *_holders(state)[: BATCH + 1]}) <= BATCH:
+        _update(state, named)
+    if len(named) > BATCH or any(target[1:]):
         errands.mark_due(State.objects.filter(pk=state.pk))
+    return state
+
+
+@transaction.atomic
+def aim(
+    model: type[Delivery], ue_ids: Mapping[UUID, Collection[str]], again: Collection[tuple[UUID, str]] = ()
+) -> None:
+    """Names other devices for these resources' states. Of those that stay, only `again` get a frame."""
+    pairs, rows = [], []
+    for state in _locked(
+        State.objects.filter(resource__in=ue_ids, kind=model._meta.label_lower, active=True)
+    ):
+        before, state.ue_ids = set(state.ue_ids), sorted(ue_ids[state.resource_id])
+        pairs += [(state, ue_id) for ue_id in sorted(before.symmetric_difference(state.ue_ids))]
+        pairs += [(state, ue_id) for owner, ue_id in again if owner == state.resource_id]
+        rows.append({"id": state.pk, "ue_ids": state.ue_ids})
+    bulk.update(State, rows, where=["id"])
+    holders.update(list(dict.fromkeys(pairs)), again=set(pairs))
 
 
 @transaction.atomic
@@ -56,42 +67,82 @@ def withdraw(resource: Resource, also: Collection[str] = (), at_once: bool = Fal
     for state in _locked(State.objects.filter(resource=resource, active=True)):
         state.active = False
         state.save(update_fields=["active"])
-        _note_holders(state, also)
-        holders = list(_holders(state) if at_once else _holders(state)[: BATCH + 1])
-        if len(holders) > BATCH and not at_once:
+        holders.note([(state, ue_id) for ue_id in sorted(also)], repeat(None))
+        ue_ids = list(_holders(state) if at_once else _holders(state)[: BATCH + 1])
+        if len(ue_ids) > BATCH and not at_once:
             errands.mark_due(State.objects.filter(pk=state.pk))
         else:
-            _update(state, holders)
+            _update(state, ue_ids)
+        answers.reconsider([state])
 
 
 @transaction.atomic
 def give_up(resource: Resource, ue_id: str) -> None:
     """For a device that ends being a target by its own act, and so needs no word of it. Call it first."""
     for state in _locked(State.objects.filter(resource=resource)):
+        holders.stop_frames([(state, ue_id)])
         state.holders.filter(ue_id=ue_id).delete()
-        deliveries.stop(_frames(state, [ue_id]))
 
 
+@transaction.atomic(savepoint=False)
 def follow_members(group_id: str, ue_ids: Collection[str]) -> None:
-    _follow(State.objects.filter(group_id=group_id, active=True), ue_ids)
+    states = State.objects.filter(group_id=group_id, active=True)
+    if len(ue_ids) > BATCH:
+        errands.mark_due(states)
+    elif ue_ids:
+        holders.update([(state, ue_id) for state in _locked(states) for ue_id in sorted(ue_ids)])
 
 
-def follow_registrations(ue_ids: Collection[str]) -> None:
-    """These have changed their services, their `accepts` or their bearer."""
-    missed = Holder.objects.filter(ue_id__in=ue_ids, missed=True).values("state")
-    _follow(State.objects.filter(Q(pk__in=missed) | ~Q(service_id=""), active=True), ue_ids, again=True)
+@prepared.rows
+def _held_by(ue_ids: Collection[str]) -> Any:
+    held = Holder.objects.filter(ue_id__in=ue_ids, state__active=True)
+    return held.values_list("state", "ue_id", "state__kind", "missed", "answer")
 
 
-def follow_stays(resource_ids: Collection[Any], ue_ids: Collection[str]) -> None:
-    _follow(State.objects.filter(resource__in=resource_ids, in_area=True, active=True), ue_ids)
+def follow_registrations(changed: Collection[str], registered: Collection[str] = ()) -> None:
+    """The `changed` have other services, other `accepts` or another bearer than before."""
+    changed, registered = set(changed), set(registered)
+    looked_at, again = _open_to(changed) if changed else [], set()
+    for state_id, ue_id, kind, missed, answer in _held_by(changed | registered):
+        is_repeated = answer and ue_id in registered and state_kind_of(kind).repeated
+        if (ue_id in changed) if missed else is_repeated:
+            again.add((state_id, ue_id))
+        if ue_id in changed:
+            looked_at.append((state_id, ue_id))
+    if pairs := {*looked_at, *again}:
+        states = State.objects.filter(pk__in={state_id for state_id, _ in pairs}, active=True)
+        _follow({state.pk: state for state in _locked(states)}, pairs, again)
 
 
-def note_missed(delivery_ids: Collection[int]) -> None:
-    """Their devices could not be sent them. Each is offered again when its device registers differently."""
-    missed = Delivery.objects.filter(pk__in=delivery_ids, final=False, resource__states__kind=F("kind"))
-    for resource_id, kind, to in missed.values_list("resource", "kind", "address"):
-        own = Holder.objects.filter(state__resource=resource_id, state__kind=kind, ue_id=name_of(to))
-        own.update(missed=True)
+def _open_to(ue_ids: Collection[str]) -> list[tuple[int, str]]:
+    """The states whose targets these may have become by registering."""
+    by_service, routed = defaultdict(list), set()
+    devices = Device.objects.filter(ue_id__in=ue_ids)
+    for ue_id, service_ids, route in devices.values_list("ue_id", "service_ids", "route"):
+        routed |= {ue_id} if route else set()
+        for service_id in service_ids:
+            by_service[service_id].append(ue_id)
+    active = State.objects.filter(active=True)
+    for_services = active.exclude(service_id="").values_list("pk", "service_id") if by_service else ()
+    for_routed = active.filter(over_http=True).values_list("pk", "ue_ids") if routed else ()
+    return [
+        *((pk, ue_id) for pk, service_id in for_services for ue_id in by_service.get(service_id, ())),
+        *((pk, ue_id) for pk, named in for_routed for ue_id in routed.intersection(named)),
+    ]
+
+
+@prepared.rows
+def _locked_in_areas(resource_ids: Collection[UUID]) -> Any:
+    states = State.objects.filter(resource__in=resource_ids, in_area=True, active=True)
+    return states.select_for_update().order_by("pk")
+
+
+def follow_stays(resources: Mapping[UUID, Resource], crossed: Iterable[tuple[UUID, str]]) -> None:
+    states = _locked_in_areas(list(resources))
+    for state in states:
+        state.resource = resources[state.resource_id]
+    pairs = sorted(set(crossed))
+    holders.update([(each, ue_id) for each in states for pk, ue_id in pairs if pk == each.resource_id])
 
 
 def reconcile(state: State) -> datetime | None:
@@ -99,7 +150,7 @@ def reconcile(state: State) -> datetime | None:
     # A registration or join that began before the state was committed has not seen it, so we look twice.
     again = state.published_at + SETTLING
     is_last = timezone.now() >= again
-    ue_ids = sorted({*_targets(state), *_holders(state)})
+    ue_ids = sorted({*targets.find([holders.search_for(state)])[0], *_holders(state)})
     for start in range(0, len(ue_ids), BATCH):
         with transaction.atomic():
             for current in _locked(State.objects.filter(pk=state.pk)):
@@ -111,82 +162,16 @@ def _locked(states: QuerySet[State]) -> list[State]:
     return list(states.select_related("resource").select_for_update(of=["self"]).order_by("pk"))
 
 
-@transaction.atomic(savepoint=False)
-def _follow(states: QuerySet[State], ue_ids: Collection[str], again: bool = False) -> None:
-    if len(ue_ids) > BATCH and not again:
-        errands.mark_due(states)
-    elif ue_ids:
-        for state in _locked(states):
-            _update(state, list(ue_ids), again)
+def _follow(
+    states: Mapping[int, State], pairs: Iterable[tuple[int, str]], again: Container[tuple[int, str]]
+) -> None:
+    own = [(states[pk], ue_id) for pk, ue_id in sorted(pairs) if pk in states]
+    holders.update(own, again={(state, ue_id) for state, ue_id in own if (state.pk, ue_id) in again})
 
 
 def _holders(state: State) -> QuerySet[Holder, str]:
     return state.holders.order_by("ue_id").values_list("ue_id", flat=True)
 
 
-def _frames(state: State, ue_ids: Collection[str]) -> QuerySet[Delivery]:
-    addresses = [address(ue_id) for ue_id in ue_ids]
-    return Delivery.objects.filter(resource=state.resource_id, kind=state.kind, address__in=addresses)
-
-
-def _targets(state: State, among: Collection[str] | None = None) -> set[str]:
-    if not state.active:
-        return set()
-    found = None if among is None else set(among)
-    if state.ue_ids:
-        found = set(state.ue_ids) if found is None else found.intersection(state.ue_ids)
-
-    def rows(model: Any, *conditions: Q) -> Any:
-        narrowed = {"ue_id__in": found} if found is not None and len(found) <= BATCH else {}
-        return model.objects.filter(*conditions, **narrowed)
-
-    def narrow(names: Any) -> set[str]:
-        return set(names) if found is None else found.intersection(names)
-
-    if state.group_id:
-        allowed = Q(group__client=None) | Q(group__client=state.resource.client_id)
-        found = narrow(
-            rows(Member, allowed, Q(group__group_id=state.group_id)).values_list("ue_id", flat=True)
-        )
-    if state.in_area:
-        found = narrow(rows(Stay, Q(watch__resource=state.resource_id)).values_list("ue_id", flat=True))
-    if state.service_id:
-        registered = rows(Device).values_list("ue_id", "service_ids").iterator()
-        found = narrow(ue_id for ue_id, service_ids in registered if state.service_id in service_ids)
-    has_condition = state.ue_ids or state.group_id or state.in_area or state.service_id
-    return found if found and has_condition else set()
-
-
-def _update(state: State, ue_ids: Sequence[str], again: bool = False) -> None:
-    """Brings these devices in line. The caller has locked the state."""
-    for start in range(0, len(ue_ids), BATCH):
-        batch = ue_ids[start : start + BATCH]
-        targets = _targets(state, batch)
-        holders = {each.ue_id: each for each in state.holders.filter(ue_id__in=batch)}
-        served = {
-            ue_id
-            for ue_id, each in holders.items()
-            if each.version == state.version and not (again and each.missed)
-        }
-        due, gone = sorted(targets - served), sorted(holders.keys() - targets)
-        if not due and not gone:
-            continue
-        deliveries.stop(_frames(state, [*due, *gone]))
-        state.holders.filter(ue_id__in=gone).delete()
-        _note_holders(state, due)
-        deliveries.hold(*_drafts(state, due, active=True), *_drafts(state, gone, active=False))
-
-
-def _note_holders(state: State, ue_ids: Collection[str]) -> None:
-    rows = [{"state_id": state.pk, "ue_id": ue_id, "version": state.version} for ue_id in sorted(ue_ids)]
-    renew = "DO UPDATE SET version = excluded.version, missed = excluded.missed"
-    bulk.insert(Holder, rows, f"ON CONFLICT (state_id, ue_id) {renew}")
-
-
-def _drafts(state: State, ue_ids: Sequence[str], active: bool) -> list[Delivery]:
-    model, frame = apps.get_model(state.kind), state.frame | {"active": active}
-    until = FOR_EVER if active else timezone.now() + timedelta(seconds=settings.VAE_NOTIFY_LIFETIME)
-    columns = {"data": frame, "hold_until": until, "final": not active}
-    return [
-        deliveries.draft(model, state.resource, frame, address=address(each), **columns) for each in ue_ids
-    ]
+def _update(state: State, ue_ids: Collection[str]) -> None:
+    holders.update([(state, ue_id) for ue_id in sorted(ue_ids)])
