@@ -5,6 +5,7 @@ import re
 from datetime import UTC, datetime
 from typing import Any
 
+from apps.core.devices.models import UeType
 from apps.core.devices.services.registry import MAX_SERVICES
 from apps.core.sbi import codec, fields
 from apps.core.sbi.problems import Problem
@@ -54,6 +55,13 @@ def read(raw: bytes) -> dict[str, Any]:
         if not NOT_A_NUMBER.search(raw):
             raise
     return codec.read_object(NOT_A_NUMBER.sub(rb"\1null", raw))
+
+
+def read_ue_type(value: Any) -> str:
+    """It refuses nothing, for the same reason as `read_time`. Empty: it is no type that we know."""
+    if value is None:
+        return UeType.V2X.value
+    return value.upper() if isinstance(value, str) and value.upper() in UeType.values else ""
 
 
 def read_time(value: Any) -> datetime | None:

@@ -12,6 +12,7 @@ from apps.access.link.batches import flushed
 from apps.access.link.handlers import Frame, Handler, Sender, answer_with, replier
 from apps.access.link.hub import Hub
 from apps.access.link.session import Close, Session
+from apps.core.devices.models import UeType
 from apps.core.devices.services import answers, inbox, positions, registry
 from apps.core.runtime import declarations
 from apps.core.sbi import fields, problems
@@ -20,6 +21,7 @@ from apps.core.sbi.serializers import DataType
 from apps.core.sbi.services import require_one_of
 
 MAX_REFUSAL = 200
+UNKNOWN_TYPE = {"warning": f"/ueType is not one of {', '.join(UeType.values)}, so it counts as V2X."}
 
 
 async def receive(hub: Hub, session: Session, raw: bytes) -> None:
@@ -48,7 +50,7 @@ def register(hub: Hub, session: Session, frame: Frame) -> None:
     data = frames.Register.read(({"ueId": session.proven_id} if session.proven_id else {}) | frame)
     if (session.ue_id or session.proven_id) not in ("", data["ueId"]):
         raise problems.forbidden("/ueId", "must be this connection's own")
-    service_ids = data.get("serviceIds", [])
+    service_ids, ue_type = data.get("serviceIds", []), frames.read_ue_type(frame.get("ueType"))
     registration = registry.Registration(
         data["ueId"],
         session.connection,
@@ -57,6 +59,7 @@ def register(hub: Hub, session: Session, frame: Frame) -> None:
         data.get("maxSegmentSize"),
         over_mqtt=bool(session.proven_id),
         accepts=data.get("accepts", []),
+        ue_type=ue_type or UeType.V2X.value,
     )
     known = session.principal if session.ue_id else session.vouched
     if session.proven_id and "token" in data:
@@ -79,9 +82,9 @@ def register(hub: Hub, session: Session, frame: Frame) -> None:
             if session.ue_id and session.proven_id:
                 hub.start_over(session)
             session.ue_id, session.service_ids, session.token = data["ueId"], frozenset(service_ids), ""
-            session.accepts = frozenset(registration.accepts)
+            session.accepts, session.ue_type = frozenset(registration.accepts), registration.ue_type
             session.unaccepted = partial(_refuse_for, hub, session)
-            session.reply(frame.get("id"))
+            session.reply(frame.get("id"), None if ue_type else UNKNOWN_TYPE)
             hub.attach(session, profile)
 
     applicant = store.Applicant(session.token or data.get("token", ""), known, registration)

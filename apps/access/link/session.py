@@ -16,6 +16,7 @@ from apps.access.link.outgoing import Outgoing
 from apps.access.link.store import Presence
 from apps.core.clients.principals import Principal
 from apps.core.devices.kinds import kind_of
+from apps.core.devices.models import UeType
 from apps.core.devices.services.inbox import Held
 from apps.core.devices.services.positions import Position
 from apps.core.devices.services.registry import Registration, Subscribed
@@ -55,6 +56,7 @@ class Session(Addressee):
         self.connected_at: datetime = timezone.now()
         self.segment_size: int = settings.VAE_SEGMENT_SIZE
         self.accepts: frozenset[str] = frozenset()
+        self.ue_type: str = UeType.V2X.value
         self.closed = False
         self.subscribed: frozenset[str] = frozenset()
         self.position: Position | None = None  # The newest that we know, however old.
@@ -88,6 +90,7 @@ class Session(Addressee):
             token_checksum=self.principal.token_checksum,
             over_mqtt=bool(self.proven_id),
             accepts=sorted(self.accepts),
+            ue_type=self.ue_type,
         )
         subscribed = Subscribed(self.ue_id, self.connection, sorted(self.subscribed))
         return Presence(registration, self.connected_at, subscribed)

@@ -114,6 +114,7 @@ class Vehicle:
             self.hub.close(session, Close.TRY_AGAIN, earlier.detail)
         elif isinstance(earlier, registry.Resumable):
             frame = {"type": "register", "serviceIds": earlier.service_ids, "accepts": earlier.accepts}
+            frame["ueType"] = earlier.ue_type
             size = {"maxSegmentSize": earlier.max_segment_size} if earlier.max_segment_size else {}
             session.vouched = earlier.principal
             await protocol.receive(self.hub, session, orjson.dumps(frame | size))

@@ -69,6 +69,7 @@ class DeviceAdmin(IdentityActions):
         "link",
         "over_mqtt",
         "accepted_frames",
+        "ue_type",
         "reception_uri",
         "messages",
     ]

@@ -18,6 +18,7 @@ from apps.core.devices.models.devices import (
     Member,
     Memberships,
     Owner,
+    UeType,
     gateways,
 )
 from apps.core.devices.models.states import AreaWatch, Holder, State, StateResult, Stay
@@ -43,6 +44,7 @@ __all__ = [
     "State",
     "StateResult",
     "Stay",
+    "UeType",
     "Unanswered",
     "gateways",
     "late",

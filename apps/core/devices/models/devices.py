@@ -22,6 +22,11 @@ def gateways() -> Q:
     return Q(kind__in=[name for name, kind in declarations.keyed("remote_kinds").items() if kind.has_devices])
 
 
+class UeType(models.TextChoices):
+    V2X = "V2X", "V2X"
+    PEDESTRIAN = "PEDESTRIAN", "PEDESTRIAN"
+
+
 class Device(models.Model):
     """A vehicle or other UE, as it last described itself."""
 
@@ -30,6 +35,7 @@ class Device(models.Model):
     service_ids = models.JSONField("services", default=list)
     geo_ids = models.JSONField("subscribed areas", default=list)
     accepts = models.JSONField(default=list, blank=True, help_text="The newer frame types that it knows.")
+    ue_type = models.TextField("ueType", choices=UeType, default=UeType.V2X.value)
     max_segment_size = models.PositiveIntegerField(null=True, blank=True)
     lat = models.FloatField(null=True)
     lon = models.FloatField(null=True)

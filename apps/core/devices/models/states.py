@@ -82,12 +82,17 @@ class AreaWatch(models.Model):
     inner = models.TextField(db_index=True)  # Two unlisted areas: the shape, and the shape with its slack.
     outer = models.TextField()
     stale_after = models.FloatField(help_text="Seconds from the end of a connection to its device's exit.")
+    ue_types = models.JSONField("ueTypes", default=list, help_text="Only these count. Empty means all.")
+    ue_ids = models.JSONField("ueIds", default=list, help_text="Only these count. Empty means all.")
 
     class Meta:
         verbose_name = "watched area"
 
     def __str__(self) -> str:
         return self.inner
+
+    def counts(self, ue_id: str, ue_type: str) -> bool:
+        return ue_id in (self.ue_ids or [ue_id]) and ue_type in (self.ue_types or [ue_type])
 
 
 class Stay(models.Model):

@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from datetime import datetime, timedelta
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from uuid import UUID
 
 import shapely
@@ -44,7 +44,7 @@ class Crossing(NamedTuple):
     ue_id: str
     entered: bool
     at: datetime
-    position: Position | None  # None for an exit because the position has grown stale.
+    position: Position | None  # None for an exit that no position has caused.
 
 
 class Sighting(NamedTuple):
@@ -53,17 +53,35 @@ class Sighting(NamedTuple):
 
 
 @transaction.atomic
-def watch(resource: Resource, shape: shapely.Geometry, slack: float = 5, stale_after: float = 30) -> None:
+def watch(
+    resource: Resource,
+    shape: shapely.Geometry,
+    slack: float = 5,
+    stale_after: float = 30,
+    ue_types: Collection[str] = (),
+    ue_ids: Collection[str] = (),
+) -> None:
     """Sets or moves the area. A device has left once it is `slack` metres outside.
 
-    It has also left `stale_after` seconds after the end of the connection that reported its position.
+    It has also left `stale_after` seconds after the end of the connection that reported its position, and
+    when it is no longer among the `ue_types` or the `ue_ids`, if those are given.
     """
     areas = {
         "inner": geo.add_unlisted(shape, WATCHED),
         "outer": geo.add_unlisted(_grown(shape, slack), WATCHED),
     }
     _remove_areas(resource)
-    AreaWatch.objects.update_or_create(resource=resource, defaults=areas | {"stale_after": stale_after})
+    rules = {"stale_after": stale_after, "ue_types": list(ue_types), "ue_ids": list(ue_ids)}
+    AreaWatch.objects.update_or_create(resource=resource, defaults=areas | rules)
+
+
+@transaction.atomic
+def suspend(resource: Resource) -> None:
+    """Stops watching for a resource that lives on. Those in the area leave it."""
+    if _remove_areas(resource):
+        inside = list(Stay.objects.filter(watch__resource=resource).values_list("ue_id", flat=True))
+        AreaWatch.objects.filter(resource=resource).delete()
+        _tell([Crossing(resource.pk, ue_id, False, timezone.now(), None) for ue_id in inside])
 
 
 def unwatch(resource: Resource) -> None:
@@ -100,49 +118,62 @@ def _covers(geo_id: str, position: Position) -> bool | None:
     return None if shape is None else bool(shapely.intersects_xy(shape, position.lon, position.lat))
 
 
-def _connections(ue_ids: Collection[str]) -> dict[str, str]:
-    """Locks the devices, which puts what two processes know of one device in order."""
+@prepared.rows
+def _locked_devices(ue_ids: Collection[str]) -> Any:
+    """The lock puts what two processes know of one device in order."""
     devices = Device.objects.filter(ue_id__in=ue_ids).select_for_update().order_by("ue_id")
-    return dict(devices.values_list("ue_id", "connection"))
+    return devices.values_list("ue_id", "connection", "ue_type")
+
+
+_stays = prepared.rows(
+    lambda ue_ids: Stay.objects.filter(ue_id__in=ue_ids).values_list("ue_id", "watch", "since", "pk")
+)
+
+
+@prepared.rows
+def _locked_watches(geo_ids: Collection[str], ids: Collection[int], now: datetime) -> Any:
+    wanted = AreaWatch.objects.filter(Q(inner__in=geo_ids) | Q(pk__in=ids), live("resource__", now))
+    return wanted.select_for_update(of=["self"]).order_by("pk")
 
 
 @transaction.atomic
 def observe(sightings: Sequence[Sighting]) -> None:
-    connections = _connections({each.position.ue_id for each in sightings})
+    devices = {row[0]: row[1:] for row in _locked_devices({each.position.ue_id for each in sightings})}
     stays: dict[str, dict[int, datetime]] = defaultdict(dict)
-    for ue_id, watch_id, since in Stay.objects.filter(ue_id__in=connections).values_list(
-        "ue_id", "watch", "since"
-    ):
-        stays[ue_id][watch_id] = since
-    near = Q(inner__in={geo_id for each in sightings for geo_id in each.geo_ids})
-    stayed = Q(pk__in={watch_id for own in stays.values() for watch_id in own})
-    wanted = AreaWatch.objects.filter(near | stayed, live("resource__")).order_by("pk")
-    watches = {each.pk: each for each in wanted.select_for_update(of=["self"])}
+    before = {}
+    for ue_id, watch_id, since, row_id in _stays(list(devices)):
+        stays[ue_id][watch_id], before[ue_id, watch_id] = since, row_id
+    near = {geo_id for each in sightings for geo_id in each.geo_ids}
+    watches = {each.pk: each for each in _locked_watches(near, {pk for _, pk in before}, timezone.now())}
     by_area = {each.inner: each.pk for each in watches.values()}
     crossings, seen = [], set()
     # By time, since a batch that met an outage comes again behind later ones.
     for position, geo_ids in sorted(sightings, key=lambda each: each.position.position_at):
         ue_id, at = position.ue_id, position.position_at
-        if connections.get(ue_id) != position.connection:
+        connection, ue_type = devices.get(ue_id, (None, ""))
+        if connection != position.connection:
             continue
         seen.add(ue_id)
         own = stays[ue_id]
         for pk in sorted(watches.keys() & {*own, *(by_area.get(geo_id) for geo_id in geo_ids)}):
-            if pk in own and _covers(watches[pk].outer, position) is False:
+            counts = watches[pk].counts(ue_id, ue_type)
+            if pk in own and (not counts or _covers(watches[pk].outer, position) is False):
                 del own[pk]
-            elif pk not in own and _covers(watches[pk].inner, position):
+            elif pk not in own and counts and _covers(watches[pk].inner, position):
                 own[pk] = at
             else:
                 continue
             crossings.append(Crossing(watches[pk].resource_id, ue_id, pk in own, at, position))
-    Stay.objects.filter(ue_id__in=seen, watch__in=list(watches)).delete()
+    if left := [row_id for (ue_id, pk), row_id in before.items() if pk not in stays[ue_id]]:
+        Stay.objects.filter(pk__in=left).delete()
     rows = [
-        {"watch_id": pk, "ue_id": ue_id, "since": since, "connection": connections[ue_id]}
+        {"watch_id": pk, "ue_id": ue_id, "since": since, "connection": devices[ue_id][0]}
         for ue_id in seen
         for pk, since in stays[ue_id].items()
         if pk in watches
     ]
-    bulk.insert(Stay, rows)
+    renew = "since = excluded.since, connection = excluded.connection, stale_at = NULL"
+    bulk.insert(Stay, rows, f"ON CONFLICT (watch_id, ue_id) DO UPDATE SET {renew}")
     _tell(crossings)
 
 
@@ -164,7 +195,7 @@ def end_stale_stays() -> int:
     overdue = Stay.objects.filter(stale_at__lte=now)
     ue_ids = list(overdue.values_list("ue_id", flat=True)[:BATCH])
     with transaction.atomic():
-        _connections(ue_ids)
+        _locked_devices(ue_ids)
         ended = list(overdue.filter(ue_id__in=ue_ids).values_list("pk", "watch__resource", "ue_id"))
         Stay.objects.filter(pk__in=[pk for pk, _, _ in ended]).delete()
         _tell([Crossing(resource_id, ue_id, False, now, None) for _, resource_id, ue_id in ended])

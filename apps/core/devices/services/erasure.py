@@ -11,6 +11,7 @@ from django.db.models.functions import Concat, Left, Substr
 
 from apps.core.devices.addresses import address
 from apps.core.devices.models import (
+    AreaWatch,
     Delivery,
     Device,
     Follower,
@@ -85,11 +86,10 @@ def remove_deliveries(rows: QuerySet[Delivery]) -> int:
 
 def _erase_states(ue_id: str) -> int:
     """First, so that it is sent no withdrawal, and causes no exit."""
-    for state in State.objects.exclude(ue_ids=[]).only("ue_ids"):
-        if ue_id in state.ue_ids:
-            State.objects.filter(pk=state.pk).update(
-                ue_ids=[ERASED if each == ue_id else each for each in state.ue_ids]
-            )
+    for rows in (AreaWatch.objects, State.objects):
+        for pk, ue_ids in rows.exclude(ue_ids=[]).values_list("pk", "ue_ids"):
+            if ue_id in ue_ids:
+                rows.filter(pk=pk).update(ue_ids=[ERASED if each == ue_id else each for each in ue_ids])
     StateResult.objects.filter(reason__startswith=f"{ue_id} {deliveries.REFUSED}").update(
         reason=f"{ERASED} {deliveries.REFUSED}"
     )

@@ -8,7 +8,7 @@ from django.db.models import Q, QuerySet
 from django.utils import timezone
 
 from apps.core.clients.principals import Principal, of_client
-from apps.core.devices.models import VIA_GATEWAY, Delivery, Device, Memberships, Owner
+from apps.core.devices.models import VIA_GATEWAY, Delivery, Device, Memberships, Owner, UeType
 from apps.core.devices.services import groups, handovers, positions, states
 from apps.core.devices.services.positions import Position
 from apps.core.outbox.models import Remote
@@ -35,6 +35,7 @@ class Registration(NamedTuple):
     token_checksum: str = ""
     over_mqtt: bool = False
     accepts: Sequence[str] = ()
+    ue_type: str = UeType.V2X.value
 
 
 class Resumable(NamedTuple):
@@ -43,6 +44,7 @@ class Resumable(NamedTuple):
     max_segment_size: int | None
     accepts: Sequence[str] = ()
     keeps_position: bool = False
+    ue_type: str = UeType.V2X.value
 
 
 class Profile(NamedTuple):
@@ -108,6 +110,7 @@ def at_broker(ue_ids: Sequence[str]) -> list[Resumable | None]:
             each.max_segment_size,
             each.accepts,
             each.position_connection == each.connection,
+            each.ue_type,
         )
         for each in devices
         if each.client
