@@ -158,6 +158,8 @@ def ack(hub: Hub, session: Session, frame: Frame, refusal: str = "") -> None:
     delivery_id, segment = inbox.read_frame_id(frame.get("id", ""))
     if delivery_id:
         hub.answered(session, delivery_id, segment, refusal)
+    elif session.pings:
+        session.pings.answered(frame.get("id", ""))
 
 
 def error(hub: Hub, session: Session, frame: Frame) -> None:

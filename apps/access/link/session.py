@@ -13,6 +13,7 @@ from django.utils import timezone
 
 from apps.access.link.directory import Addressee
 from apps.access.link.outgoing import Outgoing
+from apps.access.link.pings import Pings
 from apps.access.link.store import Presence
 from apps.core.clients.principals import Principal
 from apps.core.devices.kinds import kind_of
@@ -57,6 +58,7 @@ class Session(Addressee):
         self.segment_size: int = settings.VAE_SEGMENT_SIZE
         self.accepts: frozenset[str] = frozenset()
         self.ue_type: str = UeType.V2X.value
+        self.pings: Pings | None = None  # If its transport has them.
         self.closed = False
         self.subscribed: frozenset[str] = frozenset()
         self.position: Position | None = None  # The newest that we know, however old.

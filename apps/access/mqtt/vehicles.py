@@ -12,6 +12,7 @@ import orjson
 
 from apps.access.link import protocol
 from apps.access.link.hub import Hub
+from apps.access.link.pings import Pings
 from apps.access.link.session import Close, Session
 from apps.access.mqtt import presence
 from apps.access.mqtt.presence import Doubt
@@ -46,6 +47,9 @@ class Vehicle:
     def write(self, frame: bytes) -> None:
         if self.broker.backlog < MAX_UNSENT:
             self.broker.publish(self.topic, frame, partial(self._taken, self.session, frame))
+
+    def _ping(self, name: str) -> None:
+        self.write(orjson.dumps({"id": name, "type": "ping"}))
 
     def _taken(self, session: Session | None, frame: bytes, reason: int) -> None:
         """After a passing fault, the frame or its question is repeated anyway."""
@@ -108,7 +112,7 @@ class Vehicle:
     async def _resume(self, registers: bool) -> Session:
         """The broker holds the connection, so a registration outlives the process that took it."""
         session = self.session = Session(self, proven_id=self.ue_id)
-        session.vouched = self.vouched
+        session.vouched, session.pings = self.vouched, Pings(self._ping, are_frames=True)
         earlier: Any = await self.hub.batches.result(registry.at_broker, self.ue_id)
         if isinstance(earlier, Problem):  # Or it would wait for downlinks that no process sends.
             self.hub.close(session, Close.TRY_AGAIN, earlier.detail)

@@ -8,8 +8,9 @@ from django.conf import settings
 
 from apps.access.link import protocol
 from apps.access.link.hub import Hub
+from apps.access.link.pings import Pings
 from apps.access.link.session import Close, Session
-from apps.access.websocket.wire import Gate, SocketWire, new_socket
+from apps.access.websocket.wire import PONG, Gate, SocketWire, new_socket
 from apps.core.clients import principals
 from apps.core.sbi import problems
 
@@ -28,10 +29,11 @@ class DeviceSockets:
     async def handle(self, request: web.Request) -> web.StreamResponse:
         if len(self.sessions) >= settings.VAE_LINK_CONNECTIONS or len(self.gates) >= MAX_UNREGISTERED:
             raise problems.unavailable("This link process has all the connections that it can take.")
-        socket, transport = new_socket(request, settings.VAE_MAX_BODY)
+        socket, transport = new_socket(request, settings.VAE_MAX_BODY, autoping=False)
         await socket.prepare(request)
         wire = SocketWire(socket, transport)
         session = Session(wire, principals.bearer_token(request.headers.get("Authorization", "")))
+        pings = session.pings = Pings(wire.ping)
         self.sessions.add(session)
         self.gates[session] = Gate(transport)
         deadline = asyncio.get_running_loop().call_later(REGISTER_WITHIN, self._close_unregistered, session)
@@ -47,6 +49,10 @@ class DeviceSockets:
                         self.gates.pop(session).open()
                 elif message.type == WSMsgType.BINARY:
                     session.reply(None, problems.malformed("Send JSON in text frames, not binary ones."))
+                elif message.type == WSMsgType.PING:
+                    wire.write(bytes(message.data), PONG)
+                elif message.type == WSMsgType.PONG:
+                    pings.answered(message.data.decode(errors="replace"))
         finally:
             deadline.cancel()
             self.sessions.discard(session)

@@ -13,13 +13,18 @@ from apps.core.sbi.problems import Problem
 MAX_UNREAD = 2 * 1024 * 1024  # Bytes that the peer has left in our buffer, beyond the kernel's.
 BEFORE_LOGIN = 128 * 1024  # Any register frame in ASCII fits.
 CLOSE_TIMEOUT = 5.0
-TEXT, BINARY = 0x81, 0x82  # The first byte of a whole frame.
+TEXT, BINARY, PING, PONG = 0x81, 0x82, 0x89, 0x8A  # The first byte of a whole frame.
 
 
-def new_socket(request: web.Request, limit: int) -> tuple[Any, asyncio.Transport]:
+def new_socket(request: web.Request, limit: int, autoping: bool = True) -> tuple[Any, asyncio.Transport]:
     """Not yet prepared. Its messages are bytes."""
     socket = web.WebSocketResponse(
-        timeout=2, heartbeat=settings.VAE_LINK_PING, compress=False, max_msg_size=limit, decode_text=False
+        timeout=2,
+        autoping=autoping,
+        heartbeat=settings.VAE_LINK_PING,
+        compress=False,
+        max_msg_size=limit,
+        decode_text=False,
     )
     if not socket.can_prepare(request) or not request.transport:
         raise Problem(426, "Open a WebSocket here.", headers={"Upgrade": "websocket"})
@@ -68,13 +73,16 @@ class SocketWire:
         self.transport = transport
         self.closing: asyncio.Task[None] | None = None
 
-    def write(self, frame: bytes) -> None:
+    def write(self, frame: bytes, kind: int = 0) -> None:
         if self.closing or self.socket.closed or self.transport.is_closing():
             return
         if self.transport.get_write_buffer_size() > MAX_UNREAD:
             self.transport.abort()  # Too slow to read. It catches up when it returns.
         else:
-            self.transport.write(framed(self.kind, frame))
+            self.transport.write(framed(kind or self.kind, frame))
+
+    def ping(self, name: str) -> None:
+        self.write(name.encode(), PING)
 
     async def room(self) -> None:
         """For a writer that would rather wait than have its peer dropped."""
