@@ -26,6 +26,9 @@ WRAPPERS = dict.fromkeys(
     ("v2x-ue-id", "v2x-group-id", "geo-id", "dynamic-group-id", "group-leader-id", "prose-layer2-group-id"),
     "vaeString",
 ) | {"v2x-as-address": "vaeURI"}
+# The XSD has the prose's names in lower case, but for these.
+CAPITALS = re.compile("VRU-|V2P-|PC5-provisioning|V2X-application-QoS")
+XSD_NAMES = {"relay-V2X-UE-id-list": "relay-V2X-ue-id-list"}
 NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 # A name as the prose spells it, and text or children. A name that starts with `x:` is our extension.
@@ -121,7 +124,7 @@ def _write(dialect: str, name: str, content: str | list[Part]) -> str:
     if name.startswith("x:"):
         return f'<{name[2:]} xmlns="{EXTENSIONS}">{inner}</{name[2:]}>'
     if dialect == XSD:
-        name = name.lower()
+        name = name if CAPITALS.match(name) else XSD_NAMES.get(name, name.lower())
         if wrapper := WRAPPERS.get(name):
             inner = f"<{wrapper}>{inner}</{wrapper}>"
     return f"<{name}>{inner}</{name}>"

@@ -1,5 +1,6 @@
 """What we send to a vehicle's reception-uri, by way of the outbox, and what its answers mean."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 from urllib.parse import urlencode
@@ -17,9 +18,11 @@ from apps.core.sbi.problems import Problem
 
 PATH = "/v1ae"
 ROUTES = (PROSE, XSD)
-DOWNLINK = (
-    "v1ae downlink"  # The kind of request that is answered by a reception report. For others, a 2xx is.
-)
+# Kinds of request, by what answers them. For a NOTICE and any other kind, a 2xx does.
+DOWNLINK = "v1ae downlink"  # A reception report, in the response or later.
+PROCEDURE = "v1ae procedure"  # A `result` or `acknowledgement` in the response.
+NOTICE = "v1ae notice"
+YES = ("success", "sucess", "accept", "yes")  # The second is the XSD's.
 
 # Takes the device, the delivery's id and its frame. Gives the request's kind and its element.
 Builder = Callable[[Device, int, dict[str, Any]], tuple[str, Part]]
@@ -59,6 +62,15 @@ def receive_report(principal: Principal, ue_id: str, delivery_id: int, root: Ele
     deliveries.record_answers([deliveries.Answer(delivery_id, ue_id, refusal)])
 
 
+def _refusal_of_procedure(body: bytes) -> str:
+    """A vehicle ignores an element that it does not know (clause 8.7), so a bare 2xx is no consent."""
+    with contextlib.suppress(Problem):
+        for element in documents.parse(body).children:
+            for word in (*element.all("result"), *element.all("acknowledgement")):
+                return "" if word.text.lower() in YES else f"It answered {word.text[:20]!r}"
+    return "Its answer holds no result"
+
+
 def answered(outcomes: list[Outcome]) -> None:
     answers = []
     for outcome in outcomes:
@@ -66,6 +78,8 @@ def answered(outcomes: list[Outcome]) -> None:
         try:
             if not outcome.sent:
                 refusal = outcome.result
+            elif job.kind == PROCEDURE:
+                refusal = _refusal_of_procedure(outcome.body)
             else:
                 refusal = _refusal_in(documents.parse(outcome.body)) if job.kind == DOWNLINK else ""
         except Problem:
@@ -73,3 +87,6 @@ def answered(outcomes: list[Outcome]) -> None:
         answers.append(deliveries.Answer(job.delivery_id or 0, job.subject, refusal))
     if answers:
         deliveries.record_answers(answers)
+
+
+STYLE = style()
