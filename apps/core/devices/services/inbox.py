@@ -102,8 +102,9 @@ class Recipient(NamedTuple):
 
 
 def _on_offer(now: datetime | None = None) -> Q:
-    wanted = Q(final=True) | Q(resource__ended_at=None)
-    return Q(wanted, held=True, hold_until__gt=now or timezone.now(), client__enabled=True)
+    """An operator who has disabled a client must still be able to withdraw what it has put on devices."""
+    wanted = Q(final=True) | Q(resource__ended_at=None, client__enabled=True)
+    return Q(wanted, held=True, hold_until__gt=now or timezone.now())
 
 
 @prepared.rows
