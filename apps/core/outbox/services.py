@@ -70,6 +70,16 @@ def notify(*notices: Notice) -> None:
     _store(notices, ())
 
 
+@transaction.atomic(savepoint=False)
+def replace(*notices: Notice) -> None:
+    """For a report of how things stand now. It takes the place of its resource's earlier one, sent or not."""
+    if notices:
+        _mark_due((notice.client_id, notice.url) for notice in notices)
+        resource_ids, kinds = ({getattr(each, name) for each in notices} for name in ("resource_id", "kind"))
+        remove(Notification.objects.filter(resource__in=resource_ids, kind__in=kinds))
+        _store(notices, ())
+
+
 def have_room(notices: Sequence[Notice]) -> list[bool]:
     """For each notice, whether its client may have one more waiting."""
     wanted = Counter(notice.client_id for notice in notices)

@@ -60,12 +60,12 @@ def notice(
 
 
 @transaction.atomic
-def save(resource: Resource, document: dict[str, Any]) -> None:
+def save(resource: Resource, document: dict[str, Any], supported: int = SUPPORTED) -> None:
     """Stores a new or changed resource with the agreed features."""
     before = resource.data
     # Features hold for the resource's lifetime, unless an update names them again.
     kept = {"suppFeat": before["suppFeat"]} if "suppFeat" in before else {}
-    data = features.negotiate(kept | document, SUPPORTED)
+    data = features.negotiate(kept | document, supported)
     wish = data.pop("websockNotifConfig", None)
     if wish is not None and features.agreed(data, Feature.WEBSOCKET):
         data["websockNotifConfig"] = _socket_config(resource, wish)

@@ -1,5 +1,6 @@
 import re
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from django.conf import settings
@@ -8,6 +9,7 @@ from django.http import HttpRequest, HttpResponseBase, HttpResponseNotAllowed, U
 from django.http.multipartparser import MultiPartParserError
 from django.urls import Resolver404, resolve
 
+from apps.core.runtime import declarations
 from apps.core.sbi import problems
 from apps.core.sbi.responses import problem_response
 
@@ -36,7 +38,16 @@ class ApiMiddleware:
         return problem_response(problem)
 
 
+@cache
+def _names_with_capitals() -> dict[str, str]:
+    """Two of 3GPP's API names hold a capital, which clients and gateways often lose."""
+    return {name.lower(): name for name in declarations.values("published") if name != name.lower()}
+
+
 def _serve(request: HttpRequest) -> HttpResponseBase:
+    name, _, rest = request.path_info[1:].partition("/")
+    if official := _names_with_capitals().get(name):
+        request.path_info = f"/{official}/{rest}"
     request.resolver_match = match = resolve(request.path_info)
     response: Any = match.func(request, *match.args, **match.kwargs)
     if isinstance(response, HttpResponseNotAllowed):

@@ -77,6 +77,7 @@ class Resource(BaseResource):
             models.Index(fields=["expires_at"], condition=Q(ended_at=None), name="resource_expiry"),
             models.Index(fields=["ended_at"], condition=Q(ended_at__isnull=False), name="resource_ended"),
             models.Index(fields=["client", "expires_at"], condition=Q(ended_at=None), name="resource_live"),
+            models.Index(fields=["kind"], condition=Q(ended_at=None), name="resource_live_kind"),
         ]
 
     def __str__(self) -> str:

@@ -14,6 +14,7 @@ from django.db.models import QuerySet
 from django.utils import timezone
 
 from apps.core.clients.limits import Limit
+from apps.core.clients.models import Client
 from apps.core.clients.principals import Principal
 from apps.core.runtime import declarations
 from apps.core.runtime.background.housekeeping import BATCH
@@ -55,6 +56,17 @@ def require_identity(principal: Principal, identity: str, pointer: str) -> None:
 def require_service(principal: Principal, service_id: str, pointer: str = "/serviceId") -> None:
     if not principal.may_use(service_id):
         raise problems.forbidden(pointer, "is not a V2X service that this client may use")
+
+
+def require_positions(principal: Principal) -> None:
+    if not Client.objects.filter(pk=principal.client_id, positions=True).exists():
+        raise problems.Problem(403, "This API needs the right to positions, which the operator gives.")
+
+
+def require_unchanged(resource: Resource, document: dict[str, Any], *names: str) -> None:
+    for name in names:
+        if resource.data and document.get(name) != resource.data.get(name):
+            raise problems.forbidden(f"/{name}", "cannot be changed", "MODIFICATION_NOT_ALLOWED")
 
 
 def require_scope(principal: Principal, path: str) -> None:

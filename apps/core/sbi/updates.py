@@ -1,4 +1,4 @@
-"""PUT, and PATCH with a JSON merge patch (RFC 7396)."""
+"""POST, PUT, and PATCH with a JSON merge patch (RFC 7396)."""
 
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, TypeVar
@@ -35,6 +35,19 @@ def merged(target: Any, patch: Any) -> Any:
         else:
             result[name] = merged(result.get(name), value)
     return result
+
+
+@transaction.atomic
+def create(
+    model: type[R],
+    principal: Principal,
+    document: Document,
+    revise: Callable[[Principal, R, Document, Document], None],
+) -> R:
+    """For a resource whose POST follows the rules of its PUT. `revise` gets it unsaved, with no `data`."""
+    resource = model(client_id=principal.client_id)
+    revise(principal, resource, document, document)
+    return resource
 
 
 @transaction.atomic

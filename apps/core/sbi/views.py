@@ -11,7 +11,7 @@ from rest_framework.views import APIView
 from apps.core.clients import principals
 from apps.core.clients.models import Role
 from apps.core.sbi import codec, fields, problems, responses, services, throttle, updates
-from apps.core.sbi.models import BaseResource, EndReason
+from apps.core.sbi.models import BaseResource, EndReason, Resource
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.serializers import DataType
 
@@ -37,6 +37,7 @@ class ApiView(APIView):
     # None: any Accept header will do. A view that answers 204 has only problems for a body, and says so here.
     produces: ClassVar[str | None] = JSON
     scoped: ClassVar[bool] = True
+    shows_positions: ClassVar[bool] = False  # It is closed to a client without that right.
     http_method_names = ["get", "head", "post", "put", "patch", "delete"]
     principal: principals.Principal
 
@@ -53,6 +54,8 @@ class ApiView(APIView):
         if self.principal.role not in self.roles:
             needed = " or ".join(self.roles)
             raise Problem(403, f"This API needs a client with the role {needed}, not {self.principal.role}.")
+        if self.shows_positions:
+            services.require_positions(self.principal)
         accept = request.META.get("HTTP_ACCEPT")
         if (
             self.produces
@@ -96,6 +99,18 @@ def read_body(request: HttpRequest, *media_types: str) -> bytes:
     if request.META.get("HTTP_CONTENT_ENCODING", "identity").lower() != "identity":
         raise Problem(415, "Send the body uncompressed.", headers={"Accept-Encoding": "identity"})
     return request.body
+
+
+# POST to a collection whose resources are made by the service that also changes them.
+class CollectionView(ApiView):
+    model: ClassVar[type[Resource]]
+    data_type: ClassVar[type[DataType]]
+    revise: ClassVar[Any]  # The service that `updates.create` calls, as a `staticmethod`.
+
+    def post(self, request: HttpRequest) -> HttpResponse:
+        return responses.created(
+            updates.create(self.model, self.principal, self.body(self.data_type), self.revise)
+        )
 
 
 # GET and DELETE of an individual resource, whose id is the path's only variable.

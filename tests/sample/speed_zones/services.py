@@ -1,5 +1,3 @@
-from django.db import transaction
-
 from apps.core.devices.services import area_events, states
 from apps.core.outbox import subscribers
 from apps.core.outbox.services import notify
@@ -7,13 +5,6 @@ from apps.core.sbi import areas
 from apps.core.sbi.models import live
 from apps.core.sbi.problems import Problem
 from tests.sample.speed_zones.models import SpeedLimit, Zone
-
-
-@transaction.atomic
-def create(principal, document):
-    zone = Zone(client_id=principal.client_id)
-    revise(principal, zone, document, document)
-    return zone
 
 
 def revise(principal, zone, document, request):

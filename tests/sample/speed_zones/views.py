@@ -1,9 +1,8 @@
 from drf_spectacular.utils import extend_schema_view
 
-from apps.core.sbi import responses
 from apps.core.sbi.openapi import Api
 from apps.core.sbi.updates import Patch
-from apps.core.sbi.views import MERGE_PATCH, ApiView, EditableResourceView
+from apps.core.sbi.views import MERGE_PATCH, CollectionView, EditableResourceView
 from tests.sample.speed_zones import services
 from tests.sample.speed_zones.models import Zone
 from tests.sample.speed_zones.serializers import ZoneData, ZonePatch
@@ -11,10 +10,11 @@ from tests.sample.speed_zones.serializers import ZoneData, ZonePatch
 api = Api("SpeedZones")
 
 
-class ZonesView(ApiView):
-    @api.operation("CreateZone", "Set up a zone", status=201, request=ZoneData, response=ZoneData)
-    def post(self, request):
-        return responses.created(services.create(self.principal, self.body(ZoneData)))
+@extend_schema_view(
+    post=api.operation("CreateZone", "Set up a zone", status=201, request=ZoneData, response=ZoneData)
+)
+class ZonesView(CollectionView):
+    model, data_type, revise = Zone, ZoneData, staticmethod(services.revise)
 
 
 @extend_schema_view(
