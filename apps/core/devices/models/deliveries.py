@@ -101,6 +101,11 @@ class Delivery(BaseResource):
         return str(self.uid)
 
     @property
+    def path(self) -> str:
+        """That of its resource, unless its API gives it a URI of its own."""
+        return self.resource.specific().path if self.resource else ""
+
+    @property
     def public_id(self) -> uuid.UUID:
         return self.uid
 

@@ -45,6 +45,7 @@ class Crossing(NamedTuple):
     entered: bool
     at: datetime
     position: Position | None  # None for an exit that no position has caused.
+    shape: shapely.Geometry | None = None  # The area, for an entry.
 
 
 class Sighting(NamedTuple):
@@ -163,7 +164,8 @@ def observe(sightings: Sequence[Sighting]) -> None:
                 own[pk] = at
             else:
                 continue
-            crossings.append(Crossing(watches[pk].resource_id, ue_id, pk in own, at, position))
+            shape = _shape(watches[pk].inner) if pk in own else None
+            crossings.append(Crossing(watches[pk].resource_id, ue_id, pk in own, at, position, shape))
     if left := [row_id for (ue_id, pk), row_id in before.items() if pk not in stays[ue_id]]:
         Stay.objects.filter(pk__in=left).delete()
     rows = [

@@ -18,7 +18,10 @@ NORMAL = Priority.NORMAL.value
 
 
 def grant(resource: Resource, addresses: Collection[str], service_id: str, priority: int) -> None:
-    """Replaces what the resource grants. No client can hold back another's messages."""
+    """Replaces what the resource grants. No client can hold back another's messages.
+
+    An empty `service_id` stands for all services, and then only for the client's own messages.
+    """
     own = Precedence.objects.filter(resource=resource)
     before = set(own.values_list("address", flat=True))
     own.filter(address__in=before.difference(addresses)).delete()
@@ -26,7 +29,7 @@ def grant(resource: Resource, addresses: Collection[str], service_id: str, prior
         "resource": resource,
         "service_id": service_id,
         "priority": priority,
-        "client_id": resource.client_id if priority > NORMAL else None,
+        "client_id": resource.client_id if priority > NORMAL or not service_id else None,
         "until": resource.expires_at or FOR_EVER,
     }
     new = [Precedence(address=to, **columns) for to in addresses if to not in before]
@@ -48,7 +51,8 @@ def of_delivery(to: str, service_id: str, client_id: int) -> bulk.Sql:
     """A value for the delivery's insert, which saves the request a statement."""
     return bulk.Sql(
         f"SELECT COALESCE(MIN(priority), {NORMAL}) FROM devices_precedence "
-        "WHERE address = %s AND service_id = %s AND until > %s AND (client_id IS NULL OR client_id = %s)",
+        "WHERE address = %s AND service_id IN (%s, '') AND until > %s "
+        "AND (client_id IS NULL OR client_id = %s)",
         [to, service_id, connection.ops.adapt_datetimefield_value(timezone.now()), client_id],
     )
 
@@ -66,7 +70,9 @@ def of_senders(ue_ids: Collection[str]) -> Callable[[str, str, int], int]:
         granted[to, service_id].append((client_id, priority))
 
     def priority_of(ue_id: str, service_id: str, client_id: int) -> int:
-        own = granted.get((address(ue_id), service_id), ())
+        if not granted:
+            return NORMAL
+        own = [*granted.get((address(ue_id), service_id), ()), *granted.get((address(ue_id), ""), ())]
         return min((priority for only, priority in own if only in (None, client_id)), default=NORMAL)
 
     return priority_of

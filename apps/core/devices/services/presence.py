@@ -1,5 +1,6 @@
 """Conditions on a device's row: whether it can be reached, and whether its position still counts."""
 
+from collections.abc import Collection
 from datetime import datetime, timedelta
 
 from django.conf import settings
@@ -7,6 +8,7 @@ from django.db.models import Case, F, FloatField, Q, QuerySet, When
 from django.utils import timezone
 
 from apps.core.devices.models import Device
+from apps.core.runtime.background.housekeeping import BATCH
 from apps.core.runtime.processes import heartbeats
 
 
@@ -18,6 +20,15 @@ def online() -> Q:
 def connected() -> Q:
     """On the device link now."""
     return Q(link__in=heartbeats.alive().values("process"))
+
+
+def among(ue_ids: Collection[str], condition: Q, *columns: str) -> list[tuple]:
+    """The ueId and these columns of those that meet the condition, for any number of devices."""
+    rows = Device.objects.filter(condition).values_list("ue_id", *columns)
+    if len(ue_ids) <= BATCH:
+        return list(rows.filter(ue_id__in=ue_ids))
+    wanted = set(ue_ids)
+    return [row for row in rows.iterator() if row[0] in wanted]
 
 
 def fresh_for(position_at: datetime) -> float:
