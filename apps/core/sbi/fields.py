@@ -17,6 +17,7 @@ from rest_framework.fields import SkipField
 from apps.core.sbi import codec
 
 MESSAGES: Any = {"required": "is required", "null": "must not be null"}
+LARGEST = 2**31 - 1  # For an integer to which the schema sets no limit.
 INCORRECT = "incorrect"  # The error code for a value that passes the schema but that we cannot act on.
 
 
@@ -88,6 +89,18 @@ class Identifier(String):
     def to_internal_value(self, data: Any) -> str:
         if not 0 < len(super().to_internal_value(data)) <= settings.VAE_MAX_IDENTIFIER:
             incorrect(f"must have 1 to {settings.VAE_MAX_IDENTIFIER} characters")
+        return data
+
+
+class Pattern(String):
+    def __init__(self, pattern: str, reason: str, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.pattern, self.reason = pattern, reason
+        self.describe(pattern=f"^{pattern}$")
+
+    def to_internal_value(self, data: Any) -> str:
+        if not re.fullmatch(self.pattern, super().to_internal_value(data)):
+            malformed(self.reason)
         return data
 
 

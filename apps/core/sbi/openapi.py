@@ -91,16 +91,23 @@ def example_uri(collection: str) -> str:
 
 
 def callback(
-    name: str, summary: str, body: Any, example: Any, attribute: str = "notifUri"
+    name: str,
+    summary: str,
+    body: Any,
+    example: Any,
+    attribute: str = "notifUri",
+    suffix: str = "",
+    answer: Any = None,
 ) -> OpenApiCallback:
     """A notification that the server posts to a URI in the request."""
+    answers = {200: OpenApiResponse(answer, "Received, with an answer.")} if answer else {}
     return OpenApiCallback(
         name=name,
-        path=f"{{$request.body#/{attribute}}}",
+        path=f"{{$request.body#/{attribute}}}" + (suffix and f"/{suffix}"),
         decorator=extend_schema(
             summary=summary,
             request={JSON: body},
-            responses={204: OpenApiResponse(description="Received. Any 2xx status will do.")},
+            responses={**answers, 204: OpenApiResponse(description="Received. Any 2xx status will do.")},
             examples=[OpenApiExample("Example", example, request_only=True)],
         ),
     )

@@ -30,7 +30,7 @@ def each_second(model: type[R], work: Callable[[list[R]], object]) -> Any:
             began = time.monotonic()
             with transaction.atomic():
                 # A resource that a request holds has its turn a second later.
-                batch = model._default_manager.filter(live(), pk__in=ids[start : start + AT_ONCE])
+                batch: Any = model._default_manager.filter(live(), pk__in=ids[start : start + AT_ONCE])
                 work(list(batch.select_for_update(skip_locked=True).order_by("pk")))
             if start + AT_ONCE < len(ids) and sweeps.stopping.wait(time.monotonic() - began):
                 return  # The wait leaves the outbox half of the worker's time.

@@ -19,7 +19,7 @@ from apps.core.clients.principals import Principal
 from apps.core.runtime import declarations
 from apps.core.runtime.background.housekeeping import BATCH
 from apps.core.runtime.database import prepared
-from apps.core.sbi import codec, problems
+from apps.core.sbi import codec, features, problems
 from apps.core.sbi.models import BaseResource, EndReason, Resource, live
 
 R = TypeVar("R", bound=BaseResource)
@@ -46,6 +46,12 @@ def save(resource: Resource) -> None:
     if resource._state.adding:
         require_room(RESOURCES, resource.client_id)
     resource.save(force_insert=(Resource,) if resource._state.adding else False)
+
+
+def save_document(resource: Resource, document: dict[str, Any]) -> None:
+    """For a resource of an API that has no optional features and no notifUri."""
+    resource.data = features.negotiate(codec.with_times_written(document), 0)
+    save(resource)
 
 
 def require_identity(principal: Principal, identity: str, pointer: str) -> None:

@@ -1,5 +1,6 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable
+from typing import Any
 
 from django.db import transaction
 from django.dispatch import Signal
@@ -14,7 +15,7 @@ from apps.core.runtime.models import Topic
 from apps.core.runtime.processes import changes
 from apps.core.sbi import problems
 from apps.core.sbi.models import EndReason, Resource
-from apps.core.sbi.services import end
+from apps.core.sbi.services import end, require_service
 
 changed = Signal()  # Sent with `group_id`, in the transaction that changes a group's members or ends it.
 
@@ -39,14 +40,22 @@ def members(client_id: int, group_id: str) -> set[str] | None:
     return set(group.members.values_list("ue_id", flat=True))
 
 
-def require_access(principal: Principal, group_id: str) -> None:
+def require_access(principal: Principal, group_id: str, pointer: str = "/groupId") -> None:
     """A group that does not exist yet may be addressed: it can form while the delivery is held."""
     found = Group.objects.filter(group_id=group_id).values_list("client", "resource", "resource__expires_at")
     for owner, resource_id, expires_at in found:
         if expires_at and expires_at <= timezone.now():  # The sweep has not come yet.
             end(Resource.objects.get(pk=resource_id), EndReason.EXPIRED)
         elif owner not in (None, principal.client_id):
-            raise problems.forbidden("/groupId", "names a group of another client")
+            raise problems.forbidden(pointer, "names a group of another client")
+
+
+def require_targets(principal: Principal, document: dict[str, Any], pointer: str = "") -> None:
+    """The rights to the `serviceId` and the `groupId` that a document names, if it does."""
+    if "serviceId" in document:
+        require_service(principal, document["serviceId"], f"{pointer}/serviceId")
+    if "groupId" in document:
+        require_access(principal, document["groupId"], f"{pointer}/groupId")
 
 
 def add_member(group: Group, ue_id: str) -> bool:

@@ -36,10 +36,15 @@ def fresh_for(position_at: datetime) -> float:
     return settings.VAE_POSITION_MAX_AGE - (timezone.now() - position_at).total_seconds()
 
 
+def keeps_position() -> Q:
+    """The connection that reported its position is open."""
+    return Q(connected(), position_connection=F("connection"))
+
+
 def has_fresh_position() -> Q:
     """A parked vehicle need not repeat its position, so it lasts while its connection does."""
     recent = Q(position_at__gt=timezone.now() - timedelta(seconds=settings.VAE_POSITION_MAX_AGE))
-    return recent | Q(connected(), position_connection=F("connection"))
+    return recent | keeps_position()
 
 
 def placed(devices: QuerySet[Device]) -> QuerySet:

@@ -17,6 +17,7 @@ from apps.core.devices.services import holders, targets
 from apps.core.devices.services.deliveries import Verdict
 from apps.core.outbox.services import NOTIFICATIONS, notify
 from apps.core.runtime.background import errands
+from apps.core.sbi.models import Resource
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import require_room
 
@@ -42,8 +43,8 @@ def expect(state: State, name: str, seconds: float) -> None:
     errands.mark_due(StateResult.objects.filter(pk=row.pk))  # The worker sets the deadline.
 
 
-def are_awaited(state: State) -> bool:
-    return StateResult.objects.filter(state=state).exclude(requests=[]).exists()
+def are_awaited(resource: Resource) -> bool:
+    return StateResult.objects.filter(state__resource=resource).exclude(requests=[]).exists()
 
 
 @transaction.atomic

@@ -44,6 +44,11 @@ def publish(model: type[Delivery], resource: Resource, frame: dict[str, Any], ta
     return state
 
 
+def put_back(model: type[Delivery], resource: Resource, frame: dict[str, Any]) -> None:
+    """For a version that its holders have refused. They still have this one, and are sent nothing."""
+    State.objects.filter(resource=resource, kind=model._meta.label_lower).update(frame=frame)
+
+
 @transaction.atomic
 def aim(
     model: type[Delivery], ue_ids: Mapping[UUID, Collection[str]], again: Collection[tuple[UUID, str]] = ()

@@ -19,6 +19,10 @@ class Target(NamedTuple):
     in_area: bool = False  # Those in the area that the resource watches. See `area_events`.
     over_http: bool = False  # Those of `ue_ids` that are not on the device link.
 
+    def __str__(self) -> str:
+        named = {"group": self.group_id, "service": self.service_id}
+        return ", ".join([*self.ue_ids, *(f"{word} {name}" for word, name in named.items() if name)])
+
 
 class Search(NamedTuple):
     resource: Resource
