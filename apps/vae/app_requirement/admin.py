@@ -3,7 +3,7 @@ from django.db.models import Q
 from unfold.decorators import display
 
 from apps.core.outbox.admin import NotifiedPage
-from apps.core.runtime.adminkit import ReadOnlyInline, ReadOnlyPage, choice_filter
+from apps.core.runtime.adminkit import ReadOnlyInline, ReadOnlyPage, choice_filter, trace_link
 from apps.core.sbi.admin import STATE_FILTER, ResourcePage
 from apps.vae.app_requirement.models import ApplicationRequirement, Reservation
 
@@ -24,12 +24,19 @@ class ApplicationRequirementAdmin(NotifiedPage):
     list_filter = [STATE_FILTER, "result", "level", "service_id", "client"]
     search_fields = ["ue_id", "group_id", "service_id", "client__name"]
     search_help_text = "URI, ueId, groupId, serviceId or client"
-    fields = ["outcome", "reason", *ResourcePage.common_fields, "traffic"]
+    fields = ["outcome", "reason", "held_for", *ResourcePage.common_fields, "traffic"]
     inlines = [ReservationInline]
 
     @admin.display(description="for")
     def target(self, requirement: ApplicationRequirement) -> str:
         return requirement.ue_id or f"group {requirement.group_id}"
+
+    def held_for(self, requirement: ApplicationRequirement) -> str:
+        return (
+            trace_link(requirement.owner_id, "Another API's resource")
+            if requirement.owner_id
+            else "its client"
+        )
 
     @display(description="result", label={"SUCCESSFUL": "success", "FAILURE": "danger", "waiting": "info"})
     def outcome(self, requirement: ApplicationRequirement) -> str:

@@ -26,9 +26,18 @@ class ApplicationRequirement(Resource, Errand):
     result = models.TextField(choices=ReservationResult, blank=True)
     reason = models.TextField(blank=True, help_text="Why it failed, or what it is waiting for.")
     trouble_since = models.DateTimeField(null=True)
+    owner = models.ForeignKey(
+        Resource,
+        models.DO_NOTHING,
+        db_constraint=False,
+        null=True,
+        related_name="+",
+        verbose_name="held for",
+        help_text="The resource of another API that needs the level. Its client is not told of this one.",
+    )
 
     def __str__(self) -> str:
-        return f"{self.level} for {self.ue_id or self.group_id}, service {self.service_id}"
+        return f"{self.level} for {self.ue_id or self.group_id}, service {self.service_id or 'any'}"
 
     @property
     def path(self) -> str:

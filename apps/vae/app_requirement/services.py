@@ -139,6 +139,6 @@ def _conclude(requirement: ApplicationRequirement, result: ReservationResult, re
         return False
     requirement.result, requirement.reason = result, reason
     requirement.save(update_fields=["result", "reason"])
-    if stored.result != result:
+    if stored.result != result and not stored.owner_id:
         notify(subscribers.notice(stored, "requirement", {"resourceUri": stored.uri, "result": result.value}))
     return True
