@@ -89,6 +89,15 @@ VAE_NRM_PATIENCE = env.seconds("VAE_NRM_PATIENCE", 60)
 VAE_PEER_TIMEOUT = env.seconds("VAE_PEER_TIMEOUT", 2)
 VAE_PEER_CACHE = env.seconds("VAE_PEER_CACHE", 30)
 
+VAE_SESSION_PATIENCE = env.seconds("VAE_SESSION_PATIENCE", 30)
+VAE_QOS_PATIENCE = env.seconds("VAE_QOS_PATIENCE", 5)
+VAE_QOS_LOA = env.counts("VAE_QOS_LOA", {"5": 100, "4": 200, "3": 400, "2": 800, "1": 2000})
+VAE_V2V_POLICIES = env.text("VAE_V2V_POLICIES")
+VAE_PC5_RADIO = env.table("VAE_PC5_RADIO", {}, "37=AQID")
+_base64 = "([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?"
+if not all(re.fullmatch(_base64, value) for value in VAE_PC5_RADIO.values()):
+    raise env.SettingError("VAE_PC5_RADIO takes base64 for each service, such as 37=AQID.")
+
 VAE_MAX_FILE = env.count("VAE_MAX_FILE", 4 * 1024**3)
 VAE_FETCH_SILENCE = env.seconds("VAE_FETCH_SILENCE", 30)
 VAE_FETCH_TIMEOUT = env.seconds("VAE_FETCH_TIMEOUT", 3600)

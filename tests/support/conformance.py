@@ -35,7 +35,10 @@ class ApiContract:
         for path, operations in rel19.document["paths"].items():
             for method in operations.keys() - {"parameters"}:
                 served = ours["paths"][rel19.root + path][method]
-                assert served["operationId"] == operations[method].get("operationId", served["operationId"])
+                named = operations[method].get("operationId", "")
+                # Four APIs have a bare "Create", and one document cannot hold a name twice.
+                is_open = named in ("", "Create")
+                assert served["operationId"].startswith(named) if is_open else served["operationId"] == named
                 assert served.get("callbacks", {}).keys() >= operations[method].get("callbacks", {}).keys()
         theirs = rel19.document["components"]["schemas"]
         common = theirs.keys() & ours["components"]["schemas"].keys()
@@ -47,7 +50,7 @@ class ApiContract:
                 for key, inner in schema["properties"].items()
                 if "Extension" not in inner.get("description", "")
             }
-            assert standard == theirs[name]["properties"].keys()
+            assert standard == theirs[name]["properties"].keys() - {"not"}  # A misplaced keyword.
             assert set(schema.get("required", ())) == set(theirs[name].get("required", ()))
 
     def test_schemathesis_finds_nothing(self, server, app, callback, rel19, steering, tmp_path):

@@ -136,6 +136,11 @@ class OperationContract(RequestContract):
 class ResourceContract(RequestContract):
     model = None  # As in the admin.
     added_by_get = {}
+    rights = ()  # The flags of `addclient` that it needs.
+
+    @pytest.fixture
+    def app(self, new_client):
+        return new_client("app", *self.rights)
 
     @pytest.fixture
     def uri(self, app, collection, body):
@@ -178,7 +183,7 @@ class ResourceContract(RequestContract):
         assert params(refused) == ["/serviceId"]
 
     def test_another_client_sees_404(self, app, new_client, uri):
-        other = new_client("app")
+        other = new_client("app", *self.rights)
 
         assert other.http.get(uri).json() == other.http.get(uri[:-4] + "0000").json()
         assert other.http.get(uri).status_code == other.http.delete(uri).status_code == 404
@@ -215,6 +220,38 @@ class ResourceContract(RequestContract):
         assert (on_collection.status_code, on_collection.headers["allow"]) == (405, "POST")
         assert on_resource.status_code == 405
         assert {"GET", "DELETE"} <= set(on_resource.headers["allow"].split(", "))
+
+
+class EditContract:
+    """PUT, and merge patch if it has a `patch`. Subclasses give the fixture `change`: other attributes."""
+
+    has_patch = False
+
+    def test_put_replaces_it(self, app, new_client, uri, body, change):
+        other = new_client("app", *self.rights)
+        optional = body.keys() - {*self.required, *change, "suppFeat", "vruZoneId", "areaOfInterest"}
+        dropped = optional - {"ueId", "groupId", "serviceId"}
+        wanted = {name: value for name, value in body.items() if name not in dropped} | change
+
+        assert other.http.put(uri, json=wanted).status_code == 404
+        assert app.http.put(uri, json=wanted).json() == app.http.get(uri).json() == wanted
+
+    def test_bad_put_changes_nothing(self, app, uri, body, change):
+        [name] = change
+        response = app.http.put(uri, json=body | {name: 5})
+
+        assert (response.status_code, params(response)) == (400, [f"/{name}"])
+        assert app.http.get(uri).json() == body
+
+    def test_patch_merges_or_is_405(self, app, uri, body, change):
+        response = app.patch(uri, change)
+
+        if self.has_patch:
+            assert response.json() == app.http.get(uri).json() == body | change
+            assert app.http.patch(uri, json=change).status_code == 415
+            assert app.patch(uri, dict.fromkeys(change)).status_code == 400
+        else:
+            assert response.status_code == 405
 
 
 class ExpiryContract:

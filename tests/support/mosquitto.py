@@ -97,6 +97,8 @@ class Mosquitto:
 
 
 class MqttDevice(Vehicle):
+    answers_pings = False
+
     def __init__(self, broker, ue_id=None, prefix="vae", will=True, lasting=False, qos=1, spelling=None):
         """`lasting` is a persistent session. With a `spelling` for its topics, it logs in as the operator."""
         self.ue_id, self.qos = ue_id or broker.unused.pop(), qos
@@ -119,9 +121,12 @@ class MqttDevice(Vehicle):
         assert self.subscribed.wait(PATIENCE)
 
     def take(self, message):
-        self.frames.put(frame := json.loads(message.payload))
-        if frame == {"type": "ping"}:
-            self.pinged.set()
+        if (frame := json.loads(message.payload)).get("type") != "ping":
+            self.frames.put(frame)
+            return
+        self.pinged.set()
+        if self.answers_pings:
+            self.client.publish(self.up, json.dumps(frame | {"type": "ack"}))
 
     def publish(self, content, topic=None):
         raw = content if isinstance(content, bytes | str) else json.dumps(content)
@@ -132,11 +137,9 @@ class MqttDevice(Vehicle):
 
     def read(self, timeout=PATIENCE):
         try:
-            while (frame := self.frames.get(timeout=timeout)).get("type") == "ping":
-                pass
+            return self.frames.get(timeout=timeout)
         except queue.Empty:
             raise TimeoutError from None
-        return frame
 
     def vanish(self):
         """Without a goodbye, so that the broker sends its will."""

@@ -9,6 +9,12 @@ from openapi_schema_validator import OAS30Validator, oas30_format_checker
 from tests.support.shared import SHARED
 
 PROBLEM = "application/problem+json"
+# Notifications that name no resource, by an attribute that only they have.
+UNNAMED = {
+    "enterLeaveInfo": ("VRUZoneManagement", "EnterLeaveNotif"),
+    "adaptReports": ("ServiceAndQoSControlInfo", "AdaptNotif"),
+    "subscriptionId": ("ServiceAndQoSControlInfo", "QoSChangeNotif"),
+}
 
 
 class Definition:
@@ -83,6 +89,11 @@ def check_notification(body):
     if isinstance(body, dict) and body.keys() == {"subscription"}:  # TestNotification is in no callback list.
         assert isinstance(body["subscription"], str)
         return
+    for attribute, (api, name) in UNNAMED.items():
+        if isinstance(body, dict) and attribute in body:
+            for definition in (each for each in definitions() if each.name.endswith(api)):
+                assert definition.errors({"$ref": f"#/components/schemas/{name}"}, body) == []
+            return
     uri = body.get("resourceUri", "") if isinstance(body, dict) else ""
     named = [definition for definition in definitions() if definition.root + "/" in uri]
     others = [

@@ -22,6 +22,8 @@ class Relay:
         self.sockets = set()
         self.forgotten = set()
         self.down = self.silent = False
+        self.inward = threading.Event()  # While it is clear, what goes to the service waits.
+        self.inward.set()
         threading.Thread(target=self._accept, daemon=True).start()
 
     def _accept(self):
@@ -36,15 +38,17 @@ class Relay:
         with suppress(OSError):
             far = socket.create_connection(self.target)
             self.sockets |= {near, far}
-            for pair in ((near, far), (far, near)):
+            for pair in ((near, far, self.inward), (far, near)):
                 threading.Thread(target=self._copy, args=pair, daemon=True).start()
             return True
         return False
 
-    def _copy(self, source, sink):
+    def _copy(self, source, sink, gate=None):
         with suppress(OSError):
             sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while (data := source.recv(65536)) and source not in self.forgotten:
+                if gate:
+                    gate.wait()
                 sink.sendall(data)
         if source not in self.forgotten:
             self.sockets.discard(source)
@@ -73,6 +77,7 @@ class Relay:
         self.down = False
 
     def close(self):
+        self.inward.set()
         for each in [self.listener, *self.sockets, *self.forgotten]:
             _cut(each)
             each.close()

@@ -52,6 +52,18 @@ class XmlVehicle:
             self.document(tag("reception-report", tag("result", result))),
         )
 
+    def agree(self, word="success", element="result"):
+        """Its answer to every procedure from now on."""
+
+        def answer(request):
+            name = leaves(request.raw)[""]
+            if name == "message-info":
+                return self.report("success")
+            return 200, {"Content-Type": MEDIA_TYPE}, self.document(tag(name, tag(element, word)))
+
+        self.receiver.answer = answer
+        return self
+
     def post(self, content, uri="/v1ae"):
         return self.http.post(uri, content=self.document(content), headers={"Content-Type": MEDIA_TYPE})
 

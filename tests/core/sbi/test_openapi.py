@@ -17,11 +17,11 @@ def test_document_is_valid_openapi(tmp_path):
     assert "callbacks" in (tmp_path / "openapi.yaml").read_text()
 
 
-def test_every_example_works(server, app, fleet, callback, connect):
+def test_every_example_works(server, new_client, fleet, callback, connect):
     """Only the ports of the URIs that we call are changed, since tests keep to ports of their own."""
     document = json.loads(re.sub(r"http://127.0.0.1:900\d", callback.root, server.get("/openapi.json").text))
     connect("meter-7").register()
-    made = {}
+    app, made = new_client("app", "--positions"), {}
     tried = 0
     for path, operations in sorted(
         document["paths"].items(), key=lambda item: ("report" in item[0], item[0])
@@ -42,7 +42,10 @@ def test_every_example_works(server, app, fleet, callback, connect):
                     made.setdefault(path, response.headers.get("location"))
                     tried += 1
 
-    assert tried >= 17
+    assert tried >= 33
+    for uri in made.values():
+        if uri and "/vae-" in uri:  # Or they would configure the vehicles of other tests.
+            app.http.delete(uri)
     assert document["servers"] == [{"url": server.api}]
 
 

@@ -1,0 +1,45 @@
+from functools import partial
+from typing import Any
+
+from django.conf import settings
+
+from apps.core.clients.principals import Principal
+from apps.core.devices.services import groups, mentions, results, states
+from apps.core.devices.services.results import Conclusion
+from apps.core.outbox import subscribers
+from apps.core.outbox.services import Notice
+from apps.core.sbi.models import EndReason
+from apps.core.sbi.services import require_one_of
+from apps.vae.frames import frame_of
+from apps.vae.pc5_provisioning.models import Pc5Frame, Pc5Provisioning
+
+erase = partial(mentions.erase, Pc5Provisioning)
+
+
+def revise(
+    principal: Principal, provisioning: Pc5Provisioning, document: dict[str, Any], request: dict[str, Any]
+) -> None:
+    """TS 23.286 clause 9.15.3.2, without the optional status query: we have nothing to merge with it."""
+    require_one_of(document, "ueId", "groupId")
+    groups.require_targets(principal, document)
+    subscribers.save(provisioning, document)
+    frame = frame_of(
+        "pc5",
+        provisioning,
+        serviceId=document["serviceId"],
+        plmnList=document.get("plmnList"),
+        qos=document.get("appQosReq"),
+        radioParameters=settings.VAE_PC5_RADIO.get(document["serviceId"].upper()),
+    )
+    state = states.publish(Pc5Frame, provisioning, frame, provisioning.target)
+    results.expect(state, "provisioning", settings.VAE_HOLD)
+    subscribers.send_test(provisioning, request)
+
+
+def conclude(provisioning: Pc5Provisioning, conclusion: Conclusion) -> list[Notice]:
+    """Whatever the result, it stays on offer for the vehicles that come later."""
+    if provisioning.end_reason == EndReason.DELETED:
+        return []
+    body = {"resourceUri": provisioning.uri, "result": conclusion.result.value}
+    notice = subscribers.notice(provisioning, "PC5 result", body, final=bool(provisioning.ended_at))
+    return [notice] * len(conclusion.requests)
