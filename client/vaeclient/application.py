@@ -8,9 +8,10 @@ from typing import Any
 
 from vaeclient import documents, incoming
 from vaeclient.client import BUSY, Answer, Login, client_for
+from vaeclient.configuring import Configuring
 from vaeclient.documents import Document, document
 from vaeclient.errors import Closed, Problem, Unreachable, VaeError
-from vaeclient.inbox import LATER, TAKEN, Inbox, Verdict
+from vaeclient.inbox import LATER, TAKEN, Verdict
 from vaeclient.notification_socket import NotificationSocket
 from vaeclient.reports import Reports
 from vaeclient.resources import Resource, Subscription
@@ -26,7 +27,7 @@ OVER_WEBSOCKET = {"suppFeat": "3", "websockNotifConfig": {"requestWebsocketUri":
 ROOM = 1024  # Notifications that wait for the program.
 
 
-class Application(Inbox):
+class Application(Configuring):
     """An application server. Use it in `async with`, and read its notifications with `async for`.
 
     `name` is its appSerId and asSvcId. `client` is a `Client`, or the credentials for one. Notifications
@@ -101,9 +102,7 @@ class Application(Inbox):
 
     async def register(self, *, keep: bool = False, **fields: Any) -> Resource:
         """For MSGin5G, whose messages and reports come only over HTTP."""
-        if not self._listener:
-            raise ValueError("MSGin5G has no WebSocket for notifications. Give the Application a webhook.")
-        body = document(fields, asSvcId=self.name, targetUri=self._listener.url)
+        body = document(fields, asSvcId=self.name, targetUri=self._require_webhook("MSGin5G has").url)
         return await self.create(REGISTRATIONS, body, keep=keep, notify=False)
 
     async def send_message(

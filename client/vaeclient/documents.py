@@ -2,6 +2,7 @@
 
 import base64
 import json
+from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 from typing import Any
 from uuid import uuid4
@@ -67,3 +68,9 @@ def require_accepted(answer: Document, msg_id: str) -> str:
     if answer.get("status") == "DELY_FAILED":
         raise NotDelivered(answer.get("failureCause", "The server gave no cause."), msg_id)
     return msg_id
+
+
+def names(given: Iterable[str], what: str) -> list[str]:
+    if isinstance(given, str):
+        raise TypeError(f"{what} is a list, such as [{given!r}].")
+    return list(given)

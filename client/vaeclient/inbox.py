@@ -21,6 +21,7 @@ FAREWELL = 3.0  # Seconds for the last answers to leave.
 class Verdict(NamedTuple):
     refusal: str = ""
     later: bool = False
+    answer: str = ""  # JSON, for the one notification whose response has a body.
 
 
 TAKEN, LATER = Verdict(), Verdict(later=True)

@@ -10,6 +10,7 @@ from vaeclient.documents import Document
 from vaeclient.errors import Problem
 
 UNREADABLE = (KeyError, TypeError, ValueError, AttributeError)
+CONFIGURATIONS = ("zone", "reporting", "session", "v2v", "pc5", "schedule", "adaptation")  # For `accepts`.
 
 
 class Address(NamedTuple):
@@ -141,6 +142,63 @@ class Group(_Known):
     active: bool
 
 
+@dataclass(frozen=True, eq=False)
+class Configuration(_Known):
+    """The current version of something that an application keeps on this vehicle. `type` says of what."""
+
+    config_id: str  # A session's id, or empty for a schedule, of which there is only one.
+    active: bool  # False withdraws it.
+
+
+@dataclass(frozen=True, eq=False)
+class Crossing(_Known):
+    """A device has entered or left a zone."""
+
+    ue_id: str
+    zone_id: str
+    entered: bool
+    time: datetime
+
+
+class Neighbour(NamedTuple):
+    ue_id: str
+    lat: float
+    lon: float
+    distance: int  # In metres, from the host.
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours(_Known):
+    """Who is within range of a host vehicle now."""
+
+    resource: str  # Its URI.
+    host: Neighbour
+    nearby: list[Neighbour]  # The nearest first.
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome(_Known):
+    """Whether vehicles have taken a session or a PC5 provisioning, or a change of one."""
+
+    resource: str  # Its URI.
+    action: str  # For a session, ESTABLISHMENT or UPDATE.
+    succeeded: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal(_Known):
+    """The links to these vehicles allow other levels of automation. See `Application.agree`."""
+
+    levels: dict[str, int]  # From 0 to 5, by ueId.
+
+
+@dataclass(frozen=True, eq=False)
+class QosChange(_Known):
+    """These vehicles have gained priority after a `Proposal`, or lost it again."""
+
+    ue_ids: list[str]
+
+
 def from_frame(data: Document) -> Incoming:
     match data["type"]:
         case "downlink":
@@ -156,6 +214,8 @@ def from_frame(data: Document) -> Incoming:
             return Group(data, data["groupId"], data.get("leaderId", ""), data["active"])
         case "undelivered":
             return Undelivered(data, data["msgId"], Problem(data["problem"]))
+        case kind if kind in CONFIGURATIONS:
+            return Configuration(data, data.get("configId") or data.get("sessionId", ""), data["active"])
     return Incoming(data)
 
 
@@ -171,7 +231,29 @@ def from_notification(data: Any, link: str) -> Incoming:
             return _message_report(data)
         case {"oriAddr": _, "destAddr": _, "msgId": _}:
             return _message(data)
+        case {"vruZoneId": zone_id, "ueId": ue_id, "enterLeaveInfo": info}:
+            return Crossing(data, ue_id, zone_id, "duration" in info, datetime.fromisoformat(info["time"]))
+        case {"resourceUri": uri, "nearbyUeInfo": [host, *nearby]}:
+            return Neighbours(data, uri, _neighbour(host), [_neighbour(each) for each in nearby])
+        case {"resourceUri": uri, "result": "SUCCESS" | "FAIL" as result}:
+            return Outcome(data, uri, data.get("action", ""), result == "SUCCESS")
+        case {"subscriptionId": _, "adaptReports": reports}:
+            levels = {u: int(each["qosChangeInfo"]["loa"][0]) for each in reports for u in each["ueIdsList"]}
+            return Proposal(data, levels)
+        case {"subscriptionId": _, "reports": reports}:
+            return QosChange(data, [ue_id for each in reports for ue_id in each["ueIdsList"]])
     return Incoming(data)
+
+
+def _neighbour(data: Document) -> Neighbour:
+    """TS 23.032 clause 6.1: a sign and 23 bits of latitude, and 24 bits of longitude in two's complement."""
+    point = bytes.fromhex(data["location"]["eutraLocation"]["geographicalInformation"])
+    sign, north = divmod(int.from_bytes(point[1:4]), 2**23)
+    lat = (
+        (north + 0.5) * 90 / 2**23 * (-1 if sign else 1)
+    )  # The middle of the step that the number stands for.
+    lon = (int.from_bytes(point[4:7], signed=True) + 0.5) * 360 / 2**24
+    return Neighbour(data["nearbyUeId"], lat, lon, data["distance"])
 
 
 def _address(data: Document) -> Address:

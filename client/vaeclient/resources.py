@@ -28,6 +28,12 @@ class Resource:
     uri: str
     data: Document = field(repr=False)
 
+    async def change(self, **fields: Any) -> None:
+        """A PUT with these attributes in place of the present ones. None removes one."""
+        kept = {name: value for name, value in self.data.items() if name != "requestTestNotification"}
+        answer = await self.application.client.request("PUT", self.uri, document(fields, **kept))
+        self.data = answer.data
+
     async def delete(self) -> None:
         await self.application._delete(self.uri)
 

@@ -11,7 +11,7 @@ from uuid import uuid4
 
 from vaeclient import documents, incoming
 from vaeclient.client import FilePath, Login, client_for
-from vaeclient.documents import Document, document
+from vaeclient.documents import Document, document, names
 from vaeclient.downloads import Downloads
 from vaeclient.errors import DownloadFailed, VaeError
 from vaeclient.inbox import LATER, TAKEN, Inbox, Verdict
@@ -49,8 +49,8 @@ class Vehicle(Inbox):
             fields,
             type="register",
             ueId=ue_id,
-            serviceIds=_names(services, "services"),
-            accepts=sorted({"undelivered", "withdraw", *_names(accepts, "accepts")}),
+            serviceIds=names(services, "services"),
+            accepts=sorted({"undelivered", "withdraw", *names(accepts, "accepts")}),
         )
         self._link = Link(self.client, registration, self._arrived, self._stop_receiving, on_status, trace)
         self._downloads = None if files is None else Downloads(self.client, Path(files), ue_id)
@@ -141,12 +141,15 @@ class Vehicle(Inbox):
     async def leave(self, group_id: str, *, ue_id: str | None = None) -> None:
         await self.request("leave", groupId=group_id, ueId=ue_id)
 
+    async def hang_up(self, session_id: str) -> None:
+        await self.request("hangup", sessionId=session_id)
+
     async def discover(self, geo_id: str, service: str) -> str:
         """The API root of the server that offers this service there."""
         return str((await self.request("discover", geoId=geo_id, serviceId=service))["apiRoot"])
 
     async def set_services(self, services: Iterable[str]) -> None:
-        await self._link.ask(self._link.registration | {"serviceIds": _names(services, "services")})
+        await self._link.ask(self._link.registration | {"serviceIds": names(services, "services")})
 
     async def request(self, frame_type: str, /, **fields: Any) -> Document:
         """Sends a frame of any type until it is answered, and returns the `ack`."""
@@ -216,9 +219,3 @@ class Vehicle(Inbox):
         return incoming.File(
             frame, frame["fileDisplayUri"], await download, frame["fileSize"], frame["sha256"]
         )
-
-
-def _names(names: Iterable[str], what: str) -> list[str]:
-    if isinstance(names, str):
-        raise TypeError(f"{what} is a list, such as [{names!r}].")
-    return list(names)

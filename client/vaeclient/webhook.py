@@ -112,4 +112,6 @@ class Listener:
             logger.warning("A request from %s is no notification. %s", request.remote, error)
             return web.Response(status=401)  # Repeated for a while, in which a wrong secret can be mended.
         verdict = await asyncio.shield(self._notified(webhook_id, body, request.headers.get("Link", "")))
+        if verdict.answer:
+            return web.json_response(text=verdict.answer)
         return web.Response(status=status_of(verdict), text=verdict.refusal or None)

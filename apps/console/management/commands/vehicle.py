@@ -23,7 +23,18 @@ from apps.console.trial import (
     say_trying_again,
 )
 from apps.core.runtime.commands import comma_list
-from vaeclient import Client, File, Incoming, Problem, Replaced, Undelivered, Unreachable, VaeError, Vehicle
+from vaeclient import (
+    CONFIGURATIONS,
+    Client,
+    File,
+    Incoming,
+    Problem,
+    Replaced,
+    Undelivered,
+    Unreachable,
+    VaeError,
+    Vehicle,
+)
 
 Frame = dict[str, Any]
 
@@ -59,6 +70,7 @@ class Command(ClientCommand):
         parser.add_argument(
             "--position", type=coordinates, metavar="LAT,LON", help="south: --position=-33.9,151.2"
         )
+        parser.add_argument("--pedestrian", action="store_true", help="register with the ueType PEDESTRIAN")
         parser.add_argument(
             "--link", default=settings.VAE_LINK_ROOT, metavar="URL", help="link root (%(default)s)"
         )
@@ -89,6 +101,8 @@ class Terminal:
             options["ue_id"],
             client,
             services=options["services"],
+            accepts=CONFIGURATIONS,
+            ueType="PEDESTRIAN" if options.get("pedestrian") else None,
             files=options["files"] or scratch,
             on_status=self.show_status,
             trace=self.show_frame,
