@@ -10,4 +10,5 @@ class V1aeConfig(ApiConfig):
         "registration-info": "procedures.registration",
         "de-registration-info": "procedures.de_registration",
         "location-tracking-info": "procedures.location_tracking",
+        "position-info": "procedures.position",
     }

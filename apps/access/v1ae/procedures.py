@@ -10,7 +10,7 @@ from apps.access.v1ae import serializers, services
 from apps.access.v1ae.documents import Element, Part
 from apps.core.clients.principals import Principal
 from apps.core.devices.models import Device
-from apps.core.devices.services import owners, registry
+from apps.core.devices.services import owners, positions, registry
 from apps.core.runtime import declarations
 from apps.core.sbi.problems import Problem
 
@@ -43,7 +43,7 @@ def registered(ue_id: str) -> Device:
 @transaction.atomic
 def registration(request: Request) -> list[Part]:
     """Clause 6.2. Services add up, since de-registration takes them away one by one."""
-    data = request.read(serializers.Registration, "v2x-service-id")
+    data = request.read(serializers.Registration, "v2x-service-id", "accepts")
     principal, ue_id, wanted = request.principal, data["v2x-ue-id"], data["v2x-service-id"]
     accepted = [service_id for service_id in wanted if principal.may_use(service_id)]
     if not accepted:
@@ -62,6 +62,7 @@ def registration(request: Request) -> list[Part]:
         "route": request.dialect,
         "route_uri": data["reception-uri"],
         "token_checksum": principal.token_checksum,
+        "accepts": data.get("accepts", []),
     }
     registry.register(
         [registry.Registration(ue_id, secrets.token_hex(8), principal.client_id, service_ids, **route)], ""
@@ -94,6 +95,15 @@ def location_tracking(request: Request) -> list[Part]:
         )
         registry.follow(device, geo_ids)
     return [SUCCESS, ("operation", operation)]
+
+
+@transaction.atomic
+def position(request: Request) -> list[Part]:
+    """Our extension. The standard has no coordinates, and so no way into an area that has no name."""
+    data = request.read(serializers.Position)
+    if told := positions.reported(registered(data["v2x-ue-id"]).ue_id, "", data["latitude"], data["longitude"]):
+        registry.move_routed(told)
+    return [SUCCESS]
 
 
 def by_element() -> dict[str, Callable[[Request], list[Part]]]:

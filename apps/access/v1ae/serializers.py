@@ -1,7 +1,9 @@
 """The children of each request element (TS 24.486 clause 8.5), in lower case."""
 
+import contextlib
 from typing import Any
 
+from apps.access.link.frames import MAX_ACCEPTED
 from apps.core.devices.services.registry import MAX_SERVICES
 from apps.core.outbox.fields import OutboundUri
 from apps.core.sbi import fields
@@ -13,6 +15,13 @@ class Word(fields.Enumeration):
         return super().to_internal_value(data.lower())
 
 
+class Degrees(fields.Number):
+    def to_internal_value(self, data: Any) -> float:
+        with contextlib.suppress(ValueError):
+            data = float(data)
+        return super().to_internal_value(data)
+
+
 class FromVehicle(HyphenatedType):
     v2x_ue_id = fields.Identifier(required=True)
 
@@ -20,6 +29,7 @@ class FromVehicle(HyphenatedType):
 class Registration(FromVehicle):
     reception_uri = OutboundUri(required=True)
     v2x_service_id = fields.Array(fields.Identifier(), MAX_SERVICES, required=True)
+    accepts = fields.Array(fields.Identifier(), MAX_ACCEPTED)  # Ours.
 
 
 class DeRegistration(FromVehicle):
@@ -32,6 +42,11 @@ class InArea(FromVehicle):
 
 class LocationTracking(InArea):
     operation = Word("subscribe", "unsubscribe", required=True)
+
+
+class Position(FromVehicle):
+    latitude = Degrees(-90, 90, required=True)
+    longitude = Degrees(-180, 180, required=True)
 
 
 class Report(HyphenatedType):

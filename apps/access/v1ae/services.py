@@ -24,16 +24,17 @@ PROCEDURE = "v1ae procedure"  # A `result` or `acknowledgement` in the response.
 NOTICE = "v1ae notice"
 YES = ("success", "sucess", "accept", "yes")  # The second is the XSD's.
 
-# Takes the device, the delivery's id and its frame. Gives the request's kind and its element.
-Builder = Callable[[Device, int, dict[str, Any]], tuple[str, Part]]
+# Takes the device, the delivery's id and its frame. Gives the request's kind and its element,
+# or None if that device cannot be sent it.
+Builder = Callable[[Device, int, dict[str, Any]], tuple[str, Part] | None]
 
 
 def requests(build: Builder) -> dict[str, Writer]:
     """For a `DeliveryKind`: its request in either spelling."""
 
-    def write(device: Device, delivery_id: int, frame: dict[str, Any]) -> tuple[str, str, str]:
-        kind, part = build(device, delivery_id, frame)
-        return device.route_uri, kind, documents.write(device.route, part)
+    def write(device: Device, delivery_id: int, frame: dict[str, Any]) -> tuple[str, str, str] | None:
+        built = build(device, delivery_id, frame)
+        return built and (device.route_uri, built[0], documents.write(device.route, built[1]))
 
     return dict.fromkeys(ROUTES, write)
 
