@@ -79,9 +79,16 @@ class XmlVehicle:
         assert answer["result"] == "success", answer
         return answer
 
-    def register(self, *services):
-        ids = (tag("V2X-service-id", service) for service in services)
+    def register(self, *services, accepts=()):
+        ids = [
+            *(tag("V2X-service-id", each) for each in services),
+            *(tag("accepts", each) for each in accepts),
+        ]
         self.registered = self.do("registration-info", self.me, tag("reception-uri", self.receiver.uri), *ids)
+        return self
+
+    def move(self, lat, lon):
+        self.do("position-info", self.me, tag("latitude", str(lat)), tag("longitude", str(lon)))
         return self
 
     def track(self, geo_id, operation="subscribe"):

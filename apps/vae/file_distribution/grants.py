@@ -14,9 +14,12 @@ def _grant(delivery_id: int, client_id: int, ue_id: str) -> str:
     return salted_hmac(SALT, f"{delivery_id} {client_id} {ue_id}", algorithm="sha256").hexdigest()[:32]
 
 
+def query(delivery_id: int, client_id: int, ue_id: str) -> str:
+    return urlencode({"ue": ue_id, "grant": _grant(delivery_id, client_id, ue_id)})
+
+
 def with_grant(held: Held, client_id: int, ue_id: str) -> bytes:
-    query = urlencode({"ue": ue_id, "grant": _grant(held.id, client_id, ue_id)})
-    return held.frame.replace(GRANT.encode(), query.encode(), 1)
+    return held.frame.replace(GRANT.encode(), query(held.id, client_id, ue_id).encode(), 1)
 
 
 def is_granted(grant: str, delivery_id: int, client_id: int, ue_id: str) -> bool:
