@@ -43,8 +43,10 @@ class Letter(NamedTuple):
         )
 
 
-def to_application(registration: ASRegistration, document: dict[str, Any]) -> Letter:
-    return Letter(Party(AS, registration.as_svc_id).key, registration.target_uri, document, registration)
+def to_application(registration: ASRegistration, document: dict[str, Any], url: str = "") -> Letter:
+    return Letter(
+        Party(AS, registration.as_svc_id).key, url or registration.target_uri, document, registration
+    )
 
 
 def peer_subject(peer: Remote, topic: str) -> str:

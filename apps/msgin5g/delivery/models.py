@@ -34,6 +34,7 @@ class Message(Answered):
     )
     report = models.TextField("delivSt", blank=True, help_text="Empty for a message.")
     wants_report = models.BooleanField(default=False)
+    report_uri = models.TextField("notiUrl", blank=True, help_text="Empty: reports go to the targetUri.")
     from_peer = models.BooleanField(default=False)
     delivery = models.ForeignKey(
         MessageDelivery, models.DO_NOTHING, db_constraint=False, null=True, related_name="+"

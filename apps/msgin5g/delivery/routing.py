@@ -1,5 +1,6 @@
 """Finds the way to an address (TS 23.554 clause 8.7), and holds the message for it."""
 
+import contextlib
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from django.utils import timezone
 
 from apps.core.devices.models import VIA_GATEWAY, Delivery, Device, Group, Member
 from apps.core.devices.services import deliveries, presence
+from apps.core.outbox.egress import Refused
 from apps.core.outbox.models import Priority, Remote
 from apps.core.outbox.services import NOTIFICATIONS, notify
 from apps.core.runtime.background import sweeps
@@ -45,6 +47,7 @@ class Way(NamedTuple):
 
 def send(message: Message, document: dict[str, Any]) -> None:
     """Stores the message with its answer. The number of statements does not depend on that of recipients."""
+    message.report_uri = "" if message.from_peer else _callable(document.get("notiUrl", ""))
     document = {name: value for name, value in document.items() if name not in ("notiUrl", "segInd")}
     stored = bool(message.report or document["stoAndFwInd"])
     try:
@@ -70,6 +73,21 @@ def send(message: Message, document: dict[str, Any]) -> None:
     message.save(force_insert=True)
 
 
+def _callable(uri: str) -> str:
+    """One that we may not call is no fault, since it was once ignored. Reports then go to the targetUri."""
+    with contextlib.suppress(Refused):
+        return uri and settings.VAE_EGRESS_ALLOW.check(uri) and uri
+    return ""
+
+
+def _report_uri(report: Message, client_id: int) -> str:
+    """The notiUrl of the message that it is about, if that came from the client that now has the name."""
+    sent = Message.objects.filter(
+        msg_id=report.msg_id, origin=report.destination, origin_type=AS, report="", client=client_id
+    )
+    return sent.values_list("report_uri", flat=True).first() or ""
+
+
 def _require_room(message: Message, letter: Letter | None) -> None:
     """A report needs none: it is owed for a message that had room."""
     require_room(deliveries.DELIVERIES, message.client_id)
@@ -91,9 +109,10 @@ def _find(message: Message, document: dict[str, Any]) -> Way:
             return Way()
         absent, route = device is not None, device[1] if device else ""
     elif kind == AS and (registration := addresses.registration_of(name)):
-        if not registration.target_uri:
+        url = _report_uri(message, registration.client_id) if message.report else ""
+        if not (url or registration.target_uri):
             raise Undeliverable("The application server has registered no targetUri")
-        return Way(letters.to_application(registration, document))
+        return Way(letters.to_application(registration, document, url))
     elif kind == BC:
         gateways = sorted(Remote.in_use(remotes.BG), key=lambda gateway: not gateway.serves)
         if gateway := next((each for each in gateways if not each.serves or each.is_serving(name)), None):

@@ -82,7 +82,9 @@ class ASMessageDelivery(UEMessageDelivery):
     latency = fields.Integer(
         0, 2**31 - 1, help_text="Milliseconds. A message that leaves later is counted as late."
     )
-    notiUrl = fields.String(help_text="Ignored. Reports go to the targetUri.")
+    notiUrl = fields.String(
+        help_text="Gets the reports on this message, if we may call it. Default: the targetUri."
+    )
 
 
 class DeliveryStatusReport(Addressed):

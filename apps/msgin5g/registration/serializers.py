@@ -30,7 +30,9 @@ class ASRegistration(DataType):
     appId = fields.Identifier()
     targetUri = OutboundUri(help_text="Gets its messages and reports. Without one, it can only send.")
     reqExprTime = fields.Expiry()
-    exGroupList = fields.Array(fields.Identifier(), 1000, least=1, help_text="Kept, and has no effect.")
+    exGroupList = fields.Array(
+        fields.Identifier(), 1000, least=1, help_text="Stored, which is all that clause 5.2.2.2.2 asks."
+    )
     asProf = ASProfile(required=False)
 
 
