@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import shlex
@@ -8,10 +9,12 @@ import time
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import pytest
 
-from tests.support.server import VAE
+from tests.support.parties import unique
+from tests.support.server import VAE, free_port
 from tests.support.shared import ROOT
 from tests.support.waiting import PATIENCE
 
@@ -90,3 +93,16 @@ class Reader:
 @pytest.fixture
 def reader(server, tmp_path, closing):
     return Reader(server, tmp_path, closing)
+
+
+@pytest.fixture
+def follow(reader, app, fleet, service, callback, subscription):
+    """Runs the first example of a page or section."""
+    reader.own |= {name: unique(name) for name in ("car-7", "car-8", "car-9", "platoon-1", "CO-2", "billing")}
+    reader.own |= {"37": service, "vae vehicle": f"vae vehicle --services {service}"}
+    reader.own |= {"9000": str(urlsplit(callback.uri).port), "9001": str(free_port())}
+    reader.environment |= {"TOKEN": app.token, "SUBSCRIPTION": subscription}
+    (reader.folder / "vae-data/fleet.json").write_text(json.dumps(fleet.credentials))
+    post = re.search(r"^post\(\).*\n", reader.page("README.md"), re.MULTILINE)[0]
+    before = post + reader.examples("docs/applications/apis.md")[0]
+    return lambda page, section="": reader.run(before + reader.examples(page, section=section)[0])

@@ -2,30 +2,15 @@
 
 import json
 import re
-from urllib.parse import urlsplit
 
 import pytest
 
-from tests.support.parties import b64, unique
-from tests.support.server import free_port
+from tests.support.parties import b64
 from tests.support.v1ae import leaves
 from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.any_mode
 APIS = "docs/applications/apis.md"
-
-
-@pytest.fixture
-def follow(reader, app, fleet, service, callback, subscription):
-    """Runs the first example of a page or section."""
-    reader.own |= {name: unique(name) for name in ("car-7", "car-8", "car-9", "platoon-1", "CO-2", "billing")}
-    reader.own |= {"37": service, "vae vehicle": f"vae vehicle --services {service}"}
-    reader.own |= {"9000": str(urlsplit(callback.uri).port), "9001": str(free_port())}
-    reader.environment |= {"TOKEN": app.token, "SUBSCRIPTION": subscription}
-    (reader.folder / "vae-data/fleet.json").write_text(json.dumps(fleet.credentials))
-    post = re.search(r"^post\(\).*\n", reader.page("README.md"), re.MULTILINE)[0]
-    before = post + reader.examples(APIS)[0]
-    return lambda page, section="": reader.run(before + reader.examples(page, section=section)[0])
 
 
 def test_message_reaches_the_vehicle_in_the_tile(follow, callback):

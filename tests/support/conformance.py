@@ -15,6 +15,7 @@ from tests.support.shared import ROOT, shared_file
 
 class ApiContract:
     definition = None
+    tidies = False  # What it has created would reach other tests' vehicles, or keep the workers busy.
 
     @pytest.fixture
     def steering(self):
@@ -87,9 +88,13 @@ class ApiContract:
         )
 
         assert run.returncode == 0, run.stdout + run.stderr
+        entries = json.loads(report.read_text())["log"]["entries"]
+        for header in (each for entry in entries for each in entry["response"]["headers"] if self.tidies):
+            if header["name"].lower() == "location":
+                app.http.delete(header["value"])
         succeeded = [
             rel19.operation(entry["request"]["method"], urlsplit(entry["request"]["url"]).path)
-            for entry in json.loads(report.read_text())["log"]["entries"]
+            for entry in entries
             if 200 <= entry["response"]["status"] < 300
         ]
         for path, operations in rel19.document["paths"].items():

@@ -137,10 +137,17 @@ class ResourceContract(RequestContract):
     model = None  # As in the admin.
     added_by_get = {}
     rights = ()  # The flags of `addclient` that it needs.
+    tidies = False  # While it lives, a worker reviews it each second.
 
     @pytest.fixture
     def app(self, new_client):
-        return new_client("app", *self.rights)
+        app, made = new_client("app", *self.rights), []
+        app.http.event_hooks["response"].append(
+            lambda response: made.append(response.headers.get("location"))
+        )
+        yield app
+        for uri in filter(None, made) if self.tidies else ():
+            app.http.delete(uri)
 
     @pytest.fixture
     def uri(self, app, collection, body):

@@ -109,8 +109,10 @@ def interfere(core):
 
 def test_each_step_is_safe_to_repeat(server, core, call):
     before, token = dict(core.apis), core.token(unique("INV"))
-    assert len(before) == 8
-    assert {"vae-app-req", "msgs-topiclistevent"} < {api["apiName"] for api in before.values()}
+    assert len(before) == 15
+    assert {"vae-app-req", "vae-v2P-app-req", "msgs-topiclistevent"} < {
+        api["apiName"] for api in before.values()
+    }
     assert stat.S_IMODE((server.folder / "data/capif/aef.pem").stat().st_mode) == 0o600
 
     for step in ("register", "publish"):
@@ -118,7 +120,7 @@ def test_each_step_is_safe_to_repeat(server, core, call):
     assert core.apis == before
     for _ in "ab":
         assert "vae-app-req" not in server.vae("capif", "withdraw", "--apis", "vae-app-req")
-    assert len(core.apis) == 7
+    assert len(core.apis) == 14
     for _ in "ab":
         assert server.vae("capif", "deregister") == "Not registered.\n"
     assert (core.apis, core.ids, call(token).status_code) == ({}, {}, 401)
@@ -312,7 +314,7 @@ def test_registering_again_after_expiry_publishes_the_same_apis(
 
     assert f"with the AEF {old}" in register_anew()
 
-    assert (core.ids["AEF"] != old, len(core.apis), days_left(metric)) == (True, 7, 179)
+    assert (core.ids["AEF"] != old, len(core.apis), days_left(metric)) == (True, 14, 179)
     assert is_logged()
     server.vae("capif", "publish")
 

@@ -8,6 +8,7 @@ from tests.support.parties import unique
 
 class TestApi(ApiContract):
     definition = "TS29486_VAE_HDMapDynamicInfo"
+    tidies = True
 
     @pytest.fixture
     def app(self, seeing):
@@ -21,6 +22,7 @@ class TestApi(ApiContract):
 class TestSubscription(ResourceContract, NotifyingContract):
     model = "hd_map.HdMapSubscription"
     required = ("ueId", "notifUri", "range")
+    tidies = True
     rights = ("--positions",)
 
     @pytest.fixture

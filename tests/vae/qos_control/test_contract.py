@@ -8,6 +8,7 @@ from tests.support.parties import unique
 
 class TestApi(ApiContract):
     definition = "TS29486_VAE_ServiceAndQoSControlInfo"
+    tidies = True
 
     @pytest.fixture
     def steering(self):
@@ -17,6 +18,7 @@ class TestApi(ApiContract):
 class TestSubscription(ResourceContract, EditContract):
     model = "qos_control.QosSubscription"
     required = ("subscTarget", "notifUri")
+    tidies = True
     has_patch = True
 
     @pytest.fixture

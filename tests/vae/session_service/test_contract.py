@@ -9,6 +9,7 @@ from tests.support.parties import unique
 
 class TestApi(ApiContract):
     definition = "TS29486_VAE_SessionOrientedService"
+    tidies = True
 
     @pytest.fixture
     def steering(self):
@@ -18,6 +19,7 @@ class TestApi(ApiContract):
 class TestSession(ResourceContract, EditContract, NotifyingContract):
     model = "session_service.ServiceSession"
     required = ("ueId", "notifUri", "serviceId", "appSerId")
+    tidies = True
 
     @pytest.fixture
     def collection(self):

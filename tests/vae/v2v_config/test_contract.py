@@ -9,6 +9,7 @@ from tests.support.parties import unique
 
 class TestApi(ApiContract):
     definition = "TS29486_VAE_V2VConfigRequirement"
+    tidies = True
 
     @pytest.fixture
     def steering(self):
@@ -18,6 +19,7 @@ class TestApi(ApiContract):
 class TestConfiguration(ResourceContract, EditContract):
     model = "v2v_config.V2vConfiguration"
     required = ()
+    tidies = True
 
     @pytest.fixture
     def collection(self):

@@ -9,6 +9,7 @@ from tests.support.parties import unique
 
 class TestApi(ApiContract):
     definition = "TS29486_VAE_VRUZoneManagement"
+    tidies = True
 
     @pytest.fixture
     def app(self, seeing):
