@@ -14,6 +14,7 @@ from benchmarks import decoding, load, stage, traffic
 from benchmarks.circles import Region
 from benchmarks.stage import PAYLOAD, Stage, in_batches, percentile, until
 from benchmarks.traffic import City
+from benchmarks.zones import Town
 from tests.support.messaging import DELIVER, REGISTRATIONS, message, to
 from tests.support.parties import Operator
 from tests.support.services import Services
@@ -194,6 +195,19 @@ async def circles(run: Run) -> AsyncIterator[Line]:
     yield Line("The same at speed, with the deliveries that it causes", ours, "µs", tenth)
 
 
+async def zones(run: Run) -> AsyncIterator[Line]:
+    many, few = [run.stack.enter_context(closing(Town(await run.ours()))) for _ in range(2)]
+    await many.fill(1000)
+    await few.fill(100)
+    (ours, _), (tenth, _) = await run.alternate(many.drive, few.drive)
+    yield Line("A position among 1,000 zones, with no hosts: CPU", ours, "µs", tenth)
+    for town in (many, few):
+        await town.add_hosts(100)
+    (ours, worst), (tenth, _) = await run.alternate(many.drive, few.drive)
+    yield Line("The same with 100 HD map hosts", ours, "µs", tenth, at_most=1.5)
+    yield Line("From a position to its entry, 99th percentile", worst, "ms", at_most=100)
+
+
 async def msgin5g(run: Run) -> AsyncIterator[Line]:
     ours = await run.ours()
     ours.app.create(REGISTRATIONS, {"asSvcId": "billing"})
@@ -293,6 +307,7 @@ ROWS = {
         hanging,
         scale,
         circles,
+        zones,
         msgin5g,
         idle,
         purge,

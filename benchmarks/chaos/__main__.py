@@ -57,7 +57,10 @@ async def run(site: Production | Embedded, options: argparse.Namespace) -> list[
         print("No fault of this mode has such a name:", *site.faults(), sep="\n  ")
         return None
     chance.shuffle(faults)
-    logins = {role: Credentials(**OAuthClient(site.server, role).credentials) for role in ("app", "device")}
+    rights = {"app": ["--positions"], "device": []}
+    logins = {
+        role: Credentials(**OAuthClient(site.server, role, *own).credentials) for role, own in rights.items()
+    }
     apis, links = ([f"http://127.0.0.1:{port}" for port in ports] for ports in zip(*site.ports, strict=True))
     world = World(apis, links, logins)
     async with contextlib.AsyncExitStack() as clients, asyncio.TaskGroup() as tasks:

@@ -16,14 +16,25 @@ class Ledger:
         self.duplicates: Counter[str] = Counter()
         self.reports: dict[str, str] = {}  # By the URI of a downlink.
         self.downlinks: dict[str, tuple[Stream, int]] = {}
+        self.reversals: list[str] = []
+        self.requests: Counter[str] = Counter()  # By the path of a configuration.
+        self.results: dict[str, dict[str, str]] = defaultdict(dict)  # The same, and then by webhook-id.
 
     def accept(self, stream: Stream, number: int) -> None:
-        self.accepted[stream][number] = time.monotonic()
+        self.accepted[stream].setdefault(number, time.monotonic())
 
     def arrive(self, stream: Stream, number: int) -> None:
         if number in self.arrived[stream]:
             self.duplicates[stream[0]] += 1
         self.arrived[stream].setdefault(number, time.monotonic())
+
+    def supersede(self, stream: Stream, number: int) -> None:
+        """A version stands for the earlier ones that it has replaced, but none may come after it."""
+        newest = max(self.arrived[stream], default=-1)
+        if number < newest:
+            self.reversals.append(f"{' of '.join(stream)}: version {number} came after {newest}")
+        for each in range(min(newest + 1, number), number + 1):
+            self.arrive(stream, each)
 
     def report(self, uri: str, result: str) -> None:
         self.reports[uri] = result
@@ -40,7 +51,7 @@ class Ledger:
             f"{' of '.join(stream)}: number {number} was reported as failed"
             for stream, number in sorted(self._all_failed())
             if stream != DOOMED
-        ]
+        ] + [f"{path} was reported as failed" for path, own in self.results.items() if "FAIL" in own.values()]
 
     def missing(self) -> list[str]:
         failed = self._all_failed()
@@ -50,12 +61,17 @@ class Ledger:
             for number in numbers
             if number not in self.arrived[stream] and (stream, number) not in failed
         ]
+        lost += [
+            f"{path} had {count} requests and {len(self.results[path])} results"
+            for path, count in self.requests.items()
+            if len(self.results[path]) < count  # A request that was repeated has more.
+        ]
         return lost + [
             f"No reception report for {uri}" for uri in self.downlinks.keys() - self.reports.keys()
         ]
 
     def disorder(self) -> list[str]:
-        return [
+        return self.reversals + [
             f"{' of '.join(stream)}: number {first} arrived before {second}"
             for stream, numbers in self.arrived.items()
             for first, second in pairwise(numbers)

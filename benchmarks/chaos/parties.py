@@ -18,13 +18,15 @@ from urllib.parse import urlsplit
 import aiohttp
 from aiohttp import web
 
-from benchmarks.chaos.ledger import DOOMED, Ledger
+from benchmarks.chaos.ledger import DOOMED, Ledger, Stream
+from tests.support import configurations
 from tests.support.messaging import FAILURE, REGISTRATIONS, to
 from tests.support.parties import CONFIGURATIONS, SUBSCRIPTIONS, from_now
 from vaeclient import Client, Credentials, Problem, Unreachable
 
 FAULTS = (aiohttp.ClientError, OSError, TimeoutError)
 OURSELVES = to("AS", "chaos")
+PLACE = configurations.Place()
 
 
 class World:
@@ -36,7 +38,7 @@ class World:
         self.mood = ""  # Of the receiver: hang, reset, 5xx or a status.
         self.drop_one = False
         self.sending = True
-        self.groups: dict[str, list[str]] = {}  # The webhook-ids about each vehicle, in order.
+        self.turns: dict[Stream, list[str]] = {}  # The webhook-ids of changes that alternate, in order.
         self.vehicles: list[Any] = []
         self.longest_wait = 0.0  # For an answer to a request or a frame.
 
@@ -47,7 +49,7 @@ class World:
         self.server = await asyncio.get_running_loop().create_server(
             web.Server(self._notified), sock=listener
         )
-        uri = f"http://127.0.0.1:{listener.getsockname()[1]}/"
+        uri = self.uri = f"http://127.0.0.1:{listener.getsockname()[1]}/"
         location, _ = await self.post(
             SUBSCRIPTIONS, {"appSerId": "chaos", "serviceId": "37", "notifUri": uri}
         )
@@ -56,6 +58,7 @@ class World:
         await self.post(
             CONFIGURATIONS, {"groupId": "g", "definition": "", "leaderId": "nobody", "notifUri": uri}
         )
+        await self.post(configurations.ZONES, configurations.zone(PLACE, uri))
 
     @contextlib.contextmanager
     def waiting(self) -> Iterator[None]:
@@ -80,12 +83,12 @@ class World:
             self.ledger.accept(DOOMED, number)
             await asyncio.sleep(1)
 
-    async def post(self, path: str, body: Any) -> tuple[str, Any]:
+    async def post(self, path: str, body: Any, method: str = "POST") -> tuple[str, Any]:
         while True:
             try:
                 with contextlib.suppress(Unreachable), self.waiting():
                     centre = random.choice(self.centres)
-                    answer = await centre.request("POST", path, body() if callable(body) else body)
+                    answer = await centre.request(method, path, body() if callable(body) else body)
                     return answer.headers.get("Location", ""), answer.data
             except Problem as problem:
                 if problem.status != 503 and not (callable(body) and problem.status == 400):  # Too late.
@@ -119,8 +122,21 @@ class World:
                 ue_id, number = msg_id.split()
                 self.ledger.failed.add((("msgin5g", ue_id), int(number)))
             case {"joinedUeIds": [ue_id]} | {"leftUeIds": [ue_id]}:
-                # A change has no number of its own. Joins are the even ones, so a lost or swapped one shows.
-                known = self.groups.setdefault(ue_id, [])
-                if headers["webhook-id"] not in known:
-                    known += [""] * (len(known) % 2 != ("leftUeIds" in body)) + [headers["webhook-id"]]
-                self.ledger.arrive(("group", ue_id), known.index(headers["webhook-id"]))
+                stream = "group", ue_id
+                self.ledger.arrive(stream, self._turn(stream, "leftUeIds" in body, headers["webhook-id"]))
+            case {"ueId": ue_id, "enterLeaveInfo": info}:
+                self._turn(("zone", ue_id), "duration" not in info, headers["webhook-id"])
+            case {"resourceUri": uri, "result": result}:
+                self.ledger.results[urlsplit(uri).path][headers["webhook-id"]] = result
+
+    def _turn(self, stream: Stream, is_leaving: bool, webhook_id: str) -> int:
+        """A change has no number of its own. Arrivals are the even ones, so a lost or swapped one shows."""
+        known = self.turns.setdefault(stream, [])
+        if webhook_id not in known:
+            known += [""] * (len(known) % 2 != is_leaving) + [webhook_id]
+        return known.index(webhook_id)
+
+    def heard(self, stream: Stream, number: int) -> bool:
+        """Exactly so many changes. One too many would stop the stream, and so be seen."""
+        known = self.turns.get(stream, [])
+        return len(known) == number + 1 and all(known)

@@ -10,10 +10,12 @@ import time
 from collections.abc import Awaitable, Callable
 from itertools import count
 from typing import Any
+from urllib.parse import urlsplit
 
 from paho.mqtt import client as paho
 
-from benchmarks.chaos.parties import OURSELVES, World
+from benchmarks.chaos.parties import OURSELVES, PLACE, World
+from tests.support.configurations import PC5
 from tests.support.messaging import DELIVER, to
 from tests.support.mosquitto import PASSWORD
 from tests.support.parties import b64
@@ -22,15 +24,20 @@ from vaeclient import Vehicle as LibraryVehicle
 
 INTERVAL = 0.3  # Between two messages of one stream.
 MSGIN5G_INTERVAL = 0.9  # Each brings a report too. At INTERVAL, they fill two cores before any fault.
+STATE_INTERVAL = 2.0  # Each change of a configuration or a zone brings a frame and a notification.
+STREAMS = {"message": "msgin5g", "pc5": "config"}  # By frame type, where the names differ.
+ACCEPTS = ["undelivered", "pc5", "zone"]
 MQTT_PATIENCE = 3.0  # A broker may lose a frame without a word.
 
 
 class Traffic:
-    """One vehicle's four streams. A subclass has the connection."""
+    """One vehicle's six streams. A subclass has the connection."""
 
     def __init__(self, world: World, ue_id: str) -> None:
         self.world, self.ue_id = world, ue_id
         self.ready = asyncio.Event()
+        self.provisioning = ""  # Its path.
+        self.has_zone = False
 
     async def _insist(self, frame: dict[str, Any]) -> None:
         raise NotImplementedError
@@ -40,6 +47,10 @@ class Traffic:
             self.world.ledger.arrive(("downlink", self.ue_id), int(base64.b64decode(frame["payload"])))
         elif frame["type"] == "message":
             self.world.ledger.arrive(("msgin5g", self.ue_id), int(frame["payload"]))
+        elif frame["type"] == "pc5" and self.provisioning.endswith(frame["configId"]):
+            self.world.ledger.supersede(("config", self.ue_id), frame["qos"]["priorityLevel"])
+        elif frame["type"] == "zone":
+            self.has_zone = frame["active"]
         elif frame["type"] == "undelivered":
             self.world.ledger.failed.add((("uplink", self.ue_id), int(frame["msgId"])))
 
@@ -58,6 +69,29 @@ class Traffic:
         if (await self.world.post(f"{DELIVER}as-message", body))[1].get("status") == "DELY_FAILED":
             self.world.ledger.failed.add((("msgin5g", self.ue_id), number))
 
+    async def _configure(self, number: int) -> None:
+        body = {"ueId": self.ue_id, "serviceId": "37", "notifUri": self.world.uri}
+        if not self.provisioning:
+            location, _ = await self.world.post(PC5, body | {"appQosReq": {"priorityLevel": 0}})
+            self.provisioning = urlsplit(location).path
+            self.world.ledger.requests[self.provisioning] += 1
+        await self.world.post(self.provisioning, body | {"appQosReq": {"priorityLevel": number}}, "PUT")
+        self.world.ledger.requests[self.provisioning] += 1
+
+    async def _cross(self, number: int) -> None:
+        """Like a real vehicle, it repeats its position. It moves on once both ends know where it is."""
+        stream, is_inside = ("zone", self.ue_id), number % 2 == 0
+        position = {"type": "position", **PLACE.north(0 if is_inside else 500)}
+        await self._insist(position)
+        self.world.ledger.accept(stream, number)
+        for turn in count(1):
+            if self.world.heard(stream, number) and self.has_zone == is_inside:
+                self.world.ledger.arrive(stream, number)
+                return
+            await asyncio.sleep(0.1)
+            if turn % 10 == 0:
+                await self._insist(position)
+
     async def send(self) -> None:
         async def stream(
             kind: str, send: Callable[[int], Awaitable[None]], interval: float = INTERVAL
@@ -74,6 +108,8 @@ class Traffic:
             stream("downlink", self._downlink),
             stream("msgin5g", self._msgin5g, MSGIN5G_INTERVAL),
             stream("uplink", self._uplink),
+            stream("config", self._configure, STATE_INTERVAL),
+            stream("zone", self._cross, STATE_INTERVAL),
             stream("group", lambda n: self._insist({"type": ("join", "leave")[n % 2], "groupId": "g"})),
         )
 
@@ -86,7 +122,7 @@ class Vehicle(Traffic):
         self.asked: dict[str, float] = {}  # When, for the frames that this connection has not answered.
         self.seen: set[str] = set()
         self.link = LibraryVehicle(
-            ue_id, world.fleet, services=["37"], on_status=self._on_status, trace=self._trace
+            ue_id, world.fleet, services=["37"], accepts=ACCEPTS, on_status=self._on_status, trace=self._trace
         )
 
     async def stay_connected(self) -> None:
@@ -109,7 +145,7 @@ class Vehicle(Traffic):
             self.world.waited(self.asked.pop(frame["id"]))
         elif way == "received" and not is_answer:
             if frame["id"] in self.seen:  # The server's repeat, which the library keeps from us.
-                self.world.ledger.duplicates[frame["type"].replace("message", "msgin5g")] += 1
+                self.world.ledger.duplicates[STREAMS.get(frame["type"], frame["type"])] += 1
             self.seen.add(frame["id"])
 
     def _on_status(self, fault: VaeError | None) -> None:
@@ -168,7 +204,7 @@ class MqttVehicle(Traffic):
             self.client.publish(self.up, json.dumps(frame), 0)  # At QoS 1, paho would repeat it much later.
 
     async def _register(self) -> None:
-        own = {"ueId": self.ue_id, "serviceIds": ["37"], "accepts": ["undelivered"]}
+        own = {"ueId": self.ue_id, "serviceIds": ["37"], "accepts": ACCEPTS}
         await self._write({"type": "register", "id": "r"} | own)
 
     async def _receive(self, frame: dict[str, Any]) -> None:

@@ -47,3 +47,22 @@ def test_message_that_a_passing_fault_made_fail_is_found():
     ledger.report("uri", "FAIL")
 
     assert ledger.given_up() == ["downlink of car-1: number 1 was reported as failed"]
+
+
+def test_configuration_may_skip_a_version_but_not_go_back_or_miss_the_last():
+    ledger = ledger_with()
+
+    ledger.supersede(STREAM, 1)
+    assert (len(ledger.missing()), ledger.disorder()) == (1, [])
+    ledger.supersede(STREAM, 2)
+    ledger.supersede(STREAM, 0)
+    assert (ledger.missing(), ledger.disorder()) == ([], ["downlink of car-1: version 0 came after 2"])
+
+
+def test_request_without_a_result_or_with_a_failure_is_found():
+    ledger = Ledger()
+    ledger.requests["/a"] = 2
+    ledger.results["/a"]["msg_1"] = "FAIL"
+
+    assert ledger.missing() == ["/a had 2 requests and 1 results"]
+    assert ledger.given_up() == ["/a was reported as failed"]

@@ -101,7 +101,9 @@ def location_tracking(request: Request) -> list[Part]:
 def position(request: Request) -> list[Part]:
     """Our extension. The standard has no coordinates, and so no way into an area that has no name."""
     data = request.read(serializers.Position)
-    if told := positions.reported(registered(data["v2x-ue-id"]).ue_id, "", data["latitude"], data["longitude"]):
+    if told := positions.reported(
+        registered(data["v2x-ue-id"]).ue_id, "", data["latitude"], data["longitude"]
+    ):
         registry.move_routed(told)
     return [SUCCESS]
 
