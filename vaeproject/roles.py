@@ -51,6 +51,7 @@ def link() -> None:
 def worker() -> None:
     from vaeproject.celery import app
 
+    sys.setswitchinterval(0.0005)  # While a task computes, each step of the outbox waits this long.
     if not settings.REDIS_URL:
         # The first sweep covers whatever piled up, and the transport lists the folder for each message.
         for message in (settings.VAE_DATA_DIR / "broker").glob("*.msg"):

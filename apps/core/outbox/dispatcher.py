@@ -11,7 +11,7 @@ from django.conf import settings
 
 from apps.core.outbox import leases
 from apps.core.outbox.leases import Holding, Lease, Round
-from apps.core.outbox.outcomes import Job, Outcome
+from apps.core.outbox.outcomes import Job, Outcome, style_of
 from apps.core.runtime.database.dbthread import OUTAGE, DatabaseThread, Pace, pause, reconnecting
 from apps.core.runtime.processes import heartbeats, wakeups
 
@@ -28,6 +28,9 @@ MAX_BATCH = 1024
 MAX_RECEIVERS = 2000
 MAX_RECEIVERS_PER_CLIENT = 1000
 GRACE = 3.0
+UNHURRIED = (
+    0.1  # A plain success may wait so long to be stored, and shares the next row's round if one comes.
+)
 
 
 @dataclass
@@ -48,6 +51,7 @@ class Lane:
     renewed_at: float = 0.0
     failed_at: float = 0.0
     senders: int = 0
+    has_more: bool = True  # The last read may have left rows, which no further wake-up will announce.
     busy: dict[int, float] = field(default_factory=dict)  # When each key's rows were read, the oldest first.
     waiting: deque[Run] = field(default_factory=deque)
 
@@ -69,6 +73,7 @@ class Dispatcher:
         self.outcomes: list[Outcome] = []
         self.senders: set[asyncio.Task[None]] = set()
         self.woken = asyncio.Event()
+        self.timer: asyncio.TimerHandle | None = None
         self.database = DatabaseThread()
 
     async def run(self, stopping: Callable[[], bool], linger: float) -> None:
@@ -90,7 +95,9 @@ class Dispatcher:
 
     async def _round(self, leaving: bool = False) -> None:
         started = time.monotonic()
-        outcomes, self.outcomes = self.outcomes, []
+        if self.timer:
+            self.timer.cancel()
+        outcomes, self.outcomes, self.timer = self.outcomes, [], None
         touched, self.touched = self.touched, set()
         touched |= {pk for pk, lane in self.lanes.items() if leaving or started - lane.renewed_at > RENEW}
         shares = Counter(lane.client_id for lane in self.lanes.values())
@@ -114,17 +121,20 @@ class Dispatcher:
             return
         for pk, lease in looked_at.items():
             if lease:
-                self._take(pk, lease, started)
+                self._take(pk, lease, started, round_.holdings.get(pk, Holding()))
             elif lane := self.lanes.pop(pk, None):
                 lane.waiting.clear()
         if len(looked_at) >= leases.CLAIM:
             self.woken.set()
 
-    def _take(self, pk: int, lease: Lease, read_at: float) -> None:
+    def _take(self, pk: int, lease: Lease, read_at: float, asked: Holding) -> None:
         lane = self.lanes.setdefault(
             pk, Lane(lease.client_id, min(FIRST_WINDOW, settings.VAE_NOTIFY_CONCURRENCY))
         )
         lane.renewed_at = read_at
+        lane.has_more = (
+            bool(asked.busy) or len(lease.jobs) >= asked.room or lease.failing or lease.passed_over
+        )
         if lease.failing:
             lane.window, lane.batch = 1, 1
         runs: dict[int, list[Job]] = {}
@@ -132,13 +142,16 @@ class Dispatcher:
             runs.setdefault(job.ordering_key, []).append(job)
         lane.busy.update(dict.fromkeys(runs, read_at))
         lane.waiting.extend(Run(jobs, time.monotonic() + SHELF_LIFE) for jobs in runs.values())
-        if not lane.busy:
+        if not lane.busy or (lane.has_more and pk in self.touched):
             self._touch(pk)
         self._staff(pk, lane)
 
-    def _touch(self, pk: int) -> None:
+    def _touch(self, pk: int, at_once: bool = True) -> None:
         self.touched.add(pk)
-        self.woken.set()
+        if at_once:
+            self.woken.set()
+        elif not self.timer:
+            self.timer = asyncio.get_running_loop().call_later(UNHURRIED, self.woken.set)
 
     def _staff(self, pk: int, lane: Lane) -> None:
         for _ in range(min(lane.window - lane.senders, len(lane.waiting))):
@@ -151,37 +164,41 @@ class Dispatcher:
         try:
             while lane.waiting and lane.senders <= lane.window:
                 run = lane.waiting.popleft()
-                await self._send_run(pk, lane, run)
+                is_plain = await self._send_run(pk, lane, run)
                 # The next round stores the outcomes before it reads, so the key's place is kept.
                 lane.busy.pop(run.jobs[0].ordering_key, None)
+                lane.has_more |= not is_plain
                 if len(lane.waiting) < lane.window:
-                    self._touch(pk)
+                    self._touch(pk, at_once=lane.has_more)
         finally:
             lane.senders -= 1
 
-    async def _send_run(self, pk: int, lane: Lane, run: Run) -> None:
-        """Rows that are not sent stay in the database, and are read again."""
+    async def _send_run(self, pk: int, lane: Lane, run: Run) -> bool:
+        """Whether all were sent, and nobody waits to learn that. The others are read again."""
+        is_plain = True
         for job in run.jobs:
             stale = time.monotonic() > run.stale_at or lane.failed_at > run.stale_at - SHELF_LIFE
             if stale or time.time() >= job.expires or self.lanes.get(pk) is not lane:
                 lane.batch = max(lane.batch * 7 // 8, lane.window)
-                return
+                return False
             try:
                 outcome = await self.send(job)
             except Exception:
                 logger.exception("Cannot send %s", job.webhook_id)
                 outcome = Outcome(job, "The server failed; its log has the cause", retry=True)
             if outcome is None:
-                return
+                return False
             self.outcomes.append(outcome)
+            is_plain &= outcome.sent and not style_of(job.kind).answered
             if outcome.retry or outcome.refused:
                 lane.window = max(lane.window // 2, 1)
                 lane.failed_at = time.monotonic()  # The database decides whether the others may go on.
-                return
+                return False
             lane.batch = min(lane.batch + 1, MAX_BATCH)
             if lane.window < settings.VAE_NOTIFY_CONCURRENCY:
                 lane.window += 1
                 self._staff(pk, lane)
+        return is_plain
 
     async def _leave(self) -> None:
         """Lets requests in flight finish, then hands the receivers back."""

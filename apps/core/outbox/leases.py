@@ -74,6 +74,9 @@ class Lease(NamedTuple):
     client_id: int
     failing: bool
     jobs: list[Job]
+    passed_over: bool = (
+        False  # Some of the rows that were read had ended, so a short list may not be the last.
+    )
 
 
 def due(holder: str, now: datetime, sockets: Collection[int] | None = None) -> QuerySet[Receiver]:
@@ -129,7 +132,7 @@ def exchange(round_: Round) -> dict[int, Lease | None]:
         paused = {pk: until for pk in ours if (until := receivers[pk].paused_until) and until > now}
         gone = {pk for pk in ours if round_.leaving or not (round_.sockets is None or pk in round_.sockets)}
         wanted = {pk: held for pk, held in ours.items() if held.room and pk not in paused and pk not in gone}
-        jobs = _next_jobs(wanted, receivers, now)
+        jobs, passed_over = _next_jobs(wanted, receivers, now)
         if round_.sockets:
             _number(jobs, receivers)
 
@@ -140,7 +143,10 @@ def exchange(round_: Round) -> dict[int, Lease | None]:
             _lease(kept, round_.holder, now + LEASE, now + LEASE, datetime.fromtimestamp(since, UTC))
         released = ours.keys() - kept
         _release(released, paused | dict.fromkeys(gone, now))
-    leases = {pk: Lease(receivers[pk].client_id, receivers[pk].failing, jobs.get(pk, [])) for pk in kept}
+    leases = {
+        pk: Lease(receivers[pk].client_id, receivers[pk].failing, jobs.get(pk, []), passed_over)
+        for pk in kept
+    }
     return {pk: leases.get(pk) for pk in ids}
 
 
@@ -166,8 +172,8 @@ def _release(ids: set[int], known: dict[int, datetime]) -> None:
 
 def _next_jobs(
     wanted: dict[int, Holding], receivers: dict[int, Receiver], now: datetime
-) -> dict[int, list[Job]]:
-    """A receiver whose rows were all ended here gets an empty list: it may have more."""
+) -> tuple[dict[int, list[Job]], bool]:
+    """With whether rows were ended here. A receiver with only such rows gets an empty list: more may wait."""
     # A probe prefers a message that has not failed yet, since the fault may lie with those that have.
     probes = {
         pk: holding._replace(busy=[*holding.busy, *receivers[pk].refused_keys])
@@ -201,7 +207,7 @@ def _next_jobs(
             finish(Notification.objects.filter(pk__in=ids), State.EXPIRED)
         else:
             finish(Notification.objects.filter(pk__in=ids), State.CANCELLED, result=reason)
-    return jobs
+    return jobs, bool(dead)
 
 
 def _add_remotes(jobs: dict[int, list[Job]], dead: dict[str, list[int]]) -> None:
