@@ -20,6 +20,6 @@ class Crossings:
         """Only a position that this connection has reported counts. A stored one may be days old."""
         if self.watched and session.reported:
             inside = self.watched & session.whereabouts.names
-            if inside != session.watched:
-                session.watched = inside
-                self.store(area_events.observe, area_events.Sighting(session.reported, inside))
+            before, session.watched = session.watched, inside
+            if inside != before and (before is None or area_events.may_cross(before, inside)):
+                self.store(area_events.observe, area_events.Sighting(session.reported, inside, self.watched))

@@ -51,6 +51,7 @@ class Hub:
         self.behind: dict[Session, None] = {}  # Those whose backlog is to be read, in turn.
         self.refreshing: dict[Session, int] = {}  # Those whose groups are being read again.
         self.sending: set[Session] = set()
+        self.unhurried: list[tuple[deliveries.Answer, Callable[[], None]]] = []
         self.stopping = False
         self._read_at = self._tick_at = self._tidy_at = 0.0
 
@@ -85,6 +86,7 @@ class Hub:
         if session.closed:
             return
         session.closed = True
+        self.store_answers()
         self.directory.remove(session)
         self.behind.pop(session, None)
         self.sending.discard(session)
@@ -143,10 +145,18 @@ class Hub:
             if held.geo_id and addresses.kind_of(held.address) == addresses.GROUP:
                 self.places.save_all()  # Its result depends on where the other members are.
             answer = deliveries.Answer(delivery_id, session.ue_id, refusal, time.time() - flight.sent_at)
-            self.store_until_done(
-                deliveries.record_answers, answer, partial(session.outgoing.answered.discard, delivery_id)
-            )
+            stored = partial(session.outgoing.answered.discard, delivery_id)
+            if not refusal and kinds.kind_of(held.kind).is_unhurried:
+                self.unhurried.append((answer, stored))
+            else:
+                self.store_until_done(deliveries.record_answers, answer, stored)
             self._feed(session)
+
+    def store_answers(self) -> None:
+        """Those that nobody waits for. They share a commit, which comes before a device's next session."""
+        answers, self.unhurried = self.unhurried, []
+        for answer, stored in answers:
+            self.store_until_done(deliveries.record_answers, answer, stored)
 
     def _answered_late(self, session: Session, answer: deliveries.Answer) -> None:
         def done(recorded: object) -> None:
@@ -190,6 +200,7 @@ class Hub:
             await asyncio.wait([listener])
 
     def stop(self) -> None:
+        self.store_answers()
         self.stopping = True
         self.woken.set()
 
@@ -208,6 +219,7 @@ class Hub:
             if not session.outgoing.flights:
                 self.sending.remove(session)
         self.places.save_some()
+        self.store_answers()
         if clock >= self._tidy_at:
             self._tidy_at = clock + TIDY
             self.awaited.expire(now)

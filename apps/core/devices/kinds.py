@@ -42,6 +42,11 @@ class DeliveryKind:
     # False only for the frame types that vehicles knew before there was `accepts`.
     needs_accepts: bool = True
 
+    @property
+    def is_unhurried(self) -> bool:
+        """Its acknowledgements may wait half a second to be stored."""
+        return False
+
 
 @dataclass(frozen=True)
 class StateKind(DeliveryKind):
@@ -55,6 +60,10 @@ class StateKind(DeliveryKind):
     personal: Callable[[Resource, Collection[str]], Mapping[str, dict[str, Any]]] | None = None
     # Gets the locked resource when requests that `results.expect` has noted have their result.
     concluded: Callable[[Any, "Conclusion"], Iterable[Notice]] | None = None
+
+    @property
+    def is_unhurried(self) -> bool:
+        return self.repeated and not (self.concluded or self.report)  # Its devices expect repeats.
 
 
 UNDECLARED = DeliveryKind(Delivery, needs_accepts=False)

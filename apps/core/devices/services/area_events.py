@@ -7,7 +7,7 @@ crossing is told once, whichever process the device is connected to, and across 
 import math
 import time
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Container, Sequence, Set
 from datetime import datetime, timedelta
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -33,6 +33,7 @@ from apps.core.runtime.processes import changes
 from apps.core.sbi.models import Resource, live
 
 WATCHED = "watched:"  # Begins the geoIds of its areas.
+INNER, OUTER = f"{WATCHED}in:", f"{WATCHED}out:"
 METRES_PER_DEGREE = 110_574.0  # Of latitude, where that is shortest.
 SWEEP_INTERVAL = 2.0
 
@@ -50,7 +51,14 @@ class Crossing(NamedTuple):
 
 class Sighting(NamedTuple):
     position: Position
-    geo_ids: Collection[str]  # The watched areas that the link takes it to be in.
+    geo_ids: Collection[str]  # The watched areas that the link takes it to be in,
+    known: Container[str] = ()  # of those that the link has heard of.
+
+
+def may_cross(before: Set[str], after: Set[str]) -> bool:
+    """By the watched areas that a device is in. To come near one, or into its slack, changes nothing."""
+    entered = any(not geo_id.startswith(OUTER) for geo_id in after - before)
+    return entered or any(not geo_id.startswith(INNER) for geo_id in before - after)
 
 
 @transaction.atomic
@@ -68,8 +76,8 @@ def watch(
     when it is no longer among the `ue_types` or the `ue_ids`, if those are given.
     """
     areas = {
-        "inner": geo.add_unlisted(shape, WATCHED),
-        "outer": geo.add_unlisted(_grown(shape, slack), WATCHED),
+        "inner": geo.add_unlisted(shape, INNER),
+        "outer": geo.add_unlisted(_grown(shape, slack), OUTER),
     }
     _remove_areas(resource)
     rules = {"stale_after": stale_after, "ue_types": list(ue_types), "ue_ids": list(ue_ids)}
@@ -107,15 +115,19 @@ def _grown(shape: shapely.Geometry, metres: float) -> shapely.Geometry:
     return affinity.scale(plane, 1 / narrowing, 1, origin=(0, 0)) if metres else shape
 
 
+_area = prepared.rows(lambda geo_id: Area.objects.filter(geo_id=geo_id).only("wkb"))
+
+
 @lru_cache(maxsize=10_000)
 def _shape(geo_id: str) -> shapely.Geometry:
     """An unlisted area never changes."""
-    area = Area.objects.filter(geo_id=geo_id).first()
-    return area.shape if area else None
+    return next((area.shape for area in _area(geo_id)), None)
 
 
-def _covers(geo_id: str, position: Position) -> bool | None:
-    shape = _shape(geo_id)
+def _covers(geo_id: str, sighting: Sighting) -> bool | None:
+    if geo_id in sighting.known:
+        return geo_id in sighting.geo_ids
+    shape, position = _shape(geo_id), sighting.position
     return None if shape is None else bool(shapely.intersects_xy(shape, position.lon, position.lat))
 
 
@@ -129,6 +141,9 @@ def _locked_devices(ue_ids: Collection[str]) -> Any:
 _stays = prepared.rows(
     lambda ue_ids: Stay.objects.filter(ue_id__in=ue_ids).values_list("ue_id", "watch", "since", "pk")
 )
+
+
+_end_stays = prepared.delete(lambda ids: Stay.objects.filter(pk__in=ids))
 
 
 @prepared.rows
@@ -149,7 +164,8 @@ def observe(sightings: Sequence[Sighting]) -> None:
     by_area = {each.inner: each.pk for each in watches.values()}
     crossings, seen = [], set()
     # By time, since a batch that met an outage comes again behind later ones.
-    for position, geo_ids in sorted(sightings, key=lambda each: each.position.position_at):
+    for sighting in sorted(sightings, key=lambda each: each.position.position_at):
+        position, geo_ids, _ = sighting
         ue_id, at = position.ue_id, position.position_at
         connection, ue_type = devices.get(ue_id, (None, ""))
         if connection != position.connection:
@@ -158,16 +174,16 @@ def observe(sightings: Sequence[Sighting]) -> None:
         own = stays[ue_id]
         for pk in sorted(watches.keys() & {*own, *(by_area.get(geo_id) for geo_id in geo_ids)}):
             counts = watches[pk].counts(ue_id, ue_type)
-            if pk in own and (not counts or _covers(watches[pk].outer, position) is False):
+            if pk in own and (not counts or _covers(watches[pk].outer, sighting) is False):
                 del own[pk]
-            elif pk not in own and counts and _covers(watches[pk].inner, position):
+            elif pk not in own and counts and _covers(watches[pk].inner, sighting):
                 own[pk] = at
             else:
                 continue
             shape = _shape(watches[pk].inner) if pk in own else None
             crossings.append(Crossing(watches[pk].resource_id, ue_id, pk in own, at, position, shape))
     if left := [row_id for (ue_id, pk), row_id in before.items() if pk not in stays[ue_id]]:
-        Stay.objects.filter(pk__in=left).delete()
+        _end_stays(left)
     rows = [
         {"watch_id": pk, "ue_id": ue_id, "since": since, "connection": devices[ue_id][0]}
         for ue_id in seen

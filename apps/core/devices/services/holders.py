@@ -49,6 +49,9 @@ def _held(state_ids: Collection[int], ue_ids: Collection[str]) -> Any:
     return held.values_list("state", "ue_id", "pk", "version")
 
 
+_forget = prepared.delete(lambda ids: Holder.objects.filter(pk__in=ids))
+
+
 def _update(pairs: Sequence[Pair], again: Container[Pair]) -> None:
     by_state = _by_state(pairs)
     for kind in sorted({state.kind for state in by_state if _is_merged(state)}):
@@ -68,7 +71,7 @@ def _update(pairs: Sequence[Pair], again: Container[Pair]) -> None:
         return
     stop_frames([*due, *gone])
     if gone:
-        Holder.objects.filter(pk__in=gone.values()).delete()
+        _forget(gone.values())
     given, taken = _own_frames(due, active=True), _own_frames(gone, active=False)
     note(due, (given[pair].uid if pair in given else None for pair in due))
     deliveries.hold(*taken.values(), *given.values(), *_merged_frames([*due, *gone]))

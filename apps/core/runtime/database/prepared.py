@@ -15,7 +15,7 @@ from uuid import UUID
 
 from django.db import connections, models
 from django.db.models import QuerySet
-from django.db.models.sql import UpdateQuery
+from django.db.models.sql import DeleteQuery, UpdateQuery
 
 
 class Placeholder(models.Expression):
@@ -105,4 +105,10 @@ def update(build: Callable[..., tuple[QuerySet[Any], dict[str, Any]]]) -> Callab
         query.add_update_values(values)
         return Statement.of(query)
 
+    return lambda *arguments: compiled(len(arguments)).run(arguments)
+
+
+def delete(build: Callable[..., QuerySet[Any]]) -> Callable[..., object]:
+    """For rows of one table that nothing refers to. No signal is sent."""
+    compiled = _once(lambda *placeholders: Statement.of(build(*placeholders).query.chain(DeleteQuery)))
     return lambda *arguments: compiled(len(arguments)).run(arguments)
