@@ -37,7 +37,9 @@ class Town:
     async def _create(self, path: str, bodies: list[dict[str, object]]) -> None:
         client = await load.HttpClient().connect(self.stage.port)
         for body in bodies:
-            await client.call(load.post(path, body | {"notifUri": self.stage.receiver.root}, self.token))
+            await client.call(
+                load.post(path, body | {"notifUri": self.stage.receiver.root + path}, self.token)
+            )
         client.close()
 
     async def fill(self, zones: int) -> None:

@@ -10,6 +10,7 @@ from apps.core.devices.services import mentions, states
 from apps.core.geo.circles import Circle
 from apps.core.outbox import services as outbox
 from apps.core.outbox import subscribers
+from apps.core.outbox.models import Priority
 from apps.core.runtime.database import bulk
 from apps.core.sbi import codec
 from apps.vae import coordinates
@@ -59,7 +60,7 @@ def review(subscriptions: list[HdMapSubscription]) -> None:
             aims[each.pk] = [each.host, *near]
         if listing:
             body = {"resourceUri": each.uri, "nearbyUeInfo": [entry(*found) for found in listing]}
-            notices.append(subscribers.notice(each, "HD map", body))
+            notices.append(subscribers.notice(each, "HD map", body, priority=Priority.LOW.value))
     bulk.update(HdMapSubscription, rows, where=["resource_ptr_id"])
     if aims:
         states.aim(ReportingFrame, aims)
