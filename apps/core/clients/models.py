@@ -41,7 +41,9 @@ class Client(models.Model):
         "Release 16", default=False, help_text="Gets no reception reports, which Release 16 does not know."
     )
     positions = models.BooleanField(
-        "right to positions", default=False, help_text="Its uplink notifications say where the vehicle was."
+        "right to positions",
+        default=False,
+        help_text="Its uplink notifications say where the vehicle was, and it may use zones and the HD map.",
     )
     rate_limit = models.PositiveIntegerField(
         null=True,
