@@ -232,7 +232,7 @@ def _tell(crossings: list[Crossing]) -> None:
     if not crossings:
         return
     resources = {each.pk: each for each in _resources({each.resource_id for each in crossings})}
-    states.follow_stays(resources, [each[:2] for each in crossings])
+    states.follow_stays(resources, {(each.resource_id, each.ue_id): each.entered for each in crossings})
     for model, listener in declarations.keyed("area_listeners").items():
         kind = apps.get_model(model)._meta.label_lower
         if own := [each for each in crossings if resources[each.resource_id].kind == kind]:

@@ -14,7 +14,7 @@ from apps.core.devices.addresses import address
 from apps.core.devices.kinds import state_kind_of
 from apps.core.devices.models import FOR_EVER, Delivery, Holder, State
 from apps.core.devices.services import answers, deliveries, targets
-from apps.core.devices.services.targets import Search, Target
+from apps.core.devices.services.targets import Search, Stays, Target
 from apps.core.runtime.background.housekeeping import BATCH
 from apps.core.runtime.database import bulk, prepared
 from apps.core.runtime.database.locks import lock
@@ -28,10 +28,10 @@ def search_for(state: State, among: Collection[str] | None = None) -> Search:
     return Search(state.resource, target, among)
 
 
-def update(pairs: Sequence[Pair], again: Container[Pair] = ()) -> None:
+def update(pairs: Sequence[Pair], again: Container[Pair] = (), staying: Stays = None) -> None:
     """Those in `again` get the current version even if they have been sent it."""
     for start in range(0, len(pairs), BATCH):
-        _update(pairs[start : start + BATCH], again)
+        _update(pairs[start : start + BATCH], again, staying)
 
 
 def note(pairs: Iterable[Pair], frames: Iterable[UUID | None]) -> None:
@@ -52,11 +52,11 @@ def _held(state_ids: Collection[int], ue_ids: Collection[str]) -> Any:
 _forget = prepared.delete(lambda ids: Holder.objects.filter(pk__in=ids))
 
 
-def _update(pairs: Sequence[Pair], again: Container[Pair]) -> None:
+def _update(pairs: Sequence[Pair], again: Container[Pair], staying: Stays) -> None:
     by_state = _by_state(pairs)
     for kind in sorted({state.kind for state in by_state if _is_merged(state)}):
         lock(kind)  # Two states' changes must see each other, and their own locks do not order them.
-    found = targets.find([search_for(state, ue_ids) for state, ue_ids in by_state.items()])
+    found = targets.find([search_for(state, ue_ids) for state, ue_ids in by_state.items()], staying)
     rows = _held([state.pk for state in by_state], {ue_id for _, ue_id in pairs})
     held = {(state_id, ue_id): (pk, version) for state_id, ue_id, pk, version in rows}
     due, gone = [], {}

@@ -142,12 +142,13 @@ def _locked_in_areas(resource_ids: Collection[UUID]) -> Any:
     return states.select_for_update().order_by("pk")
 
 
-def follow_stays(resources: Mapping[UUID, Resource], crossed: Iterable[tuple[UUID, str]]) -> None:
+def follow_stays(resources: Mapping[UUID, Resource], crossed: Mapping[tuple[UUID, str], bool]) -> None:
+    """Takes, for each resource and device, whether that is inside now."""
     states = _locked_in_areas(list(resources))
     for state in states:
         state.resource = resources[state.resource_id]
-    pairs = sorted(set(crossed))
-    holders.update([(each, ue_id) for each in states for pk, ue_id in pairs if pk == each.resource_id])
+    pairs = [(each, ue_id) for each in states for pk, ue_id in crossed if pk == each.resource_id]
+    holders.update(pairs, staying=[pair for pair, is_inside in crossed.items() if is_inside])
 
 
 def reconcile(state: State) -> datetime | None:

@@ -32,9 +32,10 @@ class Search(NamedTuple):
 
 Some = Collection[str] | None  # None stands for all devices.
 Pairs = Iterable[tuple[Any, str]]  # The key of a condition, and a device that meets it.
+Stays = Collection[tuple[Any, str]] | None  # Resources and those in their areas, if the caller knows them.
 
 
-def find(searches: Sequence[Search]) -> list[set[str]]:
+def find(searches: Sequence[Search], staying: Stays = None) -> list[set[str]]:
     found = [_named(each) for each in searches]
 
     def narrow(keys_of: Callable[[Search], Sequence[Any]], read: Callable[[set[Any], Some], Pairs]) -> None:
@@ -52,7 +53,10 @@ def find(searches: Sequence[Search]) -> list[set[str]]:
             )
 
     narrow(_group_keys, _members)
-    narrow(lambda each: [each.resource.pk] * each.target.in_area, _staying)
+    narrow(
+        lambda each: [each.resource.pk] * each.target.in_area,
+        _staying if staying is None else lambda *_: staying,
+    )
     narrow(lambda each: [each.target.service_id] * bool(each.target.service_id), _registered)
     narrow(lambda each: [True] * each.target.over_http, _routed)
     return [each or set() for each in found]
