@@ -33,13 +33,17 @@ def publish(model: type[Delivery], resource: Resource, frame: dict[str, Any], ta
     state, _ = State.objects.select_for_update().get_or_create(
         resource=resource, kind=model._meta.label_lower
     )
+    state.resource = resource
+    # If its conditions stay, so do its targets: each change of those has taken the state's lock.
+    has_new_targets = any(target[1:]) and holders.search_for(state).target != target._replace(
+        ue_ids=[*target.ue_ids]
+    )
     state.frame, state.version, state.active = frame, state.version + 1, True
     vars(state).update(target._asdict(), ue_ids=list(target.ue_ids), published_at=timezone.now())
     state.save(update_fields=["frame", "version", "active", "published_at", *Target._fields])
-    state.resource = resource
     if len(named := {*state.ue_ids, *_holders(state)[: BATCH + 1]}) <= BATCH:
         _update(state, named)
-    if len(named) > BATCH or any(target[1:]):
+    if len(named) > BATCH or has_new_targets:
         errands.mark_due(State.objects.filter(pk=state.pk))
     return state
 
