@@ -76,7 +76,9 @@ def send(message: Message, document: dict[str, Any]) -> None:
 def _callable(uri: str) -> str:
     """One that we may not call is no fault, since it was once ignored. Reports then go to the targetUri."""
     with contextlib.suppress(Refused):
-        return uri and settings.VAE_EGRESS_ALLOW.check(uri) and uri
+        if uri:
+            settings.VAE_EGRESS_ALLOW.check(uri)
+        return uri
     return ""
 
 

@@ -19,6 +19,7 @@ class TestApi(ApiContract):
         return {"body": {"range": 100}}
 
 
+@pytest.mark.any_mode  # Schemathesis takes every operation to PostgreSQL.
 class TestSubscription(ResourceContract, NotifyingContract):
     model = "hd_map.HdMapSubscription"
     required = ("ueId", "notifUri", "range")
@@ -48,7 +49,6 @@ class TestSubscription(ResourceContract, NotifyingContract):
     @pytest.mark.parametrize(
         ("fault", "pointer"), [({"range": 100_001}, "/range"), ({"range": -1}, "/range")]
     )
-    @pytest.mark.any_mode
     def test_what_cannot_be_acted_on_is_400_and_named(self, app, collection, body, fault, pointer):
         sent = {name: value for name, value in (body | fault).items() if value is not None}
 

@@ -15,6 +15,7 @@ class TestApi(ApiContract):
         return {"body": {"ueId": "nobody", "groupId": None, "appQosReq": None, "plmnList": None}}
 
 
+@pytest.mark.any_mode  # Schemathesis takes every operation to PostgreSQL.
 class TestProvisioning(ResourceContract, EditContract, NotifyingContract):
     model = "pc5_provisioning.Pc5Provisioning"
     required = ("serviceId", "notifUri")
@@ -54,7 +55,6 @@ class TestProvisioning(ResourceContract, EditContract, NotifyingContract):
             ({"plmnList": [{"mcc": "\u0661\u0662\u0663", "mnc": "01"}]}, "/plmnList/0/mcc"),
         ],
     )
-    @pytest.mark.any_mode
     def test_what_cannot_be_acted_on_is_400_and_named(self, app, collection, body, fault, pointer):
         sent = {name: value for name, value in (body | fault).items() if value is not None}
 

@@ -15,6 +15,7 @@ class TestApi(ApiContract):
         return {"body": {"subscTarget": {"ueId": "nobody"}}}
 
 
+@pytest.mark.any_mode  # Schemathesis takes every operation to PostgreSQL.
 class TestSubscription(ResourceContract, EditContract):
     model = "qos_control.QosSubscription"
     required = ("subscTarget", "notifUri")
@@ -47,7 +48,6 @@ class TestSubscription(ResourceContract, EditContract):
             ({"subscTarget": {"ueId": "a", "groupId": "b"}}, "/subscTarget"),
         ],
     )
-    @pytest.mark.any_mode
     def test_what_cannot_be_acted_on_is_400_and_named(self, app, collection, body, fault, pointer):
         sent = {name: value for name, value in (body | fault).items() if value is not None}
 

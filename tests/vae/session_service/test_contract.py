@@ -16,6 +16,7 @@ class TestApi(ApiContract):
         return {"body": {"ueId": "nobody", "serviceId": "s", "appQosReq": None}}
 
 
+@pytest.mark.any_mode  # Schemathesis takes every operation to PostgreSQL.
 class TestSession(ResourceContract, EditContract, NotifyingContract):
     model = "session_service.ServiceSession"
     required = ("ueId", "notifUri", "serviceId", "appSerId")
@@ -50,7 +51,6 @@ class TestSession(ResourceContract, EditContract, NotifyingContract):
             ({"appQosReq": {"pqi": 256}}, "/appQosReq/pqi"),
         ],
     )
-    @pytest.mark.any_mode
     def test_what_cannot_be_acted_on_is_400_and_named(self, app, collection, body, fault, pointer):
         sent = {name: value for name, value in (body | fault).items() if value is not None}
 

@@ -15,6 +15,7 @@ class TestApi(ApiContract):
         return {"body": configurations.v2p((0, 1), serviceId="{n}", groupId=None)}
 
 
+@pytest.mark.any_mode  # Schemathesis takes every operation to PostgreSQL.
 class TestProvisioning(ResourceContract, EditContract):
     model = "v2p_requirement.V2pProvisioning"
     required = ("requestorId", "v2pQosReqs", "trafficPattern")
@@ -56,7 +57,6 @@ class TestProvisioning(ResourceContract, EditContract):
             (configurations.v2p((0, 9), periodicity=8), "/trafficPattern/periodicity"),
         ],
     )
-    @pytest.mark.any_mode
     def test_what_cannot_be_acted_on_is_400_and_named(self, app, collection, body, fault, pointer):
         sent = {name: value for name, value in (body | fault).items() if value is not None}
 

@@ -16,6 +16,7 @@ class TestApi(ApiContract):
         return {"body": {"groupId": "{n}", "canUeIds": ["a"], "appQosReq": None}}
 
 
+@pytest.mark.any_mode  # Schemathesis takes every operation to PostgreSQL.
 class TestConfiguration(ResourceContract, EditContract):
     model = "v2v_config.V2vConfiguration"
     required = ()
@@ -47,7 +48,6 @@ class TestConfiguration(ResourceContract, EditContract):
         assert (response.status_code, params(response)) == (403, ["/groupId"])
 
     @pytest.mark.parametrize(("fault", "pointer"), [({"groupId": None, "serviceId": None}, "/groupId")])
-    @pytest.mark.any_mode
     def test_what_cannot_be_acted_on_is_400_and_named(self, app, collection, body, fault, pointer):
         sent = {name: value for name, value in (body | fault).items() if value is not None}
 

@@ -29,6 +29,7 @@ class TestApi(ApiContract):
         }
 
 
+@pytest.mark.any_mode  # Schemathesis takes every operation to PostgreSQL.
 class TestZone(ResourceContract, EditContract):
     model = "vru_zone.VruZone"
     required = ("requestorId", "notifUri", "vruZoneInfo", "vruAppReqs", "areaOfInterest")
@@ -76,7 +77,6 @@ class TestZone(ResourceContract, EditContract):
             ),
         ],
     )
-    @pytest.mark.any_mode
     def test_what_cannot_be_acted_on_is_400_and_named(self, app, collection, body, fault, pointer):
         sent = {name: value for name, value in (body | fault).items() if value is not None}
 
