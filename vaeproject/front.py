@@ -20,7 +20,7 @@ from granian.rsgi import ProtocolClosed
 from apps.core.runtime.monitoring import metrics
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
-from vaeproject import idle, wsgi
+from vaeproject import groups, idle, wsgi
 
 SMALL = 16 * 1024  # A body that is read in one piece.
 MAX_BUFFERED = 64 * 1024 * 1024  # All larger bodies together.
@@ -54,6 +54,7 @@ class Upload(io.RawIOBase):
 class Front:
     def __init__(self) -> None:
         self.threads = ThreadPoolExecutor(settings.VAE_WEB_THREADS, thread_name_prefix="web")
+        self.groups = groups.Groups(MAX_WAIT)
         self.requests = self.queued = self.buffered = 0
         self.connections = idle.Connections(settings.VAE_PORT, MAX_IDLE)
 
@@ -65,6 +66,7 @@ class Front:
         self.watcher.cancel()
         loop.run_until_complete(asyncio.wait([self.watcher]))
         self.threads.shutdown()
+        loop.run_until_complete(self.groups.database.close())
         metrics.flush()
 
     async def __rsgi__(self, scope: Any, protocol: Any) -> None:
@@ -132,7 +134,7 @@ class Front:
         else:
             self.queued += 1
             try:
-                status, headers, content = await run(self.threads, _serve, environ, time.monotonic())
+                status, headers, content = await self._in_turn(environ)
             finally:
                 self.queued -= 1
         if isinstance(content, bytes):
@@ -144,6 +146,13 @@ class Front:
             while (piece := await run(self.threads, next, pieces, None)) is not None:
                 connection.unsent += len(piece)
                 await stream.send_bytes(piece)
+
+    async def _in_turn(self, environ: dict[str, Any]) -> tuple[int, Headers, Any]:
+        queued_at, body = time.monotonic(), environ["wsgi.input"]
+        found = isinstance(body, io.BytesIO) and self.groups.find(environ, body.getvalue())
+        if found and (response := await found[0].answer(found[1])) is not None:
+            return response.status_code, list(response.items()), response.content
+        return await asyncio.get_running_loop().run_in_executor(self.threads, _serve, environ, queued_at)
 
 
 def _busy() -> Problem:

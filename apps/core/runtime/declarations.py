@@ -38,6 +38,7 @@ class ApiConfig(AppConfig):
     # REST
     urls: str | None = None  # The prefix under which its `urls.py` is served.
     published: Sequence[str] = ()  # The names of its APIs that a CAPIF core lists.
+    grouped: NamesByKey = {}  # By a path's pattern: what serves many POSTs at once. See `runtime.calls`.
     token_readers: Names = ()  # Each turns another issuer's JWT into a `Principal`, or returns None.
 
     # Devices

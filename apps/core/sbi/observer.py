@@ -4,7 +4,8 @@ import logging
 import random
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from django.http import HttpRequest, HttpResponseBase
 
@@ -14,30 +15,32 @@ logger = logging.getLogger("apps.requests")
 GIVEN_ID = re.compile(r"[\w.:-]{1,64}", re.ASCII)
 
 
+def id_for(meta: Mapping[str, Any]) -> str:
+    given = meta.get("HTTP_X_REQUEST_ID", "")
+    return given if GIVEN_ID.fullmatch(given) else f"{random.getrandbits(64):016x}"
+
+
+def note(method: str, route: str, status: int, seconds: float) -> None:
+    """It takes the route, since a path may hold a callback's secret."""
+    metrics.count_request(route.lstrip("^").partition("/")[0] or "other", status, seconds)
+    level = logging.INFO if status >= 400 and route != "readyz" else logging.DEBUG
+    if logger.isEnabledFor(level):
+        fields = {"method": method, "route": route, "status": status, "ms": round(seconds * 1000)}
+        logger.log(level, "%s /%s: %d", method, route, status, extra={"fields": fields})
+
+
 class ObserverMiddleware:
     def __init__(self, get_response: Callable[[HttpRequest], HttpResponseBase]) -> None:
         self.get_response = get_response
 
     def __call__(self, request: HttpRequest) -> HttpResponseBase:
-        given, started = request.META.get("HTTP_X_REQUEST_ID", ""), time.monotonic()
-        own = given if GIVEN_ID.fullmatch(given) else f"{random.getrandbits(64):016x}"
+        own, started = id_for(request.META), time.monotonic()
         mark = logs.request_id.set(own)
         try:
             response = self.get_response(request)
             response["X-Request-Id"] = own
-            # The route, since a path may hold a callback's secret.
             route = request.resolver_match.route if request.resolver_match else ""
-            status, seconds = response.status_code, time.monotonic() - started
-            metrics.count_request(route.lstrip("^").partition("/")[0] or "other", status, seconds)
-            level = logging.INFO if status >= 400 and route != "readyz" else logging.DEBUG
-            if logger.isEnabledFor(level):
-                fields = {
-                    "method": request.method,
-                    "route": route,
-                    "status": status,
-                    "ms": round(seconds * 1000),
-                }
-                logger.log(level, "%s /%s: %d", request.method, route, status, extra={"fields": fields})
+            note(request.method or "", route, response.status_code, time.monotonic() - started)
             return response
         finally:
             logs.request_id.reset(mark)

@@ -10,12 +10,14 @@ from rest_framework.views import APIView
 
 from apps.core.clients import principals
 from apps.core.clients.models import Role
+from apps.core.runtime.calls import Call
 from apps.core.sbi import codec, fields, problems, responses, services, throttle, updates
 from apps.core.sbi.models import BaseResource, EndReason, Resource
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.serializers import DataType
 
 JSON = "application/json"
+ANY_JSON = (None, "", "*/*", JSON)  # The usual Accept headers.
 PRINCIPAL = "vae.principal"  # In request.META, for middleware.
 MERGE_PATCH = "application/merge-patch+json"
 
@@ -59,12 +61,23 @@ class ApiView(APIView):
         accept = request.META.get("HTTP_ACCEPT")
         if (
             self.produces
-            and accept not in (None, "", "*/*", JSON)
+            and accept not in ANY_JSON
             and method != "delete"
             and not _accepts(request, self.produces)
         ):
             raise Problem(406, f"Responses are {self.produces}, which the Accept header rules out.")
         return getattr(self, method)(request, *args, **kwargs)
+
+    @classmethod
+    def caller_of(cls, call: Call) -> principals.Principal | None:
+        """For a group: the client, if `dispatch` would plainly admit it. The throttle is still to come."""
+        token = principals.bearer_token(call.meta.get("HTTP_AUTHORIZATION", ""))
+        is_plain = (
+            call.has_type(JSON) and call.meta.get("HTTP_ACCEPT") in ANY_JSON and not cls.shows_positions
+        )
+        # A token with dots is another issuer's, which has a scope, and whose calls are logged.
+        principal = principals.authenticate(token) if is_plain and token and "." not in token else None
+        return principal if principal and principal.role in cls.roles else None
 
     def body(self, data_type: type[DataType]) -> dict[str, Any]:
         expected = MERGE_PATCH if self.request.method == "PATCH" else JSON

@@ -1,11 +1,14 @@
 from apps.core.runtime.declarations import ApiConfig, MenuEntry
 
+_UUID = "[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}"
+
 
 class MessageDeliveryConfig(ApiConfig):
     name = "apps.vae.message_delivery"
     verbose_name = "V2X message delivery"
     urls = "vae-message-delivery/v1/"
     published = ["vae-message-delivery"]
+    grouped = {f"/vae-message-delivery/v1/subscriptions/({_UUID})/message-deliveries": "grouped.accept"}
     inbound = {"uplink": "frames.uplink"}
     outbound = ["frames.DOWNLINK", "frames.UNDELIVERED", "frames.WITHDRAW", "frames.RELAYED"]
     v1ae = {"message-info": "v1ae.message", "service-discovery-info": "v1ae.service_discovery"}

@@ -135,7 +135,23 @@ def _deliver_denm(
     return delivery
 
 
+def plain_draft(
+    principal: Principal, subscription: Subscription, document: dict[str, Any]
+) -> DownlinkMessageDelivery | None:
+    """One that is a single row, still without its priority. None for any other."""
+    is_plain = not (_has_own_shape(document) or _denm_in(subscription, document))
+    return _draft(principal, subscription, document) if is_plain else None
+
+
 def _downlink(
+    principal: Principal, subscription: Subscription, document: dict[str, Any]
+) -> DownlinkMessageDelivery:
+    delivery: Any = _draft(principal, subscription, document)
+    delivery.priority = precedence.of_delivery(delivery.address, delivery.service_id, principal.client_id)
+    return delivery
+
+
+def _draft(
     principal: Principal, subscription: Subscription, document: dict[str, Any]
 ) -> DownlinkMessageDelivery:
     shaped = "geoArea" in document
@@ -170,7 +186,6 @@ def _downlink(
         subscription,
         frame,
         address=to,
-        priority=precedence.of_delivery(to, service_id, principal.client_id),
         geo_id=geo_id,
         service_id=service_id,
         data=data,

@@ -132,8 +132,11 @@ class DeliveriesView(ApiView):
     )
     def post(self, request: HttpRequest, subscriptionId: str) -> HttpResponse:
         read = partial(self.body, DownlinkMessageDeliveryData)
-        delivery = services.deliver_downlink(self.principal, subscriptionId, read)
-        return _warned(responses.created(delivery), "" if "geoArea" in delivery.data else delivery.geo_id)
+        return accepted(services.deliver_downlink(self.principal, subscriptionId, read))
+
+
+def accepted(delivery: DownlinkMessageDelivery) -> HttpResponse:
+    return _warned(responses.created(delivery), "" if "geoArea" in delivery.data else delivery.geo_id)
 
 
 @extend_schema_view(

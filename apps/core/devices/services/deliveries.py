@@ -73,6 +73,15 @@ def hold(*drafts: Delivery) -> None:
     wakeups.wake(wakeups.LINK)
 
 
+_COLUMNS = [field.attname for field in Delivery._meta.concrete_fields if not field.primary_key]
+
+
+def hold_all(drafts: Sequence[Delivery]) -> None:
+    """Like `hold` and faster, but they do not learn their ids."""
+    bulk.insert(Delivery, [{name: vars(each)[name] for name in _COLUMNS} for each in drafts])
+    wakeups.wake(wakeups.LINK)
+
+
 def hold_if(delivery: Delivery, provided: bulk.Sql) -> bool:
     if stored := bulk.insert_one(delivery, provided):
         wakeups.wake(wakeups.LINK)

@@ -63,16 +63,22 @@ def _granted(addresses: list[str], now: datetime) -> Any:
     return granted.values_list("address", "service_id", "client", "priority")
 
 
-def of_senders(ue_ids: Collection[str]) -> Callable[[str, str, int], int]:
-    """The same rule for what these devices send: a function of device, service and receiving client."""
+def of_addresses(addresses: Collection[str]) -> Callable[[str, str, int], int]:
+    """The same rule for many at once: a function of address, service and client."""
     granted = defaultdict(list)
-    for to, service_id, client_id, priority in _granted([address(each) for each in ue_ids], timezone.now()):
+    for to, service_id, client_id, priority in _granted(addresses, timezone.now()):
         granted[to, service_id].append((client_id, priority))
 
-    def priority_of(ue_id: str, service_id: str, client_id: int) -> int:
+    def priority_of(to: str, service_id: str, client_id: int) -> int:
         if not granted:
             return NORMAL
-        own = [*granted.get((address(ue_id), service_id), ()), *granted.get((address(ue_id), ""), ())]
+        own = [*granted.get((to, service_id), ()), *granted.get((to, ""), ())]
         return min((priority for only, priority in own if only in (None, client_id)), default=NORMAL)
 
     return priority_of
+
+
+def of_senders(ue_ids: Collection[str]) -> Callable[[str, str, int], int]:
+    """For what these devices send: a function of device, service and receiving client."""
+    priority_of = of_addresses([address(each) for each in ue_ids])
+    return lambda ue_id, service_id, client_id: priority_of(address(ue_id), service_id, client_id)
