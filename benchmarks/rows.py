@@ -43,8 +43,10 @@ class Run:
             closing(await asyncio.to_thread(Stage, self.services, self.receiver, **settings))
         )
 
-    def stock(self) -> tuple[int, int] | None:
-        return self.services and self.stack.enter_context(stage.baseline(self.services, self.receiver))
+    def stock(self, web_processes: int = 1) -> tuple[int, int] | None:
+        return self.services and self.stack.enter_context(
+            stage.baseline(self.services, self.receiver, web_processes)
+        )
 
     async def alternate(self, *sides: Callable[[], Awaitable[Any]] | None, rounds: int = 0) -> list[Any]:
         """Each side's median, of rounds taken in turns after one that warms up. A side may give a tuple."""
@@ -68,8 +70,9 @@ def _median(values: list[Any]) -> Any:
     )
 
 
-async def accept(run: Run) -> AsyncIterator[Line]:
-    ours, stock, body = await run.ours(), run.stock(), {"ueId": "car-7", "payload": PAYLOAD}
+async def accept(run: Run, processes: int = 1) -> AsyncIterator[Line]:
+    ours, stock = await run.ours(VAE_WEB_WORKERS=processes), run.stock(processes)
+    body = {"ueId": "car-7", "payload": PAYLOAD}
     request = load.post(ours.subscribe("down"), body, ours.app.token)
     if stock:
         client = await load.HttpClient().connect(stock[0])
@@ -78,7 +81,11 @@ async def accept(run: Run) -> AsyncIterator[Line]:
         lambda: traffic.request_rate(ours.port, request, 3),
         stock and (lambda: traffic.request_rate(stock[0], load.post("/messages", body, token), 3)),
     )
-    yield Line("Accept a 300-byte downlink", rate, "/s", theirs, at_least=3)
+    yield Line(f"Accept a 300-byte downlink, web processes: {processes}", rate, "/s", theirs, at_least=8)
+
+
+def accept2(run: Run) -> AsyncIterator[Line]:
+    return accept(run, processes=2)
 
 
 async def token(run: Run) -> AsyncIterator[Line]:
@@ -87,7 +94,7 @@ async def token(run: Run) -> AsyncIterator[Line]:
         lambda: traffic.request_rate(ours.port, load.post("/oauth2/token", ours.token_form), 3, 8),
         stock and (lambda: traffic.request_rate(stock[0], load.post("/oauth2/token", STOCK_FORM), 3, 8)),
     )
-    yield Line("Issue a token", rate, "/s", theirs, at_least=30)
+    yield Line("Issue a token", rate, "/s", theirs, at_least=150)
 
 
 async def uplink(run: Run) -> AsyncIterator[Line]:
@@ -300,6 +307,7 @@ ROWS = {
     row.__name__: row
     for row in (
         accept,
+        accept2,
         uplink,
         fanout,
         token,

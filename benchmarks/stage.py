@@ -127,8 +127,10 @@ def process(*command: object, **options: Any) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def baseline(services: Services, receiver: load.Receiver) -> Iterator[tuple[int, int]]:
-    """One web, one link and one worker process. Yields the two ports."""
+def baseline(
+    services: Services, receiver: load.Receiver, web_processes: int = 1
+) -> Iterator[tuple[int, int]]:
+    """With one link and one worker process. Yields the two ports."""
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         database = stack.enter_context(contextlib.closing(Server(folder, services=services.urls)))
         urls = {name: database.environment[name] for name in services.urls}
@@ -138,7 +140,7 @@ def baseline(services: Services, receiver: load.Receiver) -> Iterator[tuple[int,
             (free_port(), free_port()),
         )
         subprocess.run([*command, "setup"], check=True, **options)
-        for role in (["web", ports[0]], ["link", ports[1]], ["worker"]):
+        for role in (["web", ports[0], web_processes], ["link", ports[1]], ["worker"]):
             stack.enter_context(process(*command, *role, **options))
         eventually(lambda: all(map(Server.listens, ports)))
         yield ports

@@ -61,11 +61,12 @@ match sys.argv[1:]:
             call_command("migrate", *arguments, verbosity=0)
         grant = {"client_type": "confidential", "authorization_grant_type": "client-credentials"}
         Application.objects.create(client_id="id", client_secret="secret", **grant)
-    case ["web", port]:
+    case ["web", port, processes]:
         server = Granian(
             "",
             port=int(port),
             interface="wsgi",
+            workers=int(processes),
             blocking_threads=THREADS,
             backpressure=4096,
             log_level="error",
