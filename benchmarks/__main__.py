@@ -8,7 +8,8 @@ from contextlib import ExitStack, closing
 import uvloop
 
 from benchmarks import load, stage
-from benchmarks.rows import ROWS, Line, Run
+from benchmarks.measuring import Line, Run
+from benchmarks.rows import ROWS
 from tests.support.services import Services
 
 GENERATOR_LIMIT = 0.8  # Of one core. Above it, a figure may be the generator's.

@@ -3,71 +3,23 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import ExitStack, closing
+from contextlib import closing
 from functools import partial
 from statistics import median
-from typing import Any, NamedTuple
 
 import orjson
 
-from benchmarks import decoding, load, stage, traffic
+from benchmarks import decoding, load, reconnect, stage, traffic
 from benchmarks.circles import Region
-from benchmarks.stage import PAYLOAD, Stage, in_batches, percentile, until
+from benchmarks.measuring import Line, Run
+from benchmarks.peer_rows import jetstream, latency
+from benchmarks.stage import PAYLOAD, in_batches, percentile, until
 from benchmarks.traffic import City
 from benchmarks.zones import Town
 from tests.support.messaging import DELIVER, REGISTRATIONS, message, to
 from tests.support.parties import Operator
-from tests.support.services import Services
 
 STOCK_FORM = b"grant_type=client_credentials&client_id=id&client_secret=secret"
-
-
-class Line(NamedTuple):
-    work: str
-    figure: float
-    unit: str
-    baseline: float | None = None
-    at_least: float | None = None  # The ratio to the baseline, or without one the figure.
-    at_most: float | None = None
-
-
-class Run:
-    def __init__(
-        self, services: Services | None, receiver: load.Receiver, rounds: int, stack: ExitStack
-    ) -> None:
-        self.services, self.receiver, self.rounds, self.stack = services, receiver, rounds, stack
-        self.generator_load = 0.0
-
-    async def ours(self, **settings: Any) -> Stage:
-        return self.stack.enter_context(
-            closing(await asyncio.to_thread(Stage, self.services, self.receiver, **settings))
-        )
-
-    def stock(self, web_processes: int = 1) -> tuple[int, int] | None:
-        return self.services and self.stack.enter_context(
-            stage.baseline(self.services, self.receiver, web_processes)
-        )
-
-    async def alternate(self, *sides: Callable[[], Awaitable[Any]] | None, rounds: int = 0) -> list[Any]:
-        """Each side's median, of rounds taken in turns after one that warms up. A side may give a tuple."""
-        results: list[list[Any]] = [[] for _ in sides]
-        for _ in range((rounds or self.rounds) + 1):
-            for side, own in zip(sides, results, strict=True):
-                if side:
-                    started, used = time.monotonic(), time.process_time()
-                    own.append(await side())
-                    share = (time.process_time() - used) / (time.monotonic() - started)
-                    self.generator_load = max(self.generator_load, share)
-                    await asyncio.sleep(0.5)
-        return [_median(own[1:]) if own else None for own in results]
-
-
-def _median(values: list[Any]) -> Any:
-    return (
-        [median(column) for column in zip(*values, strict=True)]
-        if isinstance(values[0], tuple)
-        else median(values)
-    )
 
 
 async def accept(run: Run, processes: int = 1) -> AsyncIterator[Line]:
@@ -125,6 +77,13 @@ async def fanout(run: Run) -> AsyncIterator[Line]:
         rounds=run.rounds * 4,
     )
     yield Line("One message to 2,000 vehicles", took, "ms", theirs, at_most=1.5)
+
+
+async def storm(run: Run) -> AsyncIterator[Line]:
+    ours = await run.ours()
+    await reconnect.hold_messages(ours)
+    took = await reconnect.seconds_to_serve(ours)
+    yield Line("10,000 vehicles return to 10 held messages each", took, "s", at_most=30)
 
 
 async def city(run: Run) -> AsyncIterator[Line]:
@@ -311,6 +270,9 @@ ROWS = {
         uplink,
         fanout,
         token,
+        latency,
+        jetstream,
+        storm,
         city,
         hanging,
         scale,

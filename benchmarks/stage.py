@@ -85,7 +85,11 @@ class Stage:
         self.server = Server(self.folder.name, services=services.urls if services else {}, **settings).start()
         self.port, self.link_port = self.server.port, self.server.link_port
         self.app, self.fleet = OAuthClient(self.server, "app"), OAuthClient(self.server, "device")
-        self.token_form = urlencode({"grant_type": "client_credentials"} | self.app.credentials).encode()
+        self.token_form = self.form_for(self.app)
+
+    @staticmethod
+    def form_for(client: OAuthClient) -> bytes:
+        return urlencode({"grant_type": "client_credentials"} | client.credentials).encode()
 
     def subscribe(self, service: str, path: str = "/notify", **more: str) -> str:
         """Returns the path that its deliveries are posted to."""

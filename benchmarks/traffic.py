@@ -8,6 +8,7 @@ import struct
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from itertools import count
+from statistics import median
 from typing import Any, NamedTuple
 
 import orjson
@@ -16,6 +17,8 @@ from benchmarks import load
 from benchmarks.stage import PAYLOAD, Stage, in_batches, until
 
 PADDING = secrets.token_bytes(292)
+Take = Callable[[str], None]
+Listen = Callable[[Take], None]  # Has each payload that arrives passed to the function.
 
 
 def stamped() -> str:
@@ -28,11 +31,16 @@ def age_ms(payload: str) -> float:
 
 
 async def request_rate(port: int, request: bytes, seconds: float, connections: int = 16) -> float:
+    return await call_rate(
+        {await load.HttpClient().connect(port): request for _ in range(connections)}, seconds
+    )
+
+
+async def call_rate(requests: dict[Any, bytes], seconds: float) -> float:
     """Successes per second, with each connection sending its next request once it has an answer."""
-    clients = [await load.HttpClient().connect(port) for _ in range(connections)]
     started = time.monotonic()
 
-    async def repeat(client: load.HttpClient) -> int:
+    async def repeat(client: Any, request: bytes) -> int:
         for done in count(1):
             await client.call(request)
             if time.monotonic() > started + seconds:
@@ -40,7 +48,7 @@ async def request_rate(port: int, request: bytes, seconds: float, connections: i
                 return done
         raise AssertionError
 
-    return sum(await asyncio.gather(*map(repeat, clients))) / (time.monotonic() - started)
+    return sum(await asyncio.gather(*map(repeat, requests, requests.values()))) / (time.monotonic() - started)
 
 
 async def uplink_rate(vehicles: Sequence[load.Vehicle], receiver: load.Receiver, each: int) -> float:
@@ -72,6 +80,18 @@ async def fan_out_ms(listeners: Sequence[Any], send: Callable[[], Awaitable[obje
     if {frame["payload"] for frame in frames} != {PAYLOAD} or len(frames) != len(listeners):
         raise RuntimeError("Not every listener got the message once.")
     return (arrivals[-1] - started) * 1000
+
+
+async def one_at_a_time(send: Callable[[str], Any], listen: Listen) -> float:
+    """The median milliseconds of 30 messages, a tenth of a second apart."""
+    ages: list[float] = []
+    listen(lambda payload: ages.append(age_ms(payload)))
+    for _ in range(30):
+        await asyncio.sleep(0.1)
+        if (sending := send(stamped())) is not None:
+            await sending
+    await until(lambda: len(ages) >= 30)
+    return median(ages)
 
 
 async def paced(rate: float, seconds: float, act: Callable[[int], object]) -> None:

@@ -1,0 +1,92 @@
+"""The rows beside NATS JetStream, whose ratios are reported and not judged, and one message's latency."""
+
+import time
+from collections.abc import AsyncIterator
+from statistics import median
+
+import orjson
+import psycopg
+
+from benchmarks import load, nats, traffic
+from benchmarks.measuring import Line, Run
+from benchmarks.stage import PAYLOAD, Stage, in_batches
+
+
+def _commit_ms(ours: Stage) -> float:
+    """One small insert, in the same database and at the same pace."""
+    with psycopg.connect(ours.server.environment["DATABASE_URL"], autocommit=True) as connection:
+        connection.execute("CREATE TABLE commits (payload text)")
+        times = []
+        for _ in range(30):
+            time.sleep(0.1)
+            started = time.monotonic()
+            connection.execute("INSERT INTO commits VALUES (%s)", [PAYLOAD])
+            times.append((time.monotonic() - started) * 1000)
+    return median(times)
+
+
+async def latency(run: Run) -> AsyncIterator[Line]:
+    ours, port = await run.ours(), run.stack.enter_context(nats.server())
+    path, client = ours.subscribe("37"), await load.HttpClient().connect(ours.port)
+    vehicle, publisher = await ours.vehicle("car", "37"), await nats.Client().join(port, "as")
+    await publisher.create_stream()
+    consumer = await (await nats.Client().join(port, "car")).consume("car")
+
+    def from_frames(party: load.Vehicle | nats.Client) -> traffic.Listen:
+        return lambda take: setattr(party, "got", lambda frame: take(frame["payload"]))
+
+    def at_receiver(take: traffic.Take) -> None:
+        run.receiver.got = lambda body: body.startswith(b"{") and take(orjson.loads(body)["payload"])
+
+    up, down, theirs = await run.alternate(
+        lambda: traffic.one_at_a_time(
+            lambda payload: vehicle.send(
+                {"type": "uplink", "id": "1", "serviceId": "37", "payload": payload}
+            ),
+            at_receiver,
+        ),
+        lambda: traffic.one_at_a_time(
+            lambda payload: client.call(load.post(path, {"ueId": "car", "payload": payload}, ours.app.token)),
+            from_frames(vehicle),
+        ),
+        lambda: traffic.one_at_a_time(
+            lambda payload: publisher.call(publisher.packet(f"{nats.STREAM}.car", {"payload": payload})),
+            from_frames(consumer),
+        ),
+    )
+    allowed = 3 + _commit_ms(ours) if run.services else None
+    yield Line("One uplink, idle, against 3 ms and a commit", up, "ms", allowed, at_most=1)
+    yield Line("One downlink, the same", down, "ms", allowed, at_most=1)
+    yield Line("One downlink, beside NATS", down, "ms", theirs)
+
+
+async def jetstream(run: Run) -> AsyncIterator[Line]:
+    ours, port = await run.ours(), run.stack.enter_context(nats.server())
+    publisher = await nats.Client().join(port, "as")
+    await publisher.create_stream()
+    body = {"ueId": "car-7", "payload": PAYLOAD}
+    request = load.post(ours.subscribe("down"), body, ours.app.token)
+
+    async def publish() -> float:
+        clients = [await nats.Client().join(port, f"as-{number}") for number in range(16)]
+        return await traffic.call_rate(
+            {each: each.packet(f"{nats.STREAM}.car-7", body) for each in clients}, 3
+        )
+
+    rate, theirs = await run.alternate(lambda: traffic.request_rate(ours.port, request, 3), publish)
+    yield Line("Accept a 300-byte downlink, beside NATS", rate, "/s", theirs)
+
+    body, in_area = {"geoId": "everyone", "payload": PAYLOAD}, {"type": "subscribe", "geoId": "everyone"}
+    request = load.post(ours.subscribe("all"), body, ours.app.token)
+    vehicles = await in_batches(ours.vehicle(f"bus-{n}", "all", in_area) for n in range(2000))
+    joined = await in_batches((nats.Client().join(port, f"bus-{n}") for n in range(2000)), 50)
+    consumers = await in_batches((each.consume("all") for each in joined), 50)
+    client = await load.HttpClient().connect(ours.port)
+    took, theirs = await run.alternate(
+        lambda: traffic.fan_out_ms(vehicles, lambda: client.call(request)),
+        lambda: traffic.fan_out_ms(
+            consumers, lambda: publisher.call(publisher.packet(f"{nats.STREAM}.all", body))
+        ),
+        rounds=run.rounds * 2,
+    )
+    yield Line("One message to 2,000 vehicles, beside NATS", took, "ms", theirs)
