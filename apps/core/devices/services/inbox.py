@@ -1,21 +1,23 @@
 """Reads held deliveries for whatever hands them to devices."""
 
 import re
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
 
 import orjson
-from django.db.models import Exists, Max, OuterRef, Q, QuerySet
+from django.db.models import Count, Exists, Max, OuterRef, Q, QuerySet
 from django.utils import timezone
 
-from apps.core.devices.addresses import address
+from apps.core.devices.addresses import UE, address, kind_of
 from apps.core.devices.models import Delivery, Memberships, Receipt
 from apps.core.devices.services.recipients import gets
 from apps.core.runtime.database import prepared
 from apps.core.runtime.database.tail import Tail, unread_within
 
 READ_LIMIT = 1000
+SHORT = 64  # A backlog that is read together with others.
 COLUMNS = (
     "priority",
     "pk",
@@ -137,11 +139,27 @@ def backlogs(recipients: Sequence[Recipient], tail: Tail, limit: int) -> list[li
     wanted = [recipient.addresses() for recipient in recipients]
     # Most devices have nothing waiting, and one query tells which.
     occupied = Delivery.objects.filter(held=True, address__in=set().union(*wanted))
-    addresses = set(occupied.values_list("address", flat=True).distinct())
-    return [
-        _backlog(waiting.filter(address__in=own & addresses), recipient, limit) if own & addresses else []
-        for recipient, own in zip(recipients, wanted, strict=True)
-    ]
+    counts = dict(occupied.values_list("address").annotate(Count("pk")))
+    needed = [own & counts.keys() for own in wanted]
+    # When a fleet returns, most have a few messages in their own name, and one query reads all of those.
+    short = {to for own in needed if len(own) == 1 for to in own if kind_of(to) == UE and counts[to] <= SHORT}
+    together = _own_deliveries(waiting.filter(address__in=short)) if short else {}
+
+    def backlog(recipient: Recipient, own: set[str]) -> list[Held]:
+        if not own <= short:
+            return _backlog(waiting.filter(address__in=own), recipient, limit)
+        return [held for to in own for held in together.get(to, ()) if gets(recipient, held)][:limit]
+
+    return list(map(backlog, recipients, needed))
+
+
+def _own_deliveries(deliveries: QuerySet[Delivery]) -> dict[str, list[Held]]:
+    """By address. One for a single device has no receipt but that device's."""
+    found = defaultdict(list)
+    unanswered = deliveries.filter(~Exists(Receipt.objects.filter(delivery=OuterRef("pk"))))
+    for held in sorted(map(Held.from_row, unanswered.values_list(*COLUMNS))):
+        found[held.address].append(held)
+    return found
 
 
 def _backlog(deliveries: QuerySet[Delivery], recipient: Recipient, limit: int) -> list[Held]:
