@@ -170,7 +170,9 @@ def general_story(
     delivery: Delivery, ue_id: str = "", origin: Event | None = None, more: Iterable[Event] = ()
 ) -> Story:
     frame = delivery.content
-    title = f"{frame['type'].capitalize()} to {wording.recipients(delivery)}, d-{delivery.pk}"
+    name = frame["type"].capitalize() if frame["type"].isalpha() else frame["type"].upper()  # Such as PC5.
+    name += " withdrawal" if frame.get("active") is False else ""
+    title = f"{name} to {wording.recipients(delivery)}, d-{delivery.pk}"
     service = f", for service {delivery.service_id}" if delivery.service_id else ""
     narrowed = frame.keys() & {"geoId", "geoArea"} and addresses.kind_of(delivery.address) != addresses.GEO
     area = f", only within {wording.area_of(delivery)}" if narrowed else ""

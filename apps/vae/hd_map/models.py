@@ -28,5 +28,7 @@ class HdMapSubscription(Resource):
 class ReportingFrame(Delivery):
     """A `reporting` frame for one device."""
 
+    may_reach_nobody = True  # It goes to whoever passes by.
+
     class Meta:
         proxy = True

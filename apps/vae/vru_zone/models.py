@@ -27,6 +27,8 @@ class VruZone(Resource, Errand):
 class ZoneFrame(Delivery):
     """A `zone` frame for one device."""
 
+    may_reach_nobody = True  # It goes to whoever passes by.
+
     class Meta:
         proxy = True
 

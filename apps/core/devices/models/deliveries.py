@@ -55,7 +55,7 @@ class Delivery(BaseResource):
 
     ids_never_repeat = True
     outlives_hold = False  # Its client can read it, so that without an expiry it must be kept.
-    may_reach_nobody = False  # Its FAIL then says only that nobody was there, and is not counted.
+    may_reach_nobody = False  # Its FAIL then says only that nobody was there to take it, and is not counted.
 
     uid = models.UUIDField("id", default=uuid.uuid4, unique=True)
     kind = models.TextField()
