@@ -130,16 +130,19 @@ async def test_socket_is_asked_for_where_the_server_may_not_call_itself():
 
 async def test_newer_frames_and_fields_pass_and_a_fleet_shares_its_token():
     async with mocked() as mock:
-        cars = [Vehicle("a", mock.client), Vehicle("b", mock.client, accepts=["zone"], ueType="PEDESTRIAN")]
+        cars = [
+            Vehicle("a", mock.client),
+            Vehicle("b", mock.client, accepts=["weather"], ueType="PEDESTRIAN"),
+        ]
         async with cars[0], cars[1] as car:
             await car.move(1, 2, time=datetime(2030, 1, 1, tzinfo=UTC), altitude=3)
             await mock.push(type="downlink", id="d-1")
-            await mock.push(type="zone", id="d-2", active=True)
-            [zone] = await take(car)
+            await mock.push(type="weather", id="d-2", active=True)
+            [news] = await take(car)
 
-    assert (type(zone), zone.type, zone.data["active"], mock.tokens) == (Incoming, "zone", True, 1)
+    assert (type(news), news.type, news.data["active"], mock.tokens) == (Incoming, "weather", True, 1)
     register, position, *answers = mock.frames[1:]
-    assert (register["accepts"], register["ueType"]) == (["undelivered", "withdraw", "zone"], "PEDESTRIAN")
+    assert (register["accepts"], register["ueType"]) == (["undelivered", "weather", "withdraw"], "PEDESTRIAN")
     assert (position["time"], position["altitude"]) == ("2030-01-01T00:00:00+00:00", 3)
     assert [(each["type"], each["id"]) for each in answers] == [("error", "d-1"), ("ack", "d-2")]
 
@@ -169,7 +172,7 @@ async def test_memory_stays_bounded_for_a_vehicle_that_never_reads(monkeypatch):
     monkeypatch.setattr(inbox, "REMEMBERED", 2)
     async with mocked() as mock, Vehicle("car", mock.client) as car:
         for number in range(10):
-            await mock.push(type="zone", id=str(number))
+            await mock.push(type="weather", id=str(number))
         await mock.push(type="downlink", id="marker")
         await until(lambda: mock.got("error"))
 

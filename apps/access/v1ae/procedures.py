@@ -100,7 +100,7 @@ def location_tracking(request: Request) -> list[Part]:
 @transaction.atomic
 def position(request: Request) -> list[Part]:
     """Our extension. The standard has no coordinates, and so no way into an area that has no name."""
-    data = request.read(serializers.Position)
+    data = request.read(serializers.PositionInfo)
     if told := positions.reported(
         registered(data["v2x-ue-id"]).ue_id, "", data["latitude"], data["longitude"]
     ):

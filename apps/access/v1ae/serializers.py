@@ -44,7 +44,7 @@ class LocationTracking(InArea):
     operation = Word("subscribe", "unsubscribe", required=True)
 
 
-class Position(FromVehicle):
+class PositionInfo(FromVehicle):
     latitude = Degrees(-90, 90, required=True)
     longitude = Degrees(-180, 180, required=True)
 

@@ -51,9 +51,9 @@ class Lane:
     renewed_at: float = 0.0
     failed_at: float = 0.0
     senders: int = 0
-    has_more: bool = True  # The last read may have left rows, which no further wake-up will announce.
     busy: dict[int, float] = field(default_factory=dict)  # When each key's rows were read, the oldest first.
     waiting: deque[Run] = field(default_factory=deque)
+    has_more: bool = True  # The last read may have left rows, which no further wake-up will announce.
 
     def holding(self) -> Holding:
         room = self.batch if len(self.waiting) < self.window else 0

@@ -1,5 +1,4 @@
 import hashlib
-from functools import partial
 from typing import Any
 
 import orjson
@@ -31,8 +30,6 @@ NO_CELL = {
 }
 
 Listing = list[tuple[float, Place]]
-
-erase = partial(mentions.erase, HdMapSubscription)
 
 
 def subscribe(
@@ -98,3 +95,7 @@ def entry(distance: float, place: Place) -> dict[str, Any]:
         "ueLocationTimestamp": codec.write_time(place.at),
     }
     return {"nearbyUeId": place.ue_id, "location": {"eutraLocation": location}, "distance": round(distance)}
+
+
+def erase(ue_id: str) -> int:
+    return mentions.erase(HdMapSubscription, ue_id)

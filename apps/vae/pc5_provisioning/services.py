@@ -1,4 +1,3 @@
-from functools import partial
 from typing import Any
 
 from django.conf import settings
@@ -12,8 +11,6 @@ from apps.core.sbi.models import EndReason
 from apps.core.sbi.services import require_one_of
 from apps.vae.frames import frame_of
 from apps.vae.pc5_provisioning.models import Pc5Frame, Pc5Provisioning
-
-erase = partial(mentions.erase, Pc5Provisioning)
 
 
 def revise(
@@ -43,3 +40,7 @@ def conclude(provisioning: Pc5Provisioning, conclusion: Conclusion) -> list[Noti
     body = {"resourceUri": provisioning.uri, "result": conclusion.result.value}
     notice = subscribers.notice(provisioning, "PC5 result", body, final=bool(provisioning.ended_at))
     return [notice] * len(conclusion.requests)
+
+
+def erase(ue_id: str) -> int:
+    return mentions.erase(Pc5Provisioning, ue_id)

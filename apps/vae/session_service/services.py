@@ -1,5 +1,4 @@
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 from django.conf import settings
@@ -26,8 +25,6 @@ from apps.vae.session_service.models import ServiceSession, SessionFrame
 from apps.vae.session_service.serializers import ESTABLISHMENT, UPDATE
 
 URGENT = 20  # A session with a delay budget of at most so many ms holds level HIGH.
-
-erase = partial(mentions.erase, ServiceSession)
 
 
 def revise(
@@ -155,3 +152,7 @@ def close(session: ServiceSession) -> None:
 def _notice(session: ServiceSession, action: str, result: Result) -> Notice:
     body = {"resourceUri": session.uri, "action": action, "result": result.value}
     return subscribers.notice(session, "session", body, final=bool(session.ended_at))
+
+
+def erase(ue_id: str) -> int:
+    return mentions.erase(ServiceSession, ue_id)

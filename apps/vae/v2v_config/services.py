@@ -1,4 +1,3 @@
-from functools import partial
 from typing import Any
 
 from apps.access.v1ae.services import ROUTES
@@ -10,8 +9,6 @@ from apps.vae.frames import frame_of
 from apps.vae.v2v_config.models import V2vConfiguration, V2vFrame
 
 RELAYS = 3
-
-erase = partial(mentions.erase, V2vConfiguration)
 
 
 def revise(
@@ -60,3 +57,7 @@ def _publish(config: V2vConfiguration, relays: list[str]) -> None:
     names = {name: config.data.get(name) for name in ("groupId", "serviceId")}
     frame = frame_of("v2v", config, **names, relayUeIds=relays, qos=config.data.get("appQosReq"))
     states.publish(V2vFrame, config, frame, config.target)
+
+
+def erase(ue_id: str) -> int:
+    return mentions.erase(V2vConfiguration, ue_id)

@@ -1,5 +1,4 @@
 from datetime import datetime
-from functools import partial
 from typing import Any
 
 from django.db import transaction
@@ -14,8 +13,6 @@ from apps.core.sbi.models import live
 from apps.core.sbi.services import granted_expiry, require_identity, require_unchanged
 from apps.vae.frames import frame_of
 from apps.vae.vru_zone.models import VruZone, ZoneAnnouncement, ZoneFrame
-
-erase = partial(mentions.erase, VruZone)
 
 
 def revise(principal: Principal, zone: VruZone, document: dict[str, Any], request: dict[str, Any]) -> None:
@@ -71,3 +68,7 @@ def _set_up(zone: VruZone) -> None:
     # V1-AE has no positions, so its vehicles get the zone by name and find the border themselves.
     if ue_ids or zone.states.filter(kind=ZoneAnnouncement._meta.label_lower, active=True).exists():
         states.publish(ZoneAnnouncement, zone, frame, states.Target(ue_ids, over_http=bool(ue_ids)))
+
+
+def erase(ue_id: str) -> int:
+    return mentions.erase(VruZone, ue_id)

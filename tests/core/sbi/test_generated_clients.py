@@ -58,7 +58,7 @@ def takes(field, value):
 
 
 def test_only_operations_with_a_body_refuse_an_accept_of_problem_json(server, document, new_client, closing):
-    clients, http = [new_client(role) for role in ("app", "peer")], closing(server.http())
+    clients, http = [new_client(role, "--positions") for role in ("app", "peer")], closing(server.http())
     for method, path, operation in operations(document):
         headers = [{"Authorization": f"Bearer {client.token}", "Accept": PROBLEM} for client in clients]
         statuses = {

@@ -17,7 +17,7 @@ HOLDS_IDS = re.compile("ue_?ids?(list)?$", re.IGNORECASE)
 
 
 def erase(model: type[Resource], ue_id: str) -> int:
-    """An app's erasure step, as a `partial`. A resource that has the device as its `ueId` is revoked."""
+    """For an app's erasure step. A resource that has the device as its `ueId` is revoked."""
     kind, quoted, count = model._meta.label_lower, orjson.dumps(ue_id).decode(), 0
     columns = [field.attname for field in model._meta.concrete_fields if isinstance(field, JSONField)]
     for row in list(model._default_manager.values("pk", *columns)):
