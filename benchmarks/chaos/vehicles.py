@@ -139,7 +139,7 @@ class Vehicle(Traffic):
 
     def _trace(self, way: str, frame: dict[str, Any]) -> None:
         is_answer = frame["type"] in ("ack", "error")
-        if way == "sent" and not is_answer:
+        if way == "sent" and not is_answer and "id" in frame:  # The library repeats a position without one.
             self.asked[frame["id"]] = time.monotonic()
         elif way == "received" and is_answer and frame.get("id") in self.asked:
             self.world.waited(self.asked.pop(frame["id"]))
