@@ -2,6 +2,7 @@
 
 import fcntl
 import json
+import re
 import subprocess
 from collections import defaultdict
 from contextlib import ExitStack
@@ -25,6 +26,14 @@ settings.register_profile("seeded", derandomize=True, database=None, deadline=No
 settings.load_profile("seeded")
 
 
+# To stay within its time, CI runs these on PostgreSQL alone. They are about other systems' protocols, or
+# rules that the modes share. `make test` runs them embedded. CI's upgrade test meets those systems in both.
+ON_POSTGRES = re.compile(
+    r"schemathesis|test_contract\.py|/gateways/|/its_client/|/capif/|/sample/|tests/console/"
+    r"|test_(broadcast|nrm|peers|triggering|real_messages|limits|owners|oauth|continuity)\.py"
+)
+
+
 def _stage(items):
     """When a file runs. An idle server takes processor time too, so the shared one starts late."""
     live = [item for item in items if {"server", "template"} & set(item.fixturenames)]
@@ -39,6 +48,10 @@ def pytest_collection_modifyitems(items):
     files = defaultdict(list)
     for item in items:
         files[item.path].append(item)
+        if ON_POSTGRES.search(item.nodeid) and not any(
+            map(item.get_closest_marker, ("any_mode", "embedded"))
+        ):
+            item.add_marker("on_postgres")
     places = {path: (_stage(own), len(own), path) for path, own in files.items()}
     items.sort(key=lambda item: places[item.path])
 

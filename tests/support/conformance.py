@@ -12,9 +12,18 @@ import pytest
 from tests.support import official
 from tests.support.shared import ROOT, shared_file
 
+# For an API whose PUT shares its data type and its service with the POST, which gets every boundary value.
+PUT_ONLY_FUZZED = """
+[[operations]]
+include-method = "PUT"
+phases.coverage.enabled = false
+phases.fuzzing.enabled = true
+"""
+
 
 class ApiContract:
     definition = None
+    configuration = ""
     tidies = False  # What it has created would reach other tests' vehicles, or keep the workers busy.
 
     @pytest.fixture
@@ -56,6 +65,7 @@ class ApiContract:
 
     def test_schemathesis_finds_nothing(self, server, app, callback, rel19, steering, tmp_path):
         report = tmp_path / "report.har"
+        (tmp_path / "schemathesis.toml").write_text(self.configuration)
         run = subprocess.run(
             [
                 Path(sys.executable).with_name("schemathesis"),

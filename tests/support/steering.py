@@ -47,3 +47,6 @@ def after_call(context, case, response):
     if response.status_code == 201:
         ids = [*(case.path_parameters or {}).values(), response.headers["location"][0].rsplit("/", 1)[1]]
         created[len(ids)].append(ids)
+    elif response.status_code == 204 and case.method.upper() == "DELETE":
+        ids = list((case.path_parameters or {}).values())  # Schemathesis also tries ids that it has seen.
+        created[len(ids)] = [each for each in created[len(ids)] if each != ids]

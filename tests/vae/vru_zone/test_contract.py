@@ -2,13 +2,14 @@ import pytest
 
 from tests.support import configurations
 from tests.support.configurations import FULL_QOS
-from tests.support.conformance import ApiContract
+from tests.support.conformance import PUT_ONLY_FUZZED, ApiContract
 from tests.support.contract import EditContract, ResourceContract, params
 from tests.support.parties import unique
 
 
 class TestApi(ApiContract):
     definition = "TS29486_VAE_VRUZoneManagement"
+    configuration = PUT_ONLY_FUZZED
     tidies = True
 
     @pytest.fixture
