@@ -62,3 +62,4 @@ form.addEventListener("submit", (event) => {
   preview();
 });
 draw();
+if (form.elements.file.files.length) preview(); // It was chosen before this script came.
