@@ -95,10 +95,12 @@ class GuardedResolver(aiohttp.ThreadedResolver):
         raise self.policy.refusal_of_addresses(host)
 
 
-def _new_session(resolver: AbstractResolver, tls: ssl.SSLContext) -> aiohttp.ClientSession:
+def _new_session(
+    resolver: AbstractResolver, tls: ssl.SSLContext, reuses: bool = True
+) -> aiohttp.ClientSession:
     return aiohttp.ClientSession(
         # No limit here: connections that hang would use it up. Callers limit each receiver.
-        connector=aiohttp.TCPConnector(limit=0, resolver=resolver, ssl=tls),
+        connector=aiohttp.TCPConnector(limit=0, resolver=resolver, ssl=tls, force_close=not reuses),
         cookie_jar=aiohttp.DummyCookieJar(),  # One client's cookies must not reach another's receiver.
         auto_decompress=False,
         headers=HEADERS,
@@ -119,14 +121,17 @@ class GuardedClient:
         self._http2 = Http2Peers(Dialler(resolver, certificate))
         self._proxies = Proxies(self.policy)
         # The operator chose the proxy, so the guard does not check its address.
-        self._proxied = (
-            _new_session(aiohttp.ThreadedResolver(), tls) if self._proxies.in_use else self._session
-        )
+        self._proxied = self._forwarded = self._session
+        if self._proxies.in_use:
+            self._proxied = _new_session(aiohttp.ThreadedResolver(), tls)
+            # Tinyproxy closes after each answer without saying so, which would fail a quick next request.
+            self._forwarded = _new_session(aiohttp.ThreadedResolver(), tls, reuses=False)
 
     async def close(self) -> None:
         self._proxies.close()
         await self._http2.close()
         await self._proxied.close()
+        await self._forwarded.close()
         await self._session.close()
 
     async def request(
@@ -236,7 +241,7 @@ class GuardedClient:
         else:  # There is no CONNECT to carry them.
             headers = {**headers, **proxy.headers}
         try:
-            return await self._proxied.request(
+            return await (self._proxied if url.scheme == "https" else self._forwarded).request(
                 method, url, headers=headers, proxy=proxy.url, allow_redirects=False, **options
             )
         except aiohttp.ClientHttpProxyError as error:

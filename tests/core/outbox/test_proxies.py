@@ -348,3 +348,11 @@ class TestServerBehindAProxy:
         assert callback.texts(3) == modern.texts(3) == ["a", "b", "c"]
         assert gate.requests.count(f"POST {callback.uri}") == 3
         assert f"CONNECT 127.0.0.1:{modern.port}" in gate.requests
+
+
+def test_plain_request_never_reuses_a_connection_that_the_proxy_may_have_closed(behind, new_receiver):
+    proxy = new_receiver()  # It would keep the connection open.
+    caller = behind(proxy.root)
+
+    assert [caller.post("http://127.0.0.1:9/", b"body")[0] for _ in range(2)] == [204, 204]
+    assert len({request.peer for request in proxy.requests}) == 2
