@@ -108,12 +108,22 @@ def broker_trouble() -> str | None:
 
 async def listen(channel: str, woken: Callable[[], None]) -> None:
     """Calls `woken` on each wake-up, and whenever one may have been missed, until cancelled."""
-    while True:
+    while _is_wanted():
         try:
             await (_subscribe if settings.REDIS_URL else _read_pipe)(channel, woken)
         except (redis.RedisError, OSError) as error:
             logger.warning("Wake-ups are interrupted, so the %s polls: %s", channel, error)
         await asyncio.sleep(2)
+
+
+def _is_wanted() -> bool:
+    """redis-py writes under `wait_for`, which before Python 3.12 can swallow a cancellation.
+
+    Whoever waits for the listener's end would wait for good, and with it the outbox.
+    """
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
+    return True
 
 
 async def _subscribe(channel: str, woken: Callable[[], None]) -> None:
@@ -122,7 +132,7 @@ async def _subscribe(channel: str, woken: Callable[[], None]) -> None:
         async with asyncio.timeout(QUIET):
             await subscription.subscribe(settings.REDIS_PREFIX + channel)
         asked = False
-        while True:
+        while _is_wanted():
             if message := await subscription.get_message(timeout=QUIET):
                 asked = False
                 if message["type"] != "pong":  # The first one confirms the subscription.
