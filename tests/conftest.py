@@ -31,6 +31,8 @@ settings.load_profile("seeded")
 ON_POSTGRES = re.compile(
     r"schemathesis|test_contract\.py|/gateways/|/its_client/|/capif/|/sample/|tests/console/"
     r"|test_(broadcast|nrm|peers|triggering|real_messages|limits|owners|oauth|continuity)\.py"
+    r"|test_(adaptation|provisioning|unicast|grace|mqtt|undelivered|priority|operations|device_pages)\.py"
+    r"|test_(hazards|v1ae|segments|topics|fuzz|positions|results|subscriptions|notification_sockets)\.py"
 )
 
 

@@ -9,7 +9,7 @@ from tests.support.parties import unique
 
 class TestApi(ApiContract):
     definition = "TS29486_VAE_VRUZoneManagement"
-    configuration = PUT_ONLY_FUZZED
+    configuration = PUT_ONLY_FUZZED + PUT_ONLY_FUZZED.replace("PUT", "PATCH")  # It has the same parts.
     tidies = True
 
     @pytest.fixture
