@@ -45,6 +45,7 @@ class Link(LastingSocket):
         self._on_frame, self._on_failure = on_frame, on_end
         self._trace: Trace = (lambda *_: None) if trace is None else trace
         self._position: Document | None = None
+        self._asked_position: Document | None = None  # Newer than `_position`, and not answered yet.
         self._time_checked = False
         self._requests: dict[str, _Request] = {}
         self._outgoing = Outgoing()
@@ -66,7 +67,7 @@ class Link(LastingSocket):
             position = position | {"id": POSITION}
         text = _text_of(position)
         if not _adds_nothing(position, self._position):
-            self._position = position
+            self._position, self._asked_position = position, None
         if self.connected:
             self._send(POSITION, position, text)
 
@@ -82,6 +83,15 @@ class Link(LastingSocket):
     async def ask(self, frame: Document) -> Document:
         """Returns the `ack`. Without a connection it waits for one, however long that takes."""
         frame = json.loads(encode(frame))  # A repeat must not differ, as a timedelta's time would.
+        if frame.get("type") == "position" and not _adds_nothing(frame, self._position):
+            self._asked_position = frame
+        try:
+            return await self._insist(frame)
+        finally:
+            if self._asked_position is frame:
+                self._asked_position = None
+
+    async def _insist(self, frame: Document) -> Document:
         pauses, full = Pauses(self.client.longest_pause), None
         async with self._window:
             while True:
@@ -103,7 +113,7 @@ class Link(LastingSocket):
         lasting = {name: value for name, value in frame.items() if name != "id"}
         if frame["type"] == "register":
             self.registration = lasting
-        elif frame["type"] == "position":
+        elif frame is self._asked_position:
             self._position = lasting
 
     async def _ask_once(self, frame: Document) -> Document:
@@ -133,11 +143,7 @@ class Link(LastingSocket):
         await self._register(socket)
         waiting = self._outgoing.frames.items()  # Of these, only our answers keep their place.
         self._outgoing.frames = {key: text for key, text in waiting if isinstance(key, tuple)}
-        if self._position:
-            self._send(POSITION, self._position, encode(self._position))
-        for frame_id, request in self._requests.items():
-            if not request.answer.done():
-                self._send(frame_id, request.frame, request.text)
+        self._send_again()
         writer = asyncio.create_task(self._outgoing.write_to(socket))
         try:
             self._ready()
@@ -149,6 +155,19 @@ class Link(LastingSocket):
             raise
         finally:
             writer.cancel()
+
+    def _send_again(self) -> None:
+        """Positions keep their order. Otherwise the vehicle would seem to go back, and cross zones twice."""
+        frames = [
+            (key, each.frame, each.text) for key, each in self._requests.items() if not each.answer.done()
+        ]
+        if self._position and not self._asked_position:
+            older = [
+                place for place, (_, frame, _) in enumerate(frames, 1) if frame.get("type") == "position"
+            ]
+            frames.insert(max(older, default=0), (POSITION, self._position, encode(self._position)))
+        for key, frame, text in frames:
+            self._send(key, frame, text)
 
     async def _register(self, socket: Socket) -> None:
         await socket.send_str(encode(self.registration | {"id": REGISTER}))

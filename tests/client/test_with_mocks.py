@@ -147,6 +147,31 @@ async def test_newer_frames_and_fields_pass_and_a_fleet_shares_its_token():
     assert [(each["type"], each["id"]) for each in answers] == [("error", "d-1"), ("ack", "d-2")]
 
 
+async def test_reconnect_does_not_take_a_vehicle_back_to_an_older_position():
+    async with mocked() as mock, Vehicle("car", mock.client) as car:
+
+        async def after_reconnect(marker):
+            known, registered = len(mock.got("position")), len(mock.got("register"))
+            car.reconnect()
+            await until(lambda: mock.got("register")[registered:] and car.connected)
+            await car.send_frame({"type": "ack", "id": marker})
+            await until(lambda: [each for each in mock.got("ack") if each["id"] == marker])
+            return [each["lat"] for each in mock.got("position")[known:]]
+
+        await car.move(1, 9)
+        asking = asyncio.create_task(car.request("position", lat=2, lon=9))
+        await until(lambda: mock.got("position")[1:])
+        assert await after_reconnect("first") == [2]
+
+        await car.move(3, 9)
+        await until(lambda: mock.got("position")[-1]["lat"] == 3)
+        assert await after_reconnect("second") == [2, 3]
+
+        await mock.push(type="ack", id=mock.got("position")[-2]["id"])
+        await asking
+        assert await after_reconnect("third") == [3]
+
+
 async def test_frame_is_repeated_after_503_and_429_under_its_msgid():
     async with mocked() as mock, Vehicle("car", mock.client) as car:
         sending = asyncio.create_task(car.send("37", "x"))
