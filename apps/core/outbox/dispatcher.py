@@ -28,9 +28,8 @@ MAX_BATCH = 1024
 MAX_RECEIVERS = 2000
 MAX_RECEIVERS_PER_CLIENT = 1000
 GRACE = 3.0
-UNHURRIED = (
-    0.1  # A plain success may wait so long to be stored, and shares the next row's round if one comes.
-)
+# A plain success may wait so long to be stored, and shares the next row's round if one comes.
+UNHURRIED = 0.1
 
 
 @dataclass

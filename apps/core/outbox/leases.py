@@ -74,9 +74,8 @@ class Lease(NamedTuple):
     client_id: int
     failing: bool
     jobs: list[Job]
-    passed_over: bool = (
-        False  # Some of the rows that were read had ended, so a short list may not be the last.
-    )
+    # Some of the rows that were read had ended, so a short list may not be the last.
+    passed_over: bool = False
 
 
 def due(holder: str, now: datetime, sockets: Collection[int] | None = None) -> QuerySet[Receiver]:
