@@ -24,6 +24,9 @@ class Relay:
         self.down = self.silent = False
         self.inward = threading.Event()  # While it is clear, what goes to the service waits.
         self.inward.set()
+        self.cut_ports = None  # During a partition, it tells the ports of the clients that are cut off.
+        self.held = set()  # Their sockets.
+        self.healed = threading.Event()
         threading.Thread(target=self._accept, daemon=True).start()
 
     def _accept(self):
@@ -31,8 +34,25 @@ class Relay:
             while near := self.listener.accept()[0]:
                 if self.silent:
                     self.forgotten.add(near)
+                elif self._hold([near]):
+                    threading.Thread(target=self._join_when_healed, args=[near], daemon=True).start()
                 elif self.down or not self._join(near):
                     near.close()
+
+    def _hold(self, sockets):
+        """Those that are cut off. Returns whether there are any."""
+        held, cut_ports = self.held, self.cut_ports
+        if not cut_ports:
+            return False
+        ports = cut_ports()
+        found = {each for each in sockets if _peer_port(each) in ports}
+        held |= found
+        return bool(found)
+
+    def _join_when_healed(self, near):
+        self.healed.wait()
+        if not self._join(near):
+            near.close()
 
     def _join(self, near):
         with suppress(OSError):
@@ -49,14 +69,42 @@ class Relay:
             while (data := source.recv(65536)) and source not in self.forgotten:
                 if gate:
                     gate.wait()
+                self._wait_if_held(source, sink)
                 sink.sendall(data)
+        self._wait_if_held(source, sink)
         if source not in self.forgotten:
             self.sockets.discard(source)
             _cut(sink)
 
+    def _wait_if_held(self, source, sink):
+        if source in self.held or sink in self.held:
+            self.healed.wait()
+
     def forget(self):
         """The connections that are open stay open, and carry nothing more. New ones work."""
         self.forgotten |= self.sockets
+
+    def end_forgotten(self):
+        """As the keep-alives of both ends would, in time."""
+        ended, self.forgotten = self.forgotten, set()
+        self.sockets -= ended
+        for each in ended:
+            _cut(each)
+
+    @contextmanager
+    def partition(self, cut_ports):
+        """Nothing passes for the clients on `cut_ports()`. As in TCP, it all arrives late, once healed.
+
+        Yields their sockets.
+        """
+        self.healed.clear()
+        self.cut_ports = cut_ports
+        self._hold(list(self.sockets))
+        try:
+            yield self.held
+        finally:
+            self.cut_ports, self.held = None, set()
+            self.healed.set()
 
     @contextmanager
     def silence(self):
@@ -81,6 +129,11 @@ class Relay:
         for each in [self.listener, *self.sockets, *self.forgotten]:
             _cut(each)
             each.close()
+
+
+def _peer_port(connection):
+    with suppress(OSError):
+        return connection.getpeername()[1]
 
 
 def _cut(connection):
