@@ -10,40 +10,34 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.chaos.faults import FAILOVER, READ_ONLY, Embedded, Fault, Production
+import uvloop
+
+from benchmarks.chaos import bulk
+from benchmarks.chaos.course import RECOVERY, Course
+from benchmarks.chaos.faults import Embedded, Production
 from benchmarks.chaos.parties import World
 from benchmarks.chaos.vehicles import MqttVehicle, Vehicle
-from benchmarks.stage import until
+from benchmarks.stage import allow_many_sockets, cpu_seconds, until
 from tests.support.parties import OAuthClient
 from vaeclient import Credentials
 
-RECOVERY = 30.0
-QUICK_RECOVERY = {READ_ONLY: 10.0, FAILOVER: 10.0}
-ANSWER = 10.0  # While a connection is silent.
 VEHICLES, OVER_MQTT = 6, 2
 SHORT = ("kill -9 link", "PostgreSQL crashes")
 NONE_PICKED = 3  # The exit status if --only matches no fault.
 OWN_MOUNTS = ["unshare", "--user", "--map-root-user", "--mount"]
 
 
-async def endure(world: World, faults: list[tuple[str, Fault]], chance: random.Random) -> list[str]:
-    complaints, ledger = [], world.ledger
-    await until(lambda: len(ledger.arrived) > 4 * VEHICLES)
-    for name, fault in faults:
-        await asyncio.sleep(chance.uniform(0.5, 3))
-        world.longest_wait = 0.0
-        await fault(world, chance)
-        ended = time.monotonic()
-        with contextlib.suppress(TimeoutError):
-            await until(lambda since=ended: ledger.recovery(since) is not None, 3 * RECOVERY)
-        took = ledger.recovery(ended)
-        outcome = "did not recover" if took is None else f"recovered in {took:4.1f} s"
-        print(f"{name:<28}{outcome}; longest wait for an answer {world.longest_wait:4.1f} s", flush=True)
-        if took is None or took > (limit := QUICK_RECOVERY.get(name, RECOVERY)):
-            complaints.append(f"No recovery within {RECOVERY if took is None else limit:g} s after: {name}")
-        if name.startswith(("silent", "forgotten")) and world.longest_wait > ANSWER:
-            complaints.append(f"No answer within {ANSWER:g} s during: {name}")
-    return complaints
+async def populate(world: World, site: Production | Embedded, options: argparse.Namespace) -> None:
+    world.vehicles = [Vehicle(world, f"car-{number}") for number in range(VEHICLES)]
+    if site.broker:
+        world.vehicles += [
+            MqttVehicle(world, f"car-{VEHICLES + n}", site.broker.port) for n in range(OVER_MQTT)
+        ]
+    if options.long:
+        deliveries, rate = await bulk.subscribe(world), options.rate / bulk.VEHICLES
+        world.bulk_vehicles = [
+            bulk.BulkVehicle(world, f"bulk-{number}", deliveries, rate) for number in range(bulk.VEHICLES)
+        ]
 
 
 async def run(site: Production | Embedded, options: argparse.Namespace) -> list[str] | None:
@@ -56,37 +50,41 @@ async def run(site: Production | Embedded, options: argparse.Namespace) -> list[
     if not faults:
         print("No fault of this mode has such a name:", *site.faults(), sep="\n  ")
         return None
-    chance.shuffle(faults)
     rights = {"app": ["--positions"], "device": []}
-    logins = {
-        role: Credentials(**OAuthClient(site.server, role, *own).credentials) for role, own in rights.items()
-    }
-    apis, links = ([f"http://127.0.0.1:{port}" for port in ports] for ports in zip(*site.ports, strict=True))
-    world = World(apis, links, logins)
+    parties = {role: OAuthClient(site.server, role, *own) for role, own in rights.items()}
+    logins = {role: Credentials(**party.credentials) for role, party in parties.items()}
+    world = World(site.ports, logins, {role: party.token for role, party in parties.items()})
+    ledger, cpu_before = world.ledger, time.process_time()
+    course = Course(world, chance, options.messages if options.long else 0, options.rate)
     async with contextlib.AsyncExitStack() as clients, asyncio.TaskGroup() as tasks:
         for centre in world.centres:
             await clients.enter_async_context(centre)
         await world.start()
-        world.vehicles = [Vehicle(world, f"car-{number}") for number in range(VEHICLES)]
-        if site.broker:
-            world.vehicles += [
-                MqttVehicle(world, f"car-{VEHICLES + n}", site.broker.port) for n in range(OVER_MQTT)
-            ]
-        connections = [tasks.create_task(vehicle.stay_connected()) for vehicle in world.vehicles]
-        senders = [tasks.create_task(vehicle.send()) for vehicle in world.vehicles]
+        await populate(world, site, options)
+        vehicles = world.vehicles + world.bulk_vehicles
+        connections = [tasks.create_task(vehicle.stay_connected()) for vehicle in vehicles]
+        senders = [tasks.create_task(vehicle.send()) for vehicle in vehicles]
         senders.append(tasks.create_task(world.send_doomed()))
-        complaints = await endure(world, [] if options.drop else faults, chance)
+        # Recovery is measured over the streams that have begun.
+        await until(lambda: all(vehicle.ready.is_set() for vehicle in vehicles))
+        await until(lambda: sum(track.newest >= 0 for track in ledger.tracks.values()) > 4 * VEHICLES)
         if options.drop:
-            world.drop_one = True
-            await until(lambda: not world.drop_one)
-        world.sending = False
+            world.to_drop = {"uplink", bulk.UP} if options.long else {"uplink"}
+            await until(lambda: not world.to_drop)
+        else:
+            await course.run(faults)
+        world.stop_sending()
         await asyncio.wait(senders, timeout=RECOVERY)
         with contextlib.suppress(TimeoutError):
-            await until(lambda: not world.ledger.missing(), RECOVERY)
+            await until(lambda: not ledger.missing(), RECOVERY)
         for task in connections + senders:
             task.cancel()
-    print(*world.ledger.summary(), sep="\n")
-    return complaints + world.ledger.missing() + world.ledger.disorder() + world.ledger.given_up()
+    print(*course.summary() * options.long, *ledger.summary(), sep="\n")
+    if options.long and isinstance(site, Production):
+        seconds, own = time.monotonic() - course.began, time.process_time() - cpu_before
+        relays = cpu_seconds(site.network.pid())
+        print(f"In {seconds:.0f} s, the generator used {own:.1f} s of CPU, and the relays {relays:.1f} s")
+    return ledger.missing() + site.unstored() + ledger.disorder() + ledger.given_up() + world.complaints
 
 
 def main(options: argparse.Namespace) -> int:
@@ -95,7 +93,7 @@ def main(options: argparse.Namespace) -> int:
         folder = Path(name)
         site = Production(folder) if options.mode == "production" else Embedded(folder, options.disk)
         with contextlib.closing(site):
-            complaints = asyncio.run(run(site, options))
+            complaints = uvloop.run(run(site, options))
         logs = "".join(log.read_text() for log in folder.glob("*.log"))
     if complaints is None:
         return NONE_PICKED
@@ -132,14 +130,28 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=29486)
     parser.add_argument("--rounds", type=int, default=1, help="how often each fault comes (%(default)s)")
     parser.add_argument("--mode", choices=["production", "embedded"], help="default: both")
-    parser.add_argument("--short", action="store_true", help=f"only: {', '.join(SHORT)}")
+    length = parser.add_mutually_exclusive_group()
+    length.add_argument("--short", action="store_true", help=f"only: {', '.join(SHORT)}")
+    length.add_argument("--long", action="store_true", help="add a bulk load, in production mode")
+    parser.add_argument(
+        "--messages", type=int, default=1_000_000, metavar="N", help="that --long must carry (%(default)s)"
+    )
+    parser.add_argument(
+        "--rate", type=int, default=1500, metavar="N", help="bulk messages a second in --long (%(default)s)"
+    )
     parser.add_argument("--only", action="append", metavar="TEXT", help="the faults whose names hold this")
     parser.add_argument("--drop", action="store_true", help="lose one message on purpose, so the check fails")
     parser.add_argument("--logs", type=Path, metavar="FILE", help="keep the servers' logs here if it fails")
     parser.add_argument("--disk", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
+    if min(options.messages, options.rate, options.rounds) < 1:
+        parser.error("--messages, --rate and --rounds must be at least 1")
+    if options.long and options.mode == "embedded":
+        parser.error("--long runs in production mode")
+    allow_many_sockets()
     verdicts = []
-    for mode in [options.mode] if options.mode else ["production", "embedded"][: 2 - options.short]:
+    modes = ["production"] if options.short or options.long else ["production", "embedded"]
+    for mode in [options.mode] if options.mode else modes:
         options.mode = mode
         verdict = embedded_with_own_disk() if options.mode == "embedded" and not options.disk else None
         verdicts.append(main(options) if verdict is None else verdict)

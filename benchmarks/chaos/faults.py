@@ -9,11 +9,12 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
 
+from benchmarks.chaos.flood import UE_ID, Flood
+from benchmarks.chaos.network import NetworkProcess
 from benchmarks.chaos.parties import World
 from benchmarks.stage import until
 from tests.support.mosquitto import Mosquitto
 from tests.support.parties import b64
-from tests.support.relay import Relay
 from tests.support.server import Process, Server, free_port
 from tests.support.services import Services
 from tests.support.waiting import eventually
@@ -23,6 +24,8 @@ Fault = Callable[[World, random.Random], Awaitable[None]]
 READ_ONLY, FAILOVER = "PostgreSQL is read-only", "PostgreSQL fails over"
 BROKER_LIMITS = ("max_packet_size 10000", "max_inflight_messages 5")
 MOODS = ("hang", "reset", "5xx", "401", "403", "404")
+RELAYED = {"PostgreSQL": "DATABASE_URL", "Redis": "REDIS_URL", "the broker": "VAE_MQTT_URL"}
+STORES = ["PostgreSQL", "Redis"]
 SILENCE = 12.0  # Seconds. Longer than any request may wait.
 
 
@@ -33,6 +36,8 @@ async def receiver(mood: str, world: World, chance: random.Random) -> None:
 
 
 async def vehicles_drop(world: World, chance: random.Random) -> None:
+    for vehicle in world.bulk_vehicles:
+        vehicle.drop()
     for vehicle in chance.choices(world.vehicles, k=2 * len(world.vehicles)):
         vehicle.drop()
         await asyncio.sleep(chance.uniform(0, 0.2))
@@ -46,13 +51,8 @@ async def outage(
     await asyncio.to_thread(start)
 
 
-async def silence(relay: Relay, *_: object) -> None:
-    with relay.silence():
-        await asyncio.sleep(SILENCE)
-
-
-async def forget(relay: Relay, *_: object) -> None:
-    relay.forget()
+async def in_thread(act: Callable[[], object], *_: object) -> None:
+    await asyncio.to_thread(act)
 
 
 async def oversize(world: World, _: random.Random) -> None:
@@ -69,12 +69,15 @@ class Production:
     """Two supervisors, each with all four roles. They reach each service through a relay."""
 
     def __init__(self, folder: Path) -> None:
+        self.network_process = NetworkProcess()
+        self.network_process.start()
+        self.flood = Flood()
         self.services = Services()
         self.broker = Mosquitto(folder, *BROKER_LIMITS)
         self.server = Server(folder, services=self.services.urls, VAE_MQTT_URL=self.broker.url)
-        names = {"PostgreSQL": "DATABASE_URL", "Redis": "REDIS_URL", "the broker": "VAE_MQTT_URL"}
-        self.relays = {label: Relay(self.server.environment[name]) for label, name in names.items()}
-        self.server.environment |= {name: self.relays[label].url for label, name in names.items()}
+        urls = {label: self.server.environment[name] for label, name in RELAYED.items()}
+        self.network = self.network_process.Network(urls)  # type: ignore[attr-defined]
+        self.server.environment |= {name: self.network.url(label) for label, name in RELAYED.items()}
         self.server.start()
         self.ports = [(self.server.port, self.server.link_port), (free_port(), free_port())]
         self.server.others.append(self._start(1))
@@ -86,11 +89,47 @@ class Production:
         process.wait_until_ready()
         return process
 
+    @property
+    def machines(self) -> list[Process]:
+        return [self.server.main, *self.server.others]
+
+    async def _pids(self, role: str) -> list[int]:
+        """Of both, so that the one at work is among them."""
+        return [await asyncio.to_thread(eventually, partial(each.role_pid, role)) for each in self.machines]
+
     async def kill(self, role: str, world: World, chance: random.Random) -> None:
-        """Both of them, so that the one at work is among them."""
-        for process in chance.sample([self.server.main, *self.server.others], 2):
-            os.killpg(await asyncio.to_thread(eventually, partial(process.role_pid, role)), signal.SIGKILL)
-            await asyncio.sleep(chance.uniform(0, 1))
+        first, second = chance.sample(await self._pids(role), 2)
+        os.killpg(first, signal.SIGKILL)
+        await asyncio.sleep(chance.uniform(0, 1))
+        os.killpg(second, signal.SIGKILL)
+
+    async def kill_flooded(self, world: World, chance: random.Random) -> None:
+        await self.flood.until_killed(world, partial(self.kill, "web", world, chance))
+
+    def unstored(self) -> list[str]:
+        """The floods' 201s without a row. Asked at the end, since the asking would hide recovery time."""
+        if not self.flood.accepted:
+            return []
+        rows = self.server.rows("devices.Delivery", "uid", address=f"ue:{UE_ID}")
+        print(f"Under full load: {len(self.flood.accepted):,} answers of 201, and {len(rows):,} rows")
+        return self.flood.missing(row["uid"] for row in rows)
+
+    async def _partition(self, stores: list[str], pids: list[int], world: World) -> None:
+        if not await asyncio.to_thread(self.network.partition, stores, pids, SILENCE):
+            world.complaints.append(f"A partition from {' and '.join(stores)} held up no connection")
+
+    async def cut_off_role(self, role: str, store: str, world: World, _: random.Random) -> None:
+        await self._partition([store], await self._pids(role), world)
+
+    async def cut_off_machine(self, world: World, chance: random.Random) -> None:
+        partition = asyncio.create_task(
+            self._partition(STORES, [chance.choice(self.machines).popen.pid], world)
+        )
+        await asyncio.sleep(SILENCE / 4)  # What was on its way has arrived by now.
+        before = world.ledger.arrivals
+        await partition
+        if world.ledger.arrivals == before:
+            world.complaints.append("Nothing arrived while one machine was cut off")
 
     def _restart_in_turn(self) -> None:
         self.server.main.stop()
@@ -103,27 +142,36 @@ class Production:
         self.services.fail_over()
 
     def faults(self) -> dict[str, Fault]:
-        services, read_only = self.services, self.services.set_read_only
+        services, read_only, network = self.services, self.services.set_read_only, self.network
         return {
             **{f"kill -9 {role}": partial(self.kill, role) for role in ("web", "link", "worker", "beat")},
+            "kill -9 web under full load": self.kill_flooded,
             "Redis restarts empty": partial(outage, services.redis.close, services.redis.start),
             "PostgreSQL crashes": partial(outage, services.crash_postgres, services.start_postgres),
             FAILOVER: partial(outage, self._fail_over, services.promote),
             READ_ONLY: partial(outage, partial(read_only, True), partial(read_only, False)),
-            **{f"silent: {label}": partial(silence, relay) for label, relay in self.relays.items()},
-            **{f"forgotten: {label}": partial(forget, relay) for label, relay in self.relays.items()},
+            **{f"silent: {to}": partial(in_thread, partial(network.silence, to, SILENCE)) for to in RELAYED},
+            **{f"forgotten: {to}": partial(in_thread, partial(network.forget, to)) for to in RELAYED},
+            **{
+                f"cut off: {role} from {store}": partial(self.cut_off_role, role, store)
+                for role in ("web", "link", "worker")
+                for store in STORES
+            },
+            "cut off: one machine": self.cut_off_machine,
             "the broker restarts empty": partial(
                 outage, self.broker.close, partial(self.broker.restart, *BROKER_LIMITS)
             ),
             "an oversized downlink": oversize,
             **{f"receiver: {mood}": partial(receiver, mood) for mood in MOODS},
             "vehicles change links": vehicles_drop,
-            "rolling restart": lambda *_: asyncio.to_thread(self._restart_in_turn),
+            "rolling restart": partial(in_thread, self._restart_in_turn),
         }
 
     def close(self) -> None:
-        for each in (self.server, *self.relays.values(), self.broker, self.services):
-            each.close()
+        with contextlib.ExitStack() as stack:
+            for close in (self.services.close, self.broker.close, self.network_process.shutdown):
+                stack.callback(close)
+            self.server.close()
 
 
 class Embedded:
@@ -140,6 +188,9 @@ class Embedded:
         if self.disk:
             faults["full disk"] = partial(self._fill, self.disk / "ballast")
         return faults
+
+    def unstored(self) -> list[str]:
+        return []
 
     def _kill(self) -> None:
         for role in ("web", "link", "worker", "beat"):

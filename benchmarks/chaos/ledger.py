@@ -1,99 +1,156 @@
-"""What was acknowledged, what arrived, and whether the two agree."""
+"""What was acknowledged, what arrived, and whether the two agree.
+
+A settled message leaves one byte, and a downlink also the hash of its URI. No question walks those.
+"""
 
 import time
 from collections import Counter, defaultdict
-from itertools import pairwise
 
 Stream = tuple[str, str]  # A kind of traffic and a vehicle. Order is promised within one.
 DOOMED = ("expiring", "nobody")
 
 
+class Track:
+    """One stream. Its numbers are acknowledged in rising order."""
+
+    def __init__(self) -> None:
+        self.accepted = self.newest = -1  # The highest that was acknowledged, and that arrived.
+        self.arrived = bytearray()  # By number.
+        self.on_their_way: set[int] = set()
+        self.unreported = 0
+
+    def has_arrived(self, number: int) -> bool:
+        return number < len(self.arrived) and bool(self.arrived[number])
+
+    @property
+    def backlog(self) -> int:
+        return max(len(self.on_their_way), self.unreported)
+
+
 class Ledger:
     def __init__(self) -> None:
-        self.accepted: dict[Stream, dict[int, float]] = defaultdict(dict)  # When, by number.
-        self.arrived: dict[Stream, dict[int, float]] = defaultdict(dict)  # When first, in that order.
-        self.failed: set[tuple[Stream, int]] = set()
+        self.tracks: dict[Stream, Track] = defaultdict(Track)
+        self.acknowledged: Counter[str] = Counter()  # By kind.
         self.duplicates: Counter[str] = Counter()
-        self.reports: dict[str, str] = {}  # By the URI of a downlink.
-        self.downlinks: dict[str, tuple[Stream, int]] = {}
+        self.arrivals = 0
+        self.failed: set[tuple[Stream, int]] = set()
+        self.unreported: dict[str, tuple[Stream, int]] = {}  # Downlinks, by URI.
+        self.reports: dict[str, str] = {}  # Those that no downlink waits for. One may overtake its 201.
+        self.succeeded: set[int] = set()  # Hashes of URIs.
         self.reversals: list[str] = []
         self.requests: Counter[str] = Counter()  # By the path of a configuration.
         self.results: dict[str, dict[str, str]] = defaultdict(dict)  # The same, and then by webhook-id.
+        self.lagging: dict[Stream, int] = {}  # Since a fault's end, with the last number from before it.
+        self.fault_ended_at = self.recovered_at = 0.0
+
+    @property
+    def total(self) -> int:
+        """The acknowledged messages that must arrive."""
+        return self.acknowledged.total() - self.acknowledged[DOOMED[0]]
+
+    def open(self, stream: Stream) -> Track:
+        """From now on recovery waits for this stream, even if nothing of it was acknowledged yet."""
+        return self.tracks[stream]
 
     def accept(self, stream: Stream, number: int) -> None:
-        self.accepted[stream].setdefault(number, time.monotonic())
+        track = self.tracks[stream]
+        if number <= track.accepted:
+            return
+        track.accepted = number
+        self.acknowledged[stream[0]] += 1
+        if track.has_arrived(number):
+            self._carried(stream, number)
+        elif (stream, number) not in self.failed:
+            track.on_their_way.add(number)
 
     def arrive(self, stream: Stream, number: int) -> None:
-        if number in self.arrived[stream]:
+        track = self.tracks[stream]
+        if track.has_arrived(number):
             self.duplicates[stream[0]] += 1
-        self.arrived[stream].setdefault(number, time.monotonic())
+            return
+        track.arrived.extend(bytes(max(number + 1 - len(track.arrived), 0)))
+        track.arrived[number] = True
+        self.arrivals += 1
+        if number < track.newest and stream != DOOMED:
+            self.reversals.append(f"{' of '.join(stream)}: number {track.newest} arrived before {number}")
+        track.newest = max(track.newest, number)
+        if number in track.on_their_way:
+            track.on_their_way.remove(number)
+            self._carried(stream, number)
 
     def supersede(self, stream: Stream, number: int) -> None:
         """A version stands for the earlier ones that it has replaced, but none may come after it."""
-        newest = max(self.arrived[stream], default=-1)
+        newest = self.tracks[stream].newest
         if number < newest:
             self.reversals.append(f"{' of '.join(stream)}: version {number} came after {newest}")
         for each in range(min(newest + 1, number), number + 1):
             self.arrive(stream, each)
 
-    def report(self, uri: str, result: str) -> None:
-        self.reports[uri] = result
-        stream, number = self.downlinks.get(uri, (None, 0))
-        if stream == DOOMED and result == "FAIL":
-            self.arrive(stream, number)
+    def fail(self, stream: Stream, number: int) -> None:
+        self.failed.add((stream, number))
+        self.tracks[stream].on_their_way.discard(number)
 
-    def _all_failed(self) -> set[tuple[Stream, int]]:
-        return self.failed | {sent for uri, sent in self.downlinks.items() if self.reports.get(uri) == "FAIL"}
+    def expect_report(self, uri: str, stream: Stream, number: int) -> None:
+        self.unreported[uri] = stream, number
+        self.tracks[stream].unreported += 1
+        if uri in self.reports:
+            self.report(uri, self.reports.pop(uri))
+
+    def report(self, uri: str, result: str) -> None:
+        if uri not in self.unreported:
+            if self.reports.get(uri) != "FAIL":
+                self.reports[uri] = result
+            return
+        stream, number = self.unreported.pop(uri)
+        self.tracks[stream].unreported -= 1
+        if result != "FAIL":
+            self.succeeded.add(hash(uri))
+        elif stream == DOOMED:
+            self.arrive(stream, number)
+        else:
+            self.fail(stream, number)
 
     def given_up(self) -> list[str]:
         """Every fault passes, so none is a reason to fail a message."""
-        return [
-            f"{' of '.join(stream)}: number {number} was reported as failed"
-            for stream, number in sorted(self._all_failed())
-            if stream != DOOMED
-        ] + [f"{path} was reported as failed" for path, own in self.results.items() if "FAIL" in own.values()]
+        names = [f"{' of '.join(stream)}: number {number}" for stream, number in sorted(self.failed)]
+        names += [uri for uri, said in self.reports.items() if said == "FAIL" and hash(uri) in self.succeeded]
+        names += [path for path, own in self.results.items() if "FAIL" in own.values()]
+        return [f"{name} was reported as failed" for name in names]
 
     def missing(self) -> list[str]:
-        failed = self._all_failed()
         lost = [
             f"{' of '.join(stream)}: number {number} was acknowledged, and neither arrived nor failed"
-            for stream, numbers in self.accepted.items()
-            for number in numbers
-            if number not in self.arrived[stream] and (stream, number) not in failed
+            for stream, track in self.tracks.items()
+            for number in sorted(track.on_their_way)
         ]
         lost += [
             f"{path} had {count} requests and {len(self.results[path])} results"
             for path, count in self.requests.items()
             if len(self.results[path]) < count  # A request that was repeated has more.
         ]
-        return lost + [
-            f"No reception report for {uri}" for uri in self.downlinks.keys() - self.reports.keys()
-        ]
+        return lost + [f"No reception report for {uri}" for uri in self.unreported]
 
     def disorder(self) -> list[str]:
-        return self.reversals + [
-            f"{' of '.join(stream)}: number {first} arrived before {second}"
-            for stream, numbers in self.arrived.items()
-            for first, second in pairwise(numbers)
-            if first > second and stream != DOOMED
-        ]
+        return self.reversals
 
-    def recovery(self, since: float) -> float | None:
-        """Seconds until every stream has carried a message that was accepted later. None until then."""
-        ends = []
-        for stream, numbers in self.accepted.items():
-            arrived = self.arrived[stream]
-            if not (fresh := [arrived[n] for n, at in numbers.items() if at > since and n in arrived]):
-                return None
-            ends.append(min(fresh))
-        return max(ends) - since if ends else None
+    def fault_ended(self) -> None:
+        self.fault_ended_at = self.recovered_at = time.monotonic()
+        self.lagging = {stream: track.accepted for stream, track in self.tracks.items()}
+
+    def needs_message(self, stream: Stream) -> bool:
+        """Whether the measure of recovery is waiting for this stream's sender."""
+        return self.lagging.get(stream) == self.tracks[stream].accepted
+
+    def _carried(self, stream: Stream, number: int) -> None:
+        if number > self.lagging.get(stream, number):
+            del self.lagging[stream]
+            self.recovered_at = time.monotonic()
+
+    def recovery(self) -> float | None:
+        """Seconds until every stream had carried a message accepted after the fault. None until then."""
+        return None if self.lagging else self.recovered_at - self.fault_ended_at
 
     def summary(self) -> list[str]:
-        counts: Counter[str] = Counter()
-        for (kind, _), numbers in self.accepted.items():
-            counts[kind] += len(numbers)
-        failures = len(self.failed) + sum(report == "FAIL" for report in self.reports.values())
-        lines = [
-            f"{kind:<10}{n:6} acknowledged{self.duplicates[kind]:5} duplicates" for kind, n in counts.items()
-        ]
-        return [*lines, f"{failures} reported as failed"]
+        rows = [(kind, n, self.duplicates[kind]) for kind, n in sorted(self.acknowledged.items())]
+        rows.append(("all but expiring", self.total, self.duplicates.total()))
+        return [f"{kind:<17}{n:10,} acknowledged{again:8,} duplicates" for kind, n, again in rows]

@@ -27,28 +27,43 @@ from vaeclient import Client, Credentials, Problem, Unreachable
 FAULTS = (aiohttp.ClientError, OSError, TimeoutError)
 OURSELVES = to("AS", "chaos")
 PLACE = configurations.Place()
+HANG = 20.0  # How long a hanging receiver keeps a request.
+EXPIRY = 0.5  # Of a downlink to the absent vehicle. No recovery can be measured as shorter.
+
+
+def _wake(future: asyncio.Future[None]) -> None:
+    if not future.done():
+        future.set_result(None)
 
 
 class World:
-    def __init__(self, apis: list[str], links: list[str], logins: dict[str, Credentials]) -> None:
+    def __init__(
+        self, ports: list[tuple[int, int]], logins: dict[str, Credentials], tokens: dict[str, str]
+    ) -> None:
+        self.web_ports, self.link_ports = zip(*ports, strict=True)
+        self.tokens = tokens  # For the bare parties.
+        apis, links = ([f"http://127.0.0.1:{n}" for n in own] for own in (self.web_ports, self.link_ports))
         # With no patience, `post` sees each attempt, and can time it and turn to the other web process.
         self.centres = [Client(logins["app"], api=api, patience=0) for api in apis]
         self.fleet = Client(logins["device"], api=apis[0], link=links, longest_pause=0.4)
         self.ledger = Ledger()
         self.mood = ""  # Of the receiver: hang, reset, 5xx or a status.
-        self.drop_one = False
+        self.to_drop: set[str] = set()  # The kinds of which the receivers are to lose one message.
+        self.complaints: list[str] = []
         self.sending = True
         self.turns: dict[Stream, list[str]] = {}  # The webhook-ids of changes that alternate, in order.
         self.vehicles: list[Any] = []
+        self.bulk_vehicles: list[Any] = []
+        self.servers: list[asyncio.Server] = []
+        self.resting: set[asyncio.Future[None]] = set()
         self.longest_wait = 0.0  # For an answer to a request or a frame.
 
     async def start(self) -> None:
         listener = socket.create_server(("127.0.0.1", 0))
         # After a reset, the server tries HTTP/2 once, which aiohttp would log with a traceback.
         logging.getLogger("aiohttp.server").disabled = True
-        self.server = await asyncio.get_running_loop().create_server(
-            web.Server(self._notified), sock=listener
-        )
+        loop = asyncio.get_running_loop()
+        self.servers.append(await loop.create_server(web.Server(self._notified), sock=listener))
         uri = self.uri = f"http://127.0.0.1:{listener.getsockname()[1]}/"
         location, _ = await self.post(
             SUBSCRIPTIONS, {"appSerId": "chaos", "serviceId": "37", "notifUri": uri}
@@ -71,17 +86,48 @@ class World:
     def waited(self, began: float) -> None:
         self.longest_wait = max(self.longest_wait, time.monotonic() - began)
 
+    def drops(self, kind: str) -> bool:
+        is_due = kind in self.to_drop
+        self.to_drop.discard(kind)
+        return is_due
+
+    def fault_ended(self) -> None:
+        self.ledger.fault_ended()
+        self._wake_all()
+
+    def stop_sending(self) -> None:
+        self.sending = False
+        self._wake_all()
+
+    def _wake_all(self) -> None:
+        for each in self.resting:
+            _wake(each)
+
+    async def rest(self, stream: Stream, seconds: float) -> None:
+        """Between two messages. A fault's end cuts it short, or it would count as the server's recovery."""
+        if self.ledger.needs_message(stream) or not self.sending:
+            return
+        loop = asyncio.get_running_loop()
+        self.resting.add(woken := loop.create_future())
+        timer = loop.call_later(seconds, _wake, woken)
+        try:
+            await woken
+        finally:
+            timer.cancel()
+            self.resting.remove(woken)
+
     async def send_doomed(self) -> None:
         """To a vehicle that never comes. Only beat, the broker and a worker together report that."""
+        self.ledger.open(DOOMED)
         for number in count():
             if not self.sending:
                 return
             uri, _ = await self.post(
-                self.deliveries, lambda: {"ueId": "nobody", "payload": "", "duration": from_now(2)}
+                self.deliveries, lambda: {"ueId": "nobody", "payload": "", "duration": from_now(EXPIRY)}
             )
-            self.ledger.downlinks[uri] = DOOMED, number
+            self.ledger.expect_report(uri, DOOMED, number)
             self.ledger.accept(DOOMED, number)
-            await asyncio.sleep(1)
+            await self.rest(DOOMED, 1)
 
     async def post(self, path: str, body: Any, method: str = "POST") -> tuple[str, Any]:
         while True:
@@ -99,7 +145,7 @@ class World:
         with contextlib.suppress(*FAULTS):
             body = await request.json()
             if self.mood == "hang":
-                await asyncio.sleep(20)
+                await asyncio.sleep(HANG)
             elif self.mood == "reset" and request.transport:
                 request.transport.abort()
             elif self.mood.isdecimal():
@@ -114,13 +160,11 @@ class World:
             case "SUCCESS" | "FAIL":
                 self.ledger.report(headers["Link"].partition(">")[0][1:], body)
             case {"ueId": ue_id, "payload": payload}:
-                if self.drop_one:
-                    self.drop_one = False
-                else:
+                if not self.drops("uplink"):
                     self.ledger.arrive(("uplink", ue_id), int(base64.b64decode(payload)))
             case {"delivSt": status, "msgId": msg_id} if status == FAILURE:
                 ue_id, number = msg_id.split()
-                self.ledger.failed.add((("msgin5g", ue_id), int(number)))
+                self.ledger.fail(("msgin5g", ue_id), int(number))
             case {"joinedUeIds": [ue_id]} | {"leftUeIds": [ue_id]}:
                 stream = "group", ue_id
                 self.ledger.arrive(stream, self._turn(stream, "leftUeIds" in body, headers["webhook-id"]))

@@ -25,9 +25,10 @@ from vaeclient import Vehicle as LibraryVehicle
 INTERVAL = 0.3  # Between two messages of one stream.
 MSGIN5G_INTERVAL = 0.9  # Each brings a report too. At INTERVAL, they fill two cores before any fault.
 STATE_INTERVAL = 2.0  # Each change of a configuration or a zone brings a frame and a notification.
+BESIDE_BULK = 4  # Intervals are so many times as long then, to leave the bulk load its CPU.
 STREAMS = {"message": "msgin5g", "pc5": "config"}  # By frame type, where the names differ.
 ACCEPTS = ["undelivered", "pc5", "zone"]
-MQTT_PATIENCE = 3.0  # A broker may lose a frame without a word.
+MQTT_PATIENCE = 1.0  # A broker may lose a frame without a word.
 
 
 class Traffic:
@@ -52,7 +53,7 @@ class Traffic:
         elif frame["type"] == "zone":
             self.has_zone = frame["active"]
         elif frame["type"] == "undelivered":
-            self.world.ledger.failed.add((("uplink", self.ue_id), int(frame["msgId"])))
+            self.world.ledger.fail(("uplink", self.ue_id), int(frame["msgId"]))
 
     async def _uplink(self, number: int) -> None:
         await self._insist(
@@ -61,13 +62,13 @@ class Traffic:
 
     async def _downlink(self, number: int) -> None:
         uri, _ = await self.world.post(self.world.deliveries, {"ueId": self.ue_id, "payload": b64(number)})
-        self.world.ledger.downlinks[uri] = ("downlink", self.ue_id), number
+        self.world.ledger.expect_report(uri, ("downlink", self.ue_id), number)
 
     async def _msgin5g(self, number: int) -> None:
         ends = {"oriAddr": OURSELVES, "destAddr": to("UE", self.ue_id), "msgId": f"{self.ue_id} {number}"}
         body = ends | {"payload": str(number), "stoAndFwInd": True, "delivStReqInd": True}
         if (await self.world.post(f"{DELIVER}as-message", body))[1].get("status") == "DELY_FAILED":
-            self.world.ledger.failed.add((("msgin5g", self.ue_id), number))
+            self.world.ledger.fail(("msgin5g", self.ue_id), number)
 
     async def _configure(self, number: int) -> None:
         body = {"ueId": self.ue_id, "serviceId": "37", "notifUri": self.world.uri}
@@ -96,12 +97,14 @@ class Traffic:
         async def stream(
             kind: str, send: Callable[[int], Awaitable[None]], interval: float = INTERVAL
         ) -> None:
+            interval *= BESIDE_BULK if self.world.bulk_vehicles else 1
+            self.world.ledger.open((kind, self.ue_id))
             for number in count():
                 if not self.world.sending:
                     return
                 await send(number)
                 self.world.ledger.accept((kind, self.ue_id), number)
-                await asyncio.sleep(random.uniform(0, 2 * interval))
+                await self.world.rest((kind, self.ue_id), random.uniform(0, 2 * interval))
 
         await self.ready.wait()
         await asyncio.gather(
@@ -177,13 +180,10 @@ class MqttVehicle(Traffic):
         self.client.on_subscribe = lambda *_: take({"type": "closed"})
         self.client.on_message = lambda _, __, message: take(json.loads(message.payload))
         self.client.loop_start()
+        registering = asyncio.create_task(self._keep_registered())
         try:
             while True:
-                try:
-                    frame = await asyncio.wait_for(frames.get(), None if self.ready.is_set() else 1)
-                except TimeoutError:
-                    await self._register()
-                    continue
+                frame = await frames.get()
                 if frame["type"] == "closed":
                     self.ready.clear()
                     await asyncio.sleep(0.2)
@@ -193,7 +193,15 @@ class MqttVehicle(Traffic):
                 else:
                     await self._receive(frame)
         finally:
+            registering.cancel()
             self.client.loop_stop()
+
+    async def _keep_registered(self) -> None:
+        """By the clock: a link that has taken the vehicle over sends downlinks, and so leaves no silence."""
+        while True:
+            await asyncio.sleep(MQTT_PATIENCE)
+            if not self.ready.is_set():
+                await self._register()
 
     def drop(self) -> None:
         with contextlib.suppress(AttributeError, OSError):
@@ -217,9 +225,9 @@ class MqttVehicle(Traffic):
             answer.set_result(frame)
 
     async def _insist(self, frame: dict[str, Any]) -> None:
+        name = str(next(self.ids))  # The same for each repeat, so that a slow answer counts too.
         while True:
             await self.ready.wait()
-            name = str(next(self.ids))
             self.answers[name] = asyncio.get_running_loop().create_future()
             with contextlib.suppress(OSError):
                 await self._write(frame | {"id": name})
@@ -228,5 +236,5 @@ class MqttVehicle(Traffic):
                     break
                 if answer["problem"]["status"] != 503 and self.ready.is_set():
                     raise RuntimeError(answer)
-            await asyncio.sleep(0.2)
+                await asyncio.sleep(0.2)
         del self.answers[name]

@@ -1,8 +1,26 @@
 """The chaos run's check must be able to fail."""
 
+import asyncio
+import contextlib
+import json
+import os
+import random
+import socket
+from types import SimpleNamespace
+from unittest.mock import Mock
+
 import pytest
 
+from benchmarks import load
+from benchmarks.chaos import bulk, vehicles
+from benchmarks.chaos.course import Course, limit_for
+from benchmarks.chaos.flood import Flood
 from benchmarks.chaos.ledger import Ledger
+from benchmarks.chaos.network import ports_of
+from benchmarks.chaos.parties import World
+from benchmarks.stage import until
+from tests.support.relay import Relay
+from vaeclient import Credentials
 
 pytestmark = pytest.mark.any_mode
 
@@ -26,14 +44,14 @@ def test_repeats_are_counted_and_are_no_fault():
 
 def test_dropped_message_is_found_unless_it_was_reported_as_failed():
     ledger = ledger_with(0, 2)
-    ledger.downlinks["uri"] = (STREAM, 1)
+    ledger.expect_report("uri", STREAM, 1)
 
     assert len(ledger.missing()) == 2
     ledger.report("uri", "SUCCESS")
     assert ledger.missing() == [
         "downlink of car-1: number 1 was acknowledged, and neither arrived nor failed"
     ]
-    ledger.report("uri", "FAIL")
+    ledger.fail(STREAM, 1)
     assert ledger.missing() == []
 
 
@@ -43,7 +61,7 @@ def test_swapped_messages_are_found():
 
 def test_message_that_a_passing_fault_made_fail_is_found():
     ledger = ledger_with(0, 2)
-    ledger.downlinks["uri"] = (STREAM, 1)
+    ledger.expect_report("uri", STREAM, 1)
     ledger.report("uri", "FAIL")
 
     assert ledger.given_up() == ["downlink of car-1: number 1 was reported as failed"]
@@ -66,3 +84,157 @@ def test_request_without_a_result_or_with_a_failure_is_found():
 
     assert ledger.missing() == ["/a had 2 requests and 1 results"]
     assert ledger.given_up() == ["/a was reported as failed"]
+
+
+def test_failure_is_found_if_it_overtakes_the_201_or_follows_a_success():
+    ledger = ledger_with(0, 1, 2)
+    ledger.report("early", "FAIL")
+    ledger.expect_report("early", STREAM, 0)
+    ledger.expect_report("late", STREAM, 1)
+    for result in ("SUCCESS", "FAIL", "SUCCESS"):
+        ledger.report("late", result)
+
+    assert ledger.given_up() == [
+        "downlink of car-1: number 0 was reported as failed",
+        "late was reported as failed",
+    ]
+
+
+def test_recovery_waits_for_a_new_message_on_every_stream():
+    ledger, other = ledger_with(0, 1), ("uplink", "car-1")
+    ledger.open(other)
+    ledger.fault_ended()
+
+    ledger.arrive(other, 0)
+    ledger.accept(other, 0)
+    ledger.arrive(STREAM, 2)
+    ledger.accept(STREAM, 3)
+    assert ledger.recovery() is None
+    ledger.arrive(STREAM, 3)
+    assert ledger.recovery() > 0
+
+
+def test_every_kill_has_five_seconds():
+    assert [limit_for(name) for name in ("kill -9 everything", "kill -9 web under full load")] == [5, 5]
+
+
+def test_201_without_a_row_is_found():
+    flood = Flood()
+    flood.accepted = {"a", "b"}
+
+    assert flood.missing(["b", "c"]) == ["Delivery a got a 201, and has no row"]
+
+
+@pytest.fixture
+def world():
+    return World([(1, 2)], dict.fromkeys(["app", "device"], Credentials("id", "secret")), {})
+
+
+def notify(world, body, link=""):
+    receiver = bulk.Receiver(world)
+    receiver.connection_made(Mock())
+    receiver.data_received(load.post("/", body).replace(b"Host", f"Link: <{link}>\r\nHost".encode()))
+
+
+@pytest.mark.parametrize(("drop", "mood"), [({bulk.UP}, ""), (set(), "404"), (set(), "reset")])
+def test_bulk_uplink_that_the_receiver_did_not_take_is_found(world, drop, mood):
+    world.to_drop, world.mood = set(drop), mood
+    for number in range(2):
+        world.ledger.accept((bulk.UP, "car"), number)
+        notify(world, {"ueId": "car", "payload": bulk.payload(number)})
+        world.mood = ""
+
+    assert world.ledger.missing() == [
+        "bulk uplink of car: number 0 was acknowledged, and neither arrived nor failed"
+    ]
+
+
+def test_bulk_downlinks_that_are_swapped_unreported_or_failed_are_found(world):
+    vehicle, ledger = bulk.BulkVehicle(world, "car", "/", 1), world.ledger
+    for number in range(3):
+        ledger.expect_report(f"/{number}", (bulk.DOWN, "car"), number)
+        ledger.accept((bulk.DOWN, "car"), number)
+
+    for number in (0, 2, 1):
+        vehicle.record({"type": "downlink", "payload": bulk.payload(number)})
+    notify(world, "SUCCESS", "/0")
+    notify(world, "FAIL", "/1")
+
+    assert ledger.disorder() == ["bulk downlink of car: number 2 arrived before 1"]
+    assert ledger.missing() == ["No reception report for /2"]
+    assert ledger.given_up() == ["bulk downlink of car: number 1 was reported as failed"]
+
+
+def test_bulk_stream_stops_while_its_window_has_not_arrived(world):
+    async def acknowledged(number):
+        return True
+
+    async def scenario():
+        sending = asyncio.create_task(
+            bulk.BulkVehicle(world, "car", "/", 1).stream(STREAM, acknowledged, 1e6)
+        )
+        await until(lambda: world.ledger.total >= bulk.WINDOW, 5)
+        await asyncio.sleep(0.02)
+        sending.cancel()
+
+    asyncio.run(scenario())
+
+    assert world.ledger.total == bulk.WINDOW
+
+
+def test_run_that_does_not_reach_its_count_fails_after_every_fault(world, monkeypatch):
+    monkeypatch.setattr("benchmarks.chaos.course.LONGEST_CALM", 0)
+    chance = random.Random(1)
+    chance.uniform = lambda *_: 0
+    course = Course(world, chance, messages=5, rate=1e9)
+
+    asyncio.run(course.run([(name, lambda *_: asyncio.sleep(0)) for name in "ab"]))
+
+    assert (course.recoveries.keys(), world.complaints) == ({"a", "b"}, ["Only 0 of 5 were acknowledged"])
+
+
+def test_mqtt_vehicle_repeats_its_register_while_downlinks_keep_coming(world, monkeypatch):
+    monkeypatch.setattr(vehicles, "MQTT_PATIENCE", 0.05)
+    vehicle = vehicles.MqttVehicle(world, "car", 1)
+    client = vehicle.client = Mock()
+    downlink = SimpleNamespace(payload=json.dumps({"type": "downlink", "id": "d-1", "payload": "MA=="}))
+
+    def has_registered_twice():
+        client.on_message(None, None, downlink)
+        return sum('"register"' in call.args[1] for call in client.publish.call_args_list) >= 2
+
+    async def scenario():
+        connection = asyncio.create_task(vehicle.stay_connected())
+        await asyncio.sleep(0)
+        await until(has_registered_twice, 5)
+        connection.cancel()
+
+    asyncio.run(scenario())
+
+
+def test_partition_holds_up_only_the_chosen_clients_until_it_is_healed():
+    with contextlib.ExitStack() as stack:
+        service = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+        service.settimeout(5)
+        relay = stack.enter_context(contextlib.closing(Relay(f"tcp://127.0.0.1:{service.getsockname()[1]}")))
+
+        def connect():
+            near = stack.enter_context(socket.create_connection(("127.0.0.1", relay.port)))
+            far = stack.enter_context(service.accept()[0])
+            near.sendall(b"0")
+            assert far.recv(1) == b"0"
+            return near, far
+
+        (cut, cut_far), (other, other_far) = connect(), connect()
+        assert cut.getsockname()[1] in ports_of([os.getpid()])
+
+        with relay.partition(lambda: {cut.getsockname()[1]}):
+            cut.sendall(b"1")
+            other.sendall(b"2")
+            assert other_far.recv(1) == b"2"
+            cut_far.settimeout(0.05)
+            with pytest.raises(TimeoutError):
+                cut_far.recv(1)
+
+        cut_far.settimeout(5)
+        assert cut_far.recv(1) == b"1"
