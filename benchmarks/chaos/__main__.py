@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import traceback
 from pathlib import Path
 
 import uvloop
@@ -93,7 +94,10 @@ def main(options: argparse.Namespace) -> int:
         folder = Path(name)
         site = Production(folder) if options.mode == "production" else Embedded(folder, options.disk)
         with contextlib.closing(site):
-            complaints = uvloop.run(run(site, options))
+            try:
+                complaints = uvloop.run(run(site, options))
+            except Exception:  # The servers' logs are needed most then.
+                complaints = [f"The run broke off.\n{traceback.format_exc()}"]
         logs = "".join(log.read_text() for log in folder.glob("*.log"))
     if complaints is None:
         return NONE_PICKED

@@ -72,6 +72,9 @@ class Course:
             f"longest wait for an answer {world.longest_wait:4.1f} s; last: {', '.join(sorted(last))}",
             flush=True,
         )
+        if took is None:
+            unanswered = sum(map(ledger.needs_message, ledger.lagging))
+            print(f"  {len(ledger.lagging)} streams lag, and {unanswered} of them had nothing acknowledged")
         if took is None or took > limit_for(name):
             world.complaints.append(f"No recovery within {limit_for(name):g} s after: {name}")
         if name.startswith(("silent", "forgotten", "cut off")) and world.longest_wait > ANSWER:

@@ -221,6 +221,10 @@ class MqttVehicle(Traffic):
             await self._write({"type": "ack", "id": frame["id"]})
         elif (frame["type"], frame.get("id")) == ("ack", "r"):
             self.ready.set()
+        elif frame["type"] == "error" and frame["problem"]["status"] == 401:
+            if self.ready.is_set():  # One that only listens would never have learnt of it.
+                self.world.complaints.append(f"{self.ue_id} lost its registration, and got no `closed`")
+            self.ready.clear()
         elif (answer := self.answers.get(frame.get("id", ""))) and not answer.done():
             answer.set_result(frame)
 
@@ -235,6 +239,6 @@ class MqttVehicle(Traffic):
                 if answer["type"] == "ack":
                     break
                 if answer["problem"]["status"] != 503 and self.ready.is_set():
-                    raise RuntimeError(answer)
+                    self.world.complaints.append(f"{self.ue_id} was answered {answer}")
                 await asyncio.sleep(0.2)
         del self.answers[name]

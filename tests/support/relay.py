@@ -1,5 +1,6 @@
 """Stands between the server and a service, so that a fault touches nobody else."""
 
+import select
 import socket
 import threading
 from contextlib import contextmanager, suppress
@@ -31,23 +32,27 @@ class Relay:
 
     def _accept(self):
         with suppress(OSError):
-            while near := self.listener.accept()[0]:
-                if self.silent:
-                    self.forgotten.add(near)
-                elif self._hold([near]):
-                    threading.Thread(target=self._join_when_healed, args=[near], daemon=True).start()
-                elif self.down or not self._join(near):
-                    near.close()
+            while arrivals := [self.listener.accept()[0]]:
+                while self.cut_ports and _is_readable(self.listener):  # One look-up then serves them all.
+                    arrivals.append(self.listener.accept()[0])
+                held = self._hold(arrivals)
+                for near in arrivals:
+                    if self.silent:
+                        self.forgotten.add(near)
+                    elif near in held:
+                        threading.Thread(target=self._join_when_healed, args=[near], daemon=True).start()
+                    elif self.down or not self._join(near):
+                        near.close()
 
     def _hold(self, sockets):
-        """Those that are cut off. Returns whether there are any."""
+        """Holds up those that are cut off, and returns them."""
         held, cut_ports = self.held, self.cut_ports
         if not cut_ports:
-            return False
+            return set()
         ports = cut_ports()
         found = {each for each in sockets if _peer_port(each) in ports}
         held |= found
-        return bool(found)
+        return found
 
     def _join_when_healed(self, near):
         self.healed.wait()
@@ -129,6 +134,12 @@ class Relay:
         for each in [self.listener, *self.sockets, *self.forgotten]:
             _cut(each)
             each.close()
+
+
+def _is_readable(listener):
+    poll = select.poll()
+    poll.register(listener, select.POLLIN)
+    return bool(poll.poll(0))
 
 
 def _peer_port(connection):
