@@ -64,6 +64,7 @@ VAE_RETENTION = env.seconds("VAE_RETENTION", 7 * 24 * 3600)
 VAE_RETENTION_SUCCESS = min(env.seconds("VAE_RETENTION_SUCCESS", 24 * 3600), VAE_RETENTION)
 VAE_POSITION_MAX_AGE = env.seconds("VAE_POSITION_MAX_AGE", 300)
 VAE_POSITION_RETENTION = env.seconds("VAE_POSITION_RETENTION", 7 * 24 * 3600)
+VAE_COMPACT_AFTER = env.seconds("VAE_COMPACT_AFTER", 60)
 VAE_PURGE_INTERVAL = env.seconds("VAE_PURGE_INTERVAL", 60)
 
 # For each client. Its own fields of the same names come first.

@@ -73,8 +73,8 @@ def _destination(url: str) -> str:
     return "its client's WebSocket" if url.startswith(SOCKET) else without_password(url)
 
 
-def requests_of(notification: Notification, what: str) -> Iterator[Event]:
-    url = page_url(Notification, notification.pk)
+def requests_of(notification: Notification, what: str, url: str = "") -> Iterator[Event]:
+    url = url or page_url(Notification, notification.pk)
     yield Event(notification.created_at, f"{what} queued for {_destination(notification.url)}", url=url)
     attempts = Attempt.objects.filter(notification=notification)
     shown = list(attempts.order_by("-pk")[:LISTED])
@@ -99,12 +99,14 @@ def requests_of(notification: Notification, what: str) -> Iterator[Event]:
             )
 
 
-def of_notification(notification: Notification) -> Story:
+def of_notification(notification: Notification, url: str = "") -> Story:
+    """`url` is its page, if it has left the outbox."""
+    url = url or page_url(Notification, notification.pk)
     payload = content_of(notification) or notification.body.encode()
     uplink = notification.kind == "uplink"
     title = f"Uplink from {notification.subject}" if uplink else f"Notification ({notification.kind})"
-    events = list(requests_of(notification, "Uplink" if uplink else "Notification"))
-    return Story(f"{title}, {notification}", page_url(Notification, notification.pk), events, payload)
+    events = list(requests_of(notification, "Uplink" if uplink else "Notification", url))
+    return Story(f"{title}, {notification}", url, events, payload)
 
 
 def audit_events(model: Any, pk: object) -> Iterator[Event]:

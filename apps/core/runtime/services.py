@@ -6,7 +6,7 @@ from apps.core.runtime.models import Change, Heartbeat, Purge
 
 
 def purge_changes() -> int:
-    return delete_batch(Change.objects.filter(at__lt=ago(3600)))
+    return delete_batch(Change.objects.filter(at__lt=ago(3600)).order_by("at"))
 
 
 def purge_heartbeats() -> int:

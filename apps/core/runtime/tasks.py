@@ -5,6 +5,7 @@ from typing import Any
 
 from celery import signals
 from django.conf import settings
+from django.db import connection
 
 from apps.core.runtime.background import housekeeping, sweeps
 from apps.core.runtime.models import Purge
@@ -25,11 +26,20 @@ def expire() -> None:
 
 @sweeps.sweep("runtime.purge", every=settings.VAE_PURGE_INTERVAL)
 def purge() -> None:
-    started = time.monotonic()
-    count = housekeeping.purge.run(sweeps.stopping.is_set)
-    Purge.objects.create(seconds=round(time.monotonic() - started, 2), removed=count)
-    if count:
-        logger.info("Purged %d old records", count)
+    seconds = housekeeping.purge.budget
+    while seconds >= housekeeping.purge.budget:  # A backlog does not wait for the next interval.
+        started = time.monotonic()
+        count = housekeeping.purge.run(sweeps.stopping.is_set, _call_another_worker)
+        seconds = time.monotonic() - started
+        Purge.objects.create(seconds=round(seconds, 2), removed=count)
+        if count:
+            logger.info("Purged %d old records", count)
+
+
+def _call_another_worker() -> None:
+    """Beat's task reaches only one. A worker that is purging already drops this one."""
+    if connection.vendor == "postgresql":  # SQLite has one writer at a time.
+        sweeps.start("runtime.purge")
 
 
 @signals.worker_ready.connect

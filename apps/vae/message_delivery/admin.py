@@ -8,12 +8,14 @@ from django.utils.html import format_html
 from apps.core.devices.admin import DeliveryAdmin
 from apps.core.devices.models import Delivery
 from apps.core.devices.services.known_areas import is_known
-from apps.core.outbox.admin import NotifiedPage
+from apps.core.outbox.admin import ArchivePage, NotifiedPage
+from apps.core.outbox.models import Notification
 from apps.core.runtime.adminkit import ReadOnlyPage, trace_link, without_password
 from apps.core.sbi.admin import STATE_FILTER, ResourcePage
-from apps.vae.message_delivery import hazards
+from apps.vae.message_delivery import delivered, hazards
 from apps.vae.message_delivery.map.sending import NOWHERE
 from apps.vae.message_delivery.models import (
+    DeliveredUplink,
     DownlinkMessageDelivery,
     PendingWithdrawal,
     RelayedMessage,
@@ -61,6 +63,17 @@ class SubscriptionAdmin(NotifiedPage):
     @admin.display(description="notifUri")
     def notif_uri(self, subscription: Subscription) -> str:
         return without_password(subscription.data["notifUri"])
+
+
+@admin.register(DeliveredUplink)
+class DeliveredUplinkAdmin(ArchivePage):
+    empty_hint = "An uplink moves here from Notifications a minute or two after its subscriber has taken it."
+
+    def as_notification(self, row: DeliveredUplink) -> Notification:
+        return delivered.as_notification(row)
+
+    def send_again(self, rows: QuerySet[DeliveredUplink]) -> int:
+        return delivered.replay(rows)
 
 
 @admin.register(UndeliveredUplink)

@@ -13,20 +13,34 @@ class MessageDeliveryConfig(ApiConfig):
     outbound = ["frames.DOWNLINK", "frames.UNDELIVERED", "frames.WITHDRAW", "frames.RELAYED"]
     v1ae = {"message-info": "v1ae.message", "service-discovery-info": "v1ae.service_discovery"}
     notification_kinds = {"v1ae downlink": "v1ae.DOWNLINK_STYLE", "v1ae report": "v1ae.REPORT_STYLE"}
+    archives = ["message_delivery.DeliveredUplink"]
     on_end = [
         ("message_delivery.DownlinkMessageDelivery", "withdrawals.after_delivery"),
         ("message_delivery.RelayedMessage", "withdrawals.after_delivery"),
         ("message_delivery.Subscription", "withdrawals.after_subscription"),
     ]
     expiry = ["uplink_ids.tell_vehicles"]
-    purge = ["uplink_ids.purge_uplink_ids", "hazards.purge_shapes", "denms.purge_sent"]
-    erasure = ["uplink_ids.erase_uplink_ids", "v1ae.erase_reports", "relay.erase_relayed"]
+    purge = [
+        "uplink_ids.purge_uplink_ids",
+        "hazards.purge_shapes",
+        "denms.purge_sent",
+        "compaction.compact_uplinks",
+        "delivered.purge_delivered",
+    ]
+    erasure = [
+        "delivered.erase_delivered",
+        "uplink_ids.erase_uplink_ids",
+        "v1ae.erase_reports",
+        "relay.erase_relayed",
+    ]
     menu = [
         MenuEntry("V2X", "Subscriptions", "message_delivery.Subscription", "rss_feed"),
         MenuEntry("V2X", "Downlink deliveries", "message_delivery.DownlinkMessageDelivery", "download"),
+        MenuEntry("Outbox", "Delivered uplinks", "message_delivery.DeliveredUplink", "upload"),
     ]
     traffic = {"uplinks": "console.UPLINKS", "downlinks": "console.DOWNLINKS"}
     map_layers = ["map.views.HAZARDS"]
+    trace = ["console.delivered_uplinks"]
     stories = {
         "message_delivery.DownlinkMessageDelivery": "console.of_downlink",
         "message_delivery.RelayedMessage": "console.of_relayed",

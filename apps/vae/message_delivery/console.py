@@ -6,18 +6,34 @@ from django.apps import apps
 from django.db.models import Count, Q
 
 from apps.console.services import Traffic
-from apps.console.trace.stories import LISTED, Event, Story, general_story
+from apps.console.trace.search import newest
+from apps.console.trace.stories import LISTED, Event, Story, general_story, of_notification
 from apps.core.devices import addresses, wording
 from apps.core.devices.models import Delivery, Result
 from apps.core.devices.services import inbox
-from apps.core.outbox.models import Notification
+from apps.core.outbox.models import WEBHOOK_ID, Notification
 from apps.core.runtime.adminkit import page_url
-from apps.vae.message_delivery.models import DownlinkMessageDelivery, Withdrawal
+from apps.core.sbi.admin import last_uuid
+from apps.vae.message_delivery import delivered
+from apps.vae.message_delivery.models import DeliveredUplink, DownlinkMessageDelivery, Withdrawal
 
 UPLINKS = Traffic("uplink", Notification, {"kind": "uplink"})
 DOWNLINKS = Traffic(
     "downlink", Delivery, {"kind": DownlinkMessageDelivery._meta.label_lower}, DownlinkMessageDelivery
 )
+
+
+def delivered_uplinks(term: str) -> Iterator[Story]:
+    rows = DeliveredUplink.objects.select_related("receiver")
+    found = newest(rows.filter(subject=term))
+    if match := WEBHOOK_ID.fullmatch(term):
+        found += rows.filter(pk=int(match[1]), nonce=match[2])
+    if uid := last_uuid(term):
+        found += newest(rows.filter(resource=uid))
+    for uplink in found:
+        story = of_notification(delivered.as_notification(uplink), page_url(DeliveredUplink, uplink.pk))
+        story.named = str(uplink) == term
+        yield story
 
 
 def of_undelivered(delivery: Delivery, ue_id: str) -> Story:

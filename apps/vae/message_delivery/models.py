@@ -1,13 +1,19 @@
+import base64
 from typing import Any
 
 from django.db import models
 from django.utils import timezone
 
+from apps.core.clients.models import Client
 from apps.core.devices.models import Delivery
+from apps.core.outbox.models import Receiver, webhook_id
 from apps.core.runtime.background.errands import Errand
 from apps.core.sbi.models import Resource
 
 SUBSCRIPTIONS = "/vae-message-delivery/v1/subscriptions"
+# How an uplink's body begins. It takes the API root, the subscription's id, ueId, serviceId and payload.
+UPLINK_START = '{"resourceUri":"%s' + SUBSCRIPTIONS + '/%s","ueId":"%s","serviceId":"%s","payload":"%s"'
+USUAL_RESULT = "HTTP 204 No Content"
 
 
 class Subscription(Resource):
@@ -127,6 +133,51 @@ class SentDenm(models.Model):
 
     def __str__(self) -> str:
         return self.action
+
+
+class DeliveredUplink(models.Model):
+    """A sent notification of an uplink, in a third of the space. It has the id that it had in the outbox."""
+
+    # The widest columns come first, so that PostgreSQL pads none.
+    id = models.BigAutoField(primary_key=True)  # SQLite needs no index for a key of this type.
+    ended_at = models.DateTimeField("delivered at")
+    took = models.BigIntegerField()  # Microseconds, from when it was stored.
+    client = models.ForeignKey(
+        Client, models.DO_NOTHING, db_constraint=False, db_index=False, related_name="+"
+    )
+    # Never empty. The option makes joins keep a row whose receiver is gone.
+    receiver = models.ForeignKey(
+        Receiver, models.DO_NOTHING, db_constraint=False, db_index=False, null=True, related_name="+"
+    )
+    resource = models.ForeignKey(
+        Resource, models.DO_NOTHING, db_constraint=False, db_index=False, related_name="+"
+    )
+    attempts = models.PositiveIntegerField()
+    priority = models.PositiveSmallIntegerField()
+    nonce = models.TextField()
+    subject = models.TextField("ueId")
+    service_id = models.TextField("serviceId")  # As it is written in JSON.
+    api_root = models.TextField()  # The setting may change, and the body must not.
+    rest = models.TextField()  # Of the body, after the payload.
+    unusual_result = models.TextField(blank=True)
+    payload = models.BinaryField()
+
+    class Meta:
+        default_permissions = ()  # Those for notifications apply.
+        indexes = [
+            models.Index(fields=["subject"], name="delivered_uplink_from"),
+            models.Index(fields=["resource"], name="delivered_uplink_for"),
+            models.Index(fields=["ended_at"], name="delivered_uplink_ended"),
+        ]
+
+    def __str__(self) -> str:
+        return webhook_id(self.pk, self.nonce)
+
+    @property
+    def body(self) -> str:
+        payload = base64.b64encode(self.payload).decode()
+        start = UPLINK_START % (self.api_root, self.resource_id, self.subject, self.service_id, payload)
+        return start + self.rest
 
 
 class UplinkId(models.Model):

@@ -129,4 +129,4 @@ def erase_uplink_ids(ue_id: str) -> int:
 
 
 def purge_uplink_ids() -> int:
-    return delete_batch(UplinkId.objects.filter(expires_at__lt=timezone.now()))
+    return delete_batch(UplinkId.objects.filter(expires_at__lt=timezone.now()).order_by("expires_at"))

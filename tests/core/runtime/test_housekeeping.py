@@ -1,10 +1,13 @@
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
 import pytest
-from django.db import connection
+from django.db import connection, transaction
 
 from apps.core.outbox.models import Notification
 from apps.core.outbox.services import purge_sent
 from apps.core.runtime import services
-from apps.core.runtime.background import housekeeping
+from apps.core.runtime.background import housekeeping, strides
 from apps.core.runtime.models import Change
 from tests.support.parties import from_now
 from tests.support.waiting import eventually
@@ -45,6 +48,51 @@ def test_row_that_changes_after_it_was_picked_is_spared(db):
     batch.delete()
 
     assert list(Change.objects.all()) == [changed]
+
+
+def test_batches_grow_and_miss_no_row_among_those_of_the_same_time(db, monkeypatch):
+    monkeypatch.setitem(strides.SHORT, connection.vendor, 60)
+    times = [housekeeping.ago(7200 + n) for n in range(3)]
+    Change.objects.bulk_create(Change(topic="areas", at=times[n % 3]) for n in range(1800))
+    chore, counts = housekeeping.Chore(budget=60), []
+    chore.step(lambda: counts.append(services.purge_changes()) or counts[-1])
+
+    chore.run()
+
+    assert (counts, Change.objects.count()) == ([500, 1000, 300], 0)
+
+
+def test_each_query_of_a_step_keeps_its_own_place(db):
+    for topic, age in (("areas", 10), ("token", 20)):
+        Change.objects.bulk_create(Change(topic=topic, at=housekeeping.ago(age)) for _ in range(600))
+    chore, rows = housekeeping.Chore(budget=60), Change.objects.order_by("at")
+    chore.step(lambda: sum(housekeeping.delete_batch(rows.filter(topic=each)) for each in ("areas", "token")))
+
+    assert chore.run() == 1200
+
+
+def test_chore_says_when_it_is_behind(monkeypatch):
+    monkeypatch.setattr(housekeeping, "BEHIND", 0)
+    chore, counts, calls = housekeeping.Chore(budget=60), [housekeeping.BATCH, 1, 1], []
+    chore.step(lambda: counts.pop(0))
+
+    for _ in range(2):
+        chore.run(behind=lambda: calls.append(len(counts)))
+
+    assert calls == [2]
+
+
+@pytest.mark.skipif(connection.vendor != "postgresql", reason="SQLite has one writer at a time.")
+def test_second_worker_takes_other_rows_without_waiting(transactional_db):
+    Change.objects.bulk_create(Change(topic="areas", at=housekeeping.ago(7200)) for _ in range(700))
+
+    def second():
+        with closing(connection):
+            return services.purge_changes()
+
+    with ThreadPoolExecutor() as pool, transaction.atomic():
+        assert services.purge_changes() == housekeeping.BATCH
+        assert pool.submit(second).result(30) == 700 - housekeeping.BATCH
 
 
 def test_failing_step_does_not_stop_the_others(caplog):
