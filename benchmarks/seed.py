@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 
 from django.conf import settings
 from django.db import connection, transaction
+from django.db.models import Max
 from django.utils import timezone
 
 from apps.core.devices.models import Delivery, Device, Receipt
@@ -20,6 +21,7 @@ URL = "http://127.0.0.1/"
 def main(table: str, count: int, days_ago: float = 0) -> None:
     owners = list(Subscription.objects.values_list("pk", "client"))
     last = timezone.now() - timedelta(days=days_ago)
+    answered = Receipt.objects.aggregate(last=Max("delivery"))["last"] or 0
     if table == "notifications":
         Receiver.objects.get_or_create(pk=1, defaults={"client_id": owners[0][1], "url": URL})
 
@@ -52,7 +54,7 @@ def main(table: str, count: int, days_ago: float = 0) -> None:
         "notifications": (Notification, notification),
         "receipts": (
             Receipt,
-            lambda n: {"delivery_id": n + 1, "ue_id": f"car-{n % 10_000}", "at": time_of(n)},
+            lambda n: {"delivery_id": answered + n + 1, "ue_id": f"car-{n % 10_000}", "at": time_of(n)},
         ),
         "devices": (Device, lambda n: {"ue_id": f"car-{n}", "client_id": owners[0][1]}),
     }[table]

@@ -31,23 +31,28 @@ COPIED = (
     "subject",
 )
 PATH_LENGTH = len(f"{SUBSCRIPTIONS}/") + 36
-_COLUMNS = ", ".join(field.column for field in DeliveredUplink._meta.fields)
+_COLUMNS = ", ".join(field.attname for field in DeliveredUplink._meta.fields)
 
 # As `_packed` does it. The pattern admits only the base64 that encoding gives back, on which `decode` cannot
 # fail. OFFSET 0 has each value worked out once, and IS TRUE gets a hash whatever the planner expects.
+# It compares and cuts bytes, since counting characters would add half to its time.
 _MOVE = f"""
 WITH fit AS (
     SELECT row_address, {", ".join(COPIED)},
         extract(epoch FROM ended_at - created_at) * 1000000 AS took,
         CASE result WHEN %s THEN '' ELSE result END AS unusual_result,
-        api_root, service_id, substr(body, length(start) + 1) AS rest, decode(encoded, 'base64') AS payload
+        api_root, service_id, decode(encoded, 'base64') AS payload,
+        convert_from(substr(whole, length(start) + 1), 'UTF8') AS rest
     FROM ({{sent}} FOR UPDATE OF {Notification._meta.db_table} SKIP LOCKED) sent,
-    LATERAL (SELECT string_to_array(body, '"') AS word OFFSET 0) split,
+    LATERAL (SELECT string_to_array(body, '"') AS word, convert_to(body, 'UTF8') AS whole OFFSET 0) split,
     LATERAL (
         SELECT left(word[4], -{PATH_LENGTH}) AS api_root, word[12] AS service_id, word[16] AS encoded
     ) part,
-    LATERAL (SELECT format(%s, api_root, resource_id, subject, service_id, encoded) AS start OFFSET 0) rebuilt
-    WHERE starts_with(body, start) AND octet_length(encoded) %% 4 = 0
+    LATERAL (
+        SELECT convert_to(format(%s, api_root, resource_id, subject, service_id, encoded), 'UTF8') AS start
+        OFFSET 0
+    ) rebuilt
+    WHERE substr(whole, 1, length(start)) = start AND octet_length(encoded) %% 4 = 0
         AND encoded COLLATE "C" ~ '^[A-Za-z0-9+/]*([AQgw]==|[AEIMQUYcgkosw048]=)?$'
     LIMIT %s
 ), gone AS (
@@ -103,7 +108,7 @@ def _move_in_database(rows: QuerySet[Notification], size: int) -> tuple[int, dat
 
 def _move_in_python(rows: QuerySet[Notification], size: int) -> tuple[int, datetime | None]:
     """SQLite has no base64. The work is done before the transaction, which holds up every other writer."""
-    with closing(rows.values(*COPIED, "created_at", "result", "body").iterator(size)) as found:  # type: ignore[type-var]
+    with closing(rows.values(*COPIED, "created_at", "result", "body").iterator(size)) as found:
         packed = list(islice(filter(None, map(_packed, found)), size))
     if not packed:
         return 0, None

@@ -1,6 +1,7 @@
 """Its lines on the dashboard, and its stories in the trace."""
 
 from collections.abc import Iterator
+from uuid import UUID
 
 from django.apps import apps
 from django.db.models import Count, Q
@@ -29,7 +30,7 @@ def delivered_uplinks(term: str) -> Iterator[Story]:
     if match := WEBHOOK_ID.fullmatch(term):
         found += rows.filter(pk=int(match[1]), nonce=match[2])
     if uid := last_uuid(term):
-        found += newest(rows.filter(resource=uid))
+        found += newest(rows.filter(resource=UUID(uid)))
     for uplink in found:
         story = of_notification(delivered.as_notification(uplink), page_url(DeliveredUplink, uplink.pk))
         story.named = str(uplink) == term

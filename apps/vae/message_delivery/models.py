@@ -136,7 +136,7 @@ class SentDenm(models.Model):
 
 
 class DeliveredUplink(models.Model):
-    """A sent notification of an uplink, in a third of the space. It has the id that it had in the outbox."""
+    """A sent notification of an uplink, in less space. It has the id that it had in the outbox."""
 
     # The widest columns come first, so that PostgreSQL pads none.
     id = models.BigAutoField(primary_key=True)  # SQLite needs no index for a key of this type.

@@ -12,7 +12,7 @@ from django.db import connection, transaction
 BATCH = 500
 LARGEST = 10_000
 # Seconds for one batch. On SQLite, every other writer waits for it.
-SHORT = {"postgresql": 0.05, "sqlite": 0.02}
+SHORT = {"postgresql": 0.1, "sqlite": 0.02}
 
 
 @dataclass
