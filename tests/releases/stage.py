@@ -21,7 +21,12 @@ MEMORY = {
     "core": ("ids", "apis"),
 }
 RECEIVERS = ("notified", "billing", "xml_car", "origin")
-SETTINGS = {"VAE_PURGE_INTERVAL": 1, "VAE_LINK_REPEAT": 600, "VAE_SMS_ROUTES": "12345=billing"}
+SETTINGS = {
+    "VAE_PURGE_INTERVAL": 1,
+    "VAE_COMPACT_AFTER": 0.5,
+    "VAE_LINK_REPEAT": 600,
+    "VAE_SMS_ROUTES": "12345=billing",
+}
 
 
 class Peer(Mock):

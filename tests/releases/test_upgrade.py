@@ -228,6 +228,11 @@ class TestNotifications:
         bodies = [request.body for request in site.notified.accepted if request.raw.startswith(b"{")]
         assert [body["payload"] for body in bodies if body.get("payload") in texts] == texts
 
+    def test_uplinks_move_to_their_own_table_once_they_are_sent(self, site):
+        query = "SELECT 1 FROM message_delivery_delivereduplink WHERE payload = ?"
+
+        eventually(lambda: site.database.query(query, b"uplink 1"))
+
     def test_those_for_a_websocket_arrive_at_its_old_address(self, site):
         uri = site.facts["answers"]["socket"]["body"]["websockNotifConfig"]["websocketUri"]
         listener = site.own(Listener(uri, site.token("app")))

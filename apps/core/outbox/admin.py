@@ -1,11 +1,9 @@
 import json
 from collections.abc import Callable
-from datetime import datetime
 from functools import partial
 from typing import Any
 
 from django import forms
-from django.apps import apps
 from django.contrib import admin
 from django.db import transaction
 from django.db.models import OuterRef, Q, QuerySet, Subquery
@@ -64,10 +62,6 @@ def _ended(*states: State) -> Q:
     return Q(state__in=states, ended_at__isnull=False)  # As the index has it.
 
 
-def _archives() -> list[Any]:
-    return [apps.get_model(label) for label in declarations.values("archives")]
-
-
 class MessagePage(ReadOnlyPage):
     """Notifications, wherever they are kept."""
 
@@ -90,7 +84,7 @@ class MessagePage(ReadOnlyPage):
         return Q(subject=term)
 
     def _other_models(self) -> list[Any]:
-        return _archives() if self.model is Notification else [Notification]
+        return declarations.listed("archives") if self.model is Notification else [Notification]
 
     def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
         shared = {name: request.GET[name] for name in SHARED_FILTERS if name in request.GET}
@@ -263,8 +257,11 @@ class ArchivePage(MessagePage):
     def result(self, row: Any) -> str:
         return self.as_notification(row).result
 
-    def created_at(self, row: Any) -> datetime:
-        return self.as_notification(row).created_at
+    def created_at(self, row: Any) -> str:
+        return localize(self.as_notification(row).created_at)
+
+    def export_values(self, rows: list[Any]) -> dict[str, list[Any]]:
+        return {"created_at": [self.as_notification(row).created_at for row in rows]}
 
     def failed_attempts(self, row: Any) -> str:
         attempts = Attempt.objects.filter(notification=row.pk)
@@ -367,7 +364,7 @@ class AttemptAdmin(ReadOnlyPage):
     def get_queryset(self, request: HttpRequest) -> QuerySet[Attempt]:
         nonces = [
             Subquery(model.objects.filter(pk=OuterRef("notification")).values("nonce"))
-            for model in (Notification, *_archives())
+            for model in (Notification, *declarations.listed("archives"))
         ]
         return super().get_queryset(request).annotate(nonce=Coalesce(*nonces, None))
 

@@ -13,7 +13,7 @@ class MessageDeliveryConfig(ApiConfig):
     outbound = ["frames.DOWNLINK", "frames.UNDELIVERED", "frames.WITHDRAW", "frames.RELAYED"]
     v1ae = {"message-info": "v1ae.message", "service-discovery-info": "v1ae.service_discovery"}
     notification_kinds = {"v1ae downlink": "v1ae.DOWNLINK_STYLE", "v1ae report": "v1ae.REPORT_STYLE"}
-    archives = ["message_delivery.DeliveredUplink"]
+    archives = ["models.DeliveredUplink"]
     on_end = [
         ("message_delivery.DownlinkMessageDelivery", "withdrawals.after_delivery"),
         ("message_delivery.RelayedMessage", "withdrawals.after_delivery"),

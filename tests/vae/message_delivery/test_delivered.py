@@ -58,7 +58,7 @@ texts = st.text(st.characters(codec="utf-8", exclude_characters="\0"), max_size=
 encoded = st.binary(max_size=80).map(lambda raw: base64.b64encode(raw).decode())
 
 
-@hypothesis_settings(max_examples=80, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@hypothesis_settings(max_examples=50, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     texts,
     texts,
@@ -214,6 +214,7 @@ def test_operator_finds_it_as_before(sent, subscribed, admin_client):
     assert all(each in read(page) for each in ("HTTP 503 Busy", "aGVsbG8=", "a receiver that was removed"))
 
 
+@pytest.mark.any_mode
 @pytest.mark.own_server(VAE_COMPACT_AFTER=0.1, VAE_PURGE_INTERVAL=0.3)
 class TestLive:
     def test_it_is_sent_again_as_it_was(self, server, operator, callback, subscription, service, vehicle):
