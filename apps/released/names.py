@@ -38,6 +38,7 @@ NAMES = {
         "take_turn": f"{RUNTIME}.database.locks:lock",
         "in_turn": f"{RUNTIME}.database.locks:locked",
     },
+    f"{RUNTIME}.database.prepared": _in(f"{RUNTIME}.database.statements", "adapted"),
     f"{RUNTIME}.tasks": _in(f"{RUNTIME}.background.sweeps", "start", "stopping", "sweep"),
     "apps.core.sbi.services": _in(WRAPPERS, "on_end"),
     "apps.core.capif.catalogue": _in(WRAPPERS, "NORTHBOUND"),

@@ -3,23 +3,20 @@
 PostgreSQL gets a batch as one JSON value, since psycopg spends microseconds on each parameter.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import orjson
-import psycopg
 from django.db import connections, models
 
+from apps.core.runtime.database import statements
+from apps.core.runtime.database.statements import Sql
+
 MAX_PARAMETERS = 20_000  # SQLite takes 32,766 in one statement.
+ALWAYS = Sql("TRUE", ())
 Row = dict[str, Any]
-
-
-class Sql(NamedTuple):
-    text: str
-    parameters: Sequence[Any]
 
 
 @cache
@@ -41,50 +38,71 @@ def _as_table(model: type[models.Model]) -> str:
     return f"json_populate_recordset(NULL::{model._meta.db_table}, %s) AS batch"
 
 
-@contextmanager
-def _planning_once() -> Iterator[Any]:
-    """A cursor whose statements PostgreSQL prepares. Django's own has each one parsed and planned anew.
+def insert(
+    model: type[models.Model],
+    rows: Sequence[Row],
+    on_conflict: str = "",
+    returning: str = "",
+    provided: Sql = ALWAYS,
+) -> list[tuple]:
+    """Inserts rows that all have the same keys, in order. Any other column gets its default, taken once.
 
-    For inserts only: a query's plan, once made for an empty queue, would stay when the queue is long.
-    Not behind a pooler, where the next statement may meet another session.
+    Unless the condition `provided` holds, it inserts none.
     """
-    connection = connections["default"]
-    with connection.cursor() as cursor:
-        if connection.vendor != "postgresql":
-            yield cursor
-            return
-        driver = connection.connection
-        cursor.cursor, driver.prepare_threshold = psycopg.Cursor(driver), None if driver.pooled else 2
-        try:
-            yield cursor
-        finally:
-            driver.prepare_threshold = None
-
-
-def insert(model: type[models.Model], rows: Sequence[Row], on_conflict: str = "") -> None:
-    """Inserts rows that all have the same keys, in order. Any other column gets its default, taken once."""
     if not rows:
-        return
+        return []
     connection = connections["default"]
     given, others = _fields(model, tuple(rows[0]))
-    defaults = [field.get_db_prep_save(field.get_default(), connection) for field in others]
+    end = f"{on_conflict} RETURNING {returning}" if returning else on_conflict
+    if connection.vendor == "postgresql":
+        text, changing = _insert_from_json(model, tuple(rows[0]))
+        values = [*_defaults(changing), orjson.dumps(rows)]
+        statement = Sql(f"{text} WHERE {provided.text} {end}", [*values, *provided.parameters])
+        if returning:
+            return statements.run(statement)[0]
+        statements.write(statement)
+        return []
+    if (
+        provided is not ALWAYS
+        and not statements.run(provided._replace(text=f"SELECT 1 WHERE {provided.text}"))[0]
+    ):
+        return []
     into = f"INSERT INTO {model._meta.db_table} ({_names(given + others)})"
-    with _planning_once() as cursor:
-        if connection.vendor == "postgresql":
-            select = f"SELECT {_names(given)}{', %s' * len(others)} FROM {_as_table(model)}"
-            cursor.execute(f"{into} {select} {on_conflict}", [*defaults, orjson.dumps(rows).decode()])
-            return
-        values = [value for row in _prepared(given, rows) for value in (*row, *defaults)]
-        width = len(given + others)
-        step = MAX_PARAMETERS // width * width
+    defaults, width = _defaults(others), len(given + others)
+    values = [value for row in _prepared(given, rows) for value in (*row, *defaults)]
+    step, returned = MAX_PARAMETERS // width * width, []
+    with connection.cursor() as cursor:
         for start in range(0, len(values), step):
             part = values[start : start + step]
             tuples = ", ".join([f"({', '.join(['%s'] * width)})"] * (len(part) // width))
-            cursor.execute(f"{into} VALUES {tuples} {on_conflict}", part)
+            returned += cursor.execute(f"{into} VALUES {tuples} {end}", part).fetchall()
+    return returned
+
+
+def _defaults(fields: list[Any]) -> list[Any]:
+    return [field.get_db_prep_save(field.get_default(), connections["default"]) for field in fields]
+
+
+@cache
+def _insert_from_json(model: type[models.Model], keys: tuple[str, ...]) -> tuple[str, list[Any]]:
+    """With the fields whose defaults are its first parameters."""
+    given, others = _fields(model, keys)
+    changing = [field for field in others if field.has_default() and callable(field.default)]
+    marks = [
+        "%s" if field in changing else statements.literal(default)
+        for field, default in zip(others, _defaults(others), strict=True)
+    ]
+    into = f"INSERT INTO {model._meta.db_table} ({_names(given + others)})"
+    return f"{into} SELECT {', '.join([_names(given), *marks])} FROM {_as_table(model)}", changing
 
 
 def insert_one(instance: models.Model, provided: Sql | None = None) -> bool:
     """Like `save`, for a new row of one table, if the condition holds. A value may be `Sql`."""
+    return bool(insert_one_returning(instance, provided, "id"))
+
+
+def insert_one_returning(instance: models.Model, provided: Sql | None, returning: str) -> list[tuple]:
+    """`returning` begins with the id."""
     connection, model = connections["default"], type(instance)
     fields, as_json = _fields(model, ())[1], connection.vendor == "postgresql"
     marks, row = [], {}
@@ -105,14 +123,13 @@ def insert_one(instance: models.Model, provided: Sql | None = None) -> bool:
     statement = f"INSERT INTO {model._meta.db_table} ({_names(fields)}) SELECT {', '.join(marks)}"
     if as_json:
         statement += f" FROM {_as_table(model)}"
-        values.append(orjson.dumps([row]).decode())
-    condition, more = provided or ("TRUE", ())
-    with _planning_once() as cursor:
-        cursor.execute(f"{statement} WHERE {condition} RETURNING id", [*values, *more])
-        for (pk,) in cursor.fetchall():
-            instance.pk = pk
-            instance._state.adding, instance._state.db = False, "default"
-    return instance.pk is not None
+        values.append(orjson.dumps([row]))
+    condition, more = provided or ALWAYS
+    [stored] = statements.run(Sql(f"{statement} WHERE {condition} RETURNING {returning}", [*values, *more]))
+    for pk, *_ in stored:
+        instance.pk = pk
+        instance._state.adding, instance._state.db = False, "default"
+    return stored
 
 
 def update(model: type[models.Model], rows: Sequence[Row], where: Sequence[str]) -> None:
@@ -128,14 +145,14 @@ def update(model: type[models.Model], rows: Sequence[Row], where: Sequence[str])
     value = 'batch."{0}"' if connection.vendor == "postgresql" else "%s"
     assignments = ", ".join(f'"{{0}}" = {value}'.format(field.column) for field in changed)
     condition = " AND ".join(f'{table}."{{0}}" = {value}'.format(field.column) for field in keys)
+    if connection.vendor == "postgresql":
+        statement = f"UPDATE {table} SET {assignments} FROM {_as_table(model)} WHERE {condition}"
+        statements.write(Sql(statement, [orjson.dumps(rows)]))
+        return
     with connection.cursor() as cursor:
-        if connection.vendor == "postgresql":
-            statement = f"UPDATE {table} SET {assignments} FROM {_as_table(model)} WHERE {condition}"
-            cursor.execute(statement, [orjson.dumps(rows).decode()])
-        else:
-            cursor.executemany(
-                f"UPDATE {table} SET {assignments} WHERE {condition}", _prepared(changed + keys, rows)
-            )
+        cursor.executemany(
+            f"UPDATE {table} SET {assignments} WHERE {condition}", _prepared(changed + keys, rows)
+        )
 
 
 def _prepared(fields: list[Any], rows: Sequence[Row]) -> list[tuple]:

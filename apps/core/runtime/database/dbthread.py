@@ -2,9 +2,11 @@
 
 import asyncio
 import contextlib
+import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 from django.db import InterfaceError, OperationalError, connection
@@ -25,15 +27,39 @@ def reconnecting(work: Callable[..., T], *arguments: Any) -> T:
 
 
 class DatabaseThread:
+    """Not an executor, whose two futures and their locks cost as much as a short query."""
+
     def __init__(self) -> None:
-        self._executor = ThreadPoolExecutor(1, thread_name_prefix="database")
+        self._jobs: SimpleQueue[tuple[asyncio.Future[Any], Callable[[], Any]] | None] = SimpleQueue()
+        self._thread: threading.Thread | None = None
 
     async def run(self, work: Callable[..., T], *arguments: Any) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._executor, work, *arguments)
+        if not self._thread:
+            self._thread = threading.Thread(target=self._serve, name="database", daemon=True)
+            self._thread.start()
+        self._jobs.put((result := asyncio.get_running_loop().create_future(), partial(work, *arguments)))
+        return await result
 
     async def close(self) -> None:
         await self.run(lambda: connection.close())
-        self._executor.shutdown()
+        self._jobs.put(None)
+        self._thread = None
+
+    def _serve(self) -> None:
+        for result, work in iter(self._jobs.get, None):
+            if result.cancelled():
+                continue
+            try:
+                outcome = result.set_result, work()
+            except BaseException as error:
+                outcome = result.set_exception, error
+            with contextlib.suppress(RuntimeError):  # Its loop has ended.
+                result.get_loop().call_soon_threadsafe(_settle, result, *outcome)
+
+
+def _settle(result: asyncio.Future[Any], settle: Callable[[Any], None], value: Any) -> None:
+    if not result.cancelled():
+        settle(value)
 
 
 async def wait(event: asyncio.Event, seconds: float) -> None:
@@ -44,7 +70,12 @@ async def wait(event: asyncio.Event, seconds: float) -> None:
 
 async def pause(woken: asyncio.Event, seconds: float) -> None:
     """Waits between two rounds of database work, and takes the event back."""
-    await wait(woken, seconds)
+    if not woken.is_set():
+        timer = asyncio.get_running_loop().call_later(seconds, woken.set)
+        try:
+            await woken.wait()
+        finally:
+            timer.cancel()
     woken.clear()
 
 
@@ -55,8 +86,12 @@ class Pace:
         self.spacing = spacing
         self.due = 0.0
 
-    async def keep(self) -> None:
+    def turn(self) -> float:
+        """Takes the next one, and gives the seconds until then."""
         now = time.monotonic()
         self.due = max(self.due + self.spacing, now - self.spacing * BURST)
-        if self.due > now:
-            await asyncio.sleep(self.due - now)
+        return max(self.due - now, 0.0)
+
+    async def keep(self) -> None:
+        if seconds := self.turn():
+            await asyncio.sleep(seconds)

@@ -2,13 +2,17 @@
 
 import secrets
 import time
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import psycopg
 from django.db.backends.postgresql import base
+from psycopg.pq import TransactionStatus
 
+from apps.core.runtime.database.postgres.pipeline import Pipeline
 from apps.core.runtime.database.postgres.watch import Watched, troubles
+from apps.core.runtime.database.statements import Sql
 
 # For a while after a connection has timed out, the next ones fail at once, so that no request waits twice.
 REST = 1.0
@@ -24,9 +28,16 @@ WHERE usename = current_user AND application_name = ANY(%s) AND (NOT %s OR xact_
 """
 # By default, the server keeps the session of a machine that has vanished for two hours.
 _KEEP_ALIVE = "SET tcp_keepalives_idle = 10; SET tcp_keepalives_interval = 5; SET tcp_keepalives_count = 3"
+# For `Pipeline`. A plan for unknown values can look dear enough to be compiled at each use.
+_KEEP_PLANS = "SET plan_cache_mode = force_generic_plan; SET jit = off"
+_BEGIN, _COMMIT = Sql("BEGIN", ()), Sql("COMMIT", ())
 
 
 class DatabaseWrapper(base.DatabaseWrapper):
+    pipeline: Pipeline
+    defers = False  # See `statements.together`.
+    deferred: Sequence[Sql] = ()
+
     def get_new_connection(self, conn_params: dict[str, Any]) -> Any:
         self.isolation_level = psycopg.IsolationLevel.READ_COMMITTED
         if time.monotonic() < troubles.timed_out_at + REST:
@@ -45,7 +56,35 @@ class DatabaseWrapper(base.DatabaseWrapper):
             connection.close()
             raise
         connection.second = partial(_connect, conn_params, connect_timeout=2)  # libpq's shortest.
+        self.pipeline, self.deferred = Pipeline(connection, prepares=not connection.pooled), ()
         return connection
+
+    def run(self, statements: Sequence[Sql], commits: bool = False) -> list[list[tuple]]:
+        """In one round trip, with the writes that were deferred and the transaction's start."""
+        self.validate_thread_sharing()
+        self.close_if_health_check_failed()
+        self.ensure_connection()
+        before, self.deferred = self.deferred, ()
+        with self.wrap_database_errors:
+            is_open = self.connection.pgconn.transaction_status != TransactionStatus.IDLE
+            if not (self.autocommit or is_open or commits):
+                before = [_BEGIN, *before]
+            results = self.pipeline.run([*before, *statements, *[_COMMIT] * (commits and is_open)])
+        return results[len(before) :][: len(statements)]
+
+    def create_cursor(self, name: str | None = None) -> Any:
+        if self.deferred:
+            self.run(())
+        return super().create_cursor(name)
+
+    def _commit(self) -> None:
+        if self.deferred:
+            self.run((), commits=True)
+        super()._commit()  # type: ignore[misc]
+
+    def _rollback(self) -> None:
+        self.deferred = ()
+        super()._rollback()  # type: ignore[misc]
 
     def close_if_health_check_failed(self) -> None:
         """Django calls it before each statement and transaction. What befell one connection, befell all."""
@@ -69,7 +108,7 @@ def _greet(connection: Watched) -> None:
     if abandoned := list(troubles.abandoned):  # The server may not have heard of their end, and hold locks.
         connection.execute(_END_ABANDONED, [abandoned, connection.pooled])
         troubles.abandoned.difference_update(abandoned)
-    connection.execute("COMMIT" if connection.pooled else f"{_KEEP_ALIVE}; COMMIT")
+    connection.execute("COMMIT" if connection.pooled else f"{_KEEP_ALIVE}; {_KEEP_PLANS}; COMMIT")
 
 
 def _connect(conn_params: dict[str, Any], **changed: Any) -> Watched:

@@ -17,7 +17,9 @@ from psycopg import errors
 QUIET = 2.0  # Silence before we ask, and between two questions.
 LAST_BYTES = 0.5  # For an answer that was on its way when we asked.
 LONGEST_WAIT = 7.0  # For a lock, or for a synchronous standby.
-FORGOTTEN = 20  # Seconds after which an idle transaction of ours is ended, if it holds up another.
+FORGOTTEN = 5  # Seconds after which an idle transaction of ours is ended, if it holds up another.
+# They end a connection. psycopg files them under InternalError, which would count as our own bug.
+UNFIT = (errors.ReadOnlySqlTransaction, errors.IdleInTransactionSessionTimeout)
 
 _DOING = """
 SELECT wait_event_type = 'Lock' OR wait_event = 'SyncRep', (
@@ -55,8 +57,8 @@ class Watched(psycopg.Connection[Any]):
         """psycopg runs each exchange with the server through this."""
         try:
             return super().wait(self._watching(gen), *arguments, **options)
-        except (errors.ReadOnlySqlTransaction, errors.IdleInTransactionSessionTimeout) as error:
-            self._give_up()  # psycopg files these under InternalError, which would count as our own bug.
+        except UNFIT as error:
+            self._give_up()
             raise psycopg.OperationalError(str(error)) from None
         except (TimeoutError, errors.OperationalError) as error:
             if isinstance(error, TimeoutError) or self.broken:
