@@ -49,16 +49,33 @@ class Dialler:
             raise
         return reader, writer
 
+    async def attach(self, url: URL, protocol: asyncio.Protocol) -> None:
+        """Straight to the URL's origin, for HTTP/1.1."""
+        tls = tls_context(self._certificate, "http/1.1") if url.scheme == "https" else None
+        await asyncio.get_running_loop().create_connection(
+            lambda: protocol,
+            sock=await _open(url, self._guarded),
+            ssl=tls,
+            server_hostname=_name_of(url) if tls else None,
+        )
+
     async def secure(self, writer: asyncio.StreamWriter, url: URL, alpn: str) -> None:
         if url.scheme == "https":
-            name = (url.raw_host or "").rstrip(".")
             try:
-                await writer.start_tls(tls_context(self._certificate, alpn), server_hostname=name)
+                await writer.start_tls(tls_context(self._certificate, alpn), server_hostname=_name_of(url))
             except TypeError:  # How asyncio in Python 3.11.7 reports a failed handshake inside TLS.
                 raise ssl.SSLError from None
 
 
+def _name_of(url: URL) -> str:
+    return (url.raw_host or "").rstrip(".")
+
+
 async def _connect(url: URL, resolver: AbstractResolver) -> tuple[asyncio.StreamReader, asyncio.StreamWriter]:
+    return await asyncio.open_connection(sock=await _open(url, resolver))
+
+
+async def _open(url: URL, resolver: AbstractResolver) -> socket.socket:
     host, port = url.raw_host or "", url.port or 0
     hosts = [host]
     if not is_address(host):
@@ -73,5 +90,4 @@ async def _connect(url: URL, resolver: AbstractResolver) -> tuple[asyncio.Stream
         )
         for each in hosts
     ]
-    connected = await aiohappyeyeballs.start_connection(places, happy_eyeballs_delay=0.25)
-    return await asyncio.open_connection(sock=connected)
+    return await aiohappyeyeballs.start_connection(places, happy_eyeballs_delay=0.25)

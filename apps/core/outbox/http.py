@@ -8,7 +8,7 @@ import time
 from collections.abc import AsyncIterator, Mapping
 from email.utils import parsedate_to_datetime
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import aiohttp
 import orjson
@@ -16,7 +16,7 @@ from aiohttp.abc import AbstractResolver, ResolveResult
 from django.conf import settings
 from yarl import URL
 
-from apps.core.outbox import http2
+from apps.core.outbox import http1, http2
 from apps.core.outbox.codings import decode_start
 from apps.core.outbox.dialling import Dialler, Route
 from apps.core.outbox.egress import EgressPolicy, Refused
@@ -118,7 +118,8 @@ class GuardedClient:
         self._checked = lru_cache(maxsize=10_000)(self.policy.check)
         resolver = GuardedResolver(self.policy)
         self._session = _new_session(resolver, tls)
-        self._http2 = Http2Peers(Dialler(resolver, certificate))
+        dialler = Dialler(resolver, certificate)
+        self._http2, self._kept = Http2Peers(dialler), http1.KeptConnections(dialler)
         self._proxies = Proxies(self.policy)
         # The operator chose the proxy, so the guard does not check its address.
         self._proxied = self._forwarded = self._session
@@ -129,6 +130,7 @@ class GuardedClient:
 
     async def close(self) -> None:
         self._proxies.close()
+        self._kept.close()
         await self._http2.close()
         await self._proxied.close()
         await self._forwarded.close()
@@ -200,10 +202,13 @@ class GuardedClient:
         try:
             if proxy:
                 response = await self._ask_proxy(proxy, method, url, headers, data=body, timeout=pauses)
+            elif kept := await self._kept.send(request):
+                response = cast(aiohttp.ClientResponse, kept)
             else:
                 response = await self._session.request(
                     method, url, headers=headers, data=body, timeout=pauses, allow_redirects=False
                 )
+                self._kept.learn(request, response)
         except aiohttp.ClientError as error:
             if may_be_refusal(error) and (second := await self._change_over(request, proxy, seconds, False)):
                 return second
