@@ -3,6 +3,7 @@
 import codecs
 import re
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from typing import Any
 
 import orjson
@@ -54,6 +55,7 @@ def read_time(text: str) -> datetime:
     raise ValueError("must be an RFC 3339 time within the years 1 to 9999, such as 2030-01-31T12:00:00Z")
 
 
+@lru_cache(maxsize=16)  # A batch writes the same few again and again.
 def write_time(time: datetime) -> str:
     text = time.astimezone(UTC).isoformat(timespec="milliseconds")
     return text.removesuffix("+00:00").removesuffix(".000") + "Z"

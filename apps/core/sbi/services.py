@@ -17,7 +17,7 @@ from apps.core.clients.limits import Limit
 from apps.core.clients.models import Client
 from apps.core.clients.principals import Principal
 from apps.core.runtime import declarations
-from apps.core.runtime.background.housekeeping import BATCH
+from apps.core.runtime.background.housekeeping import BATCH, only_if
 from apps.core.runtime.database import prepared
 from apps.core.sbi import codec, features, problems
 from apps.core.sbi.models import BaseResource, EndReason, Resource, live
@@ -180,6 +180,7 @@ def end_if_expired(resources: QuerySet[R]) -> QuerySet[R]:
     return resources.filter(ended_at=None)
 
 
+@only_if(lambda now: Resource.objects.filter(ended_at=None, expires_at__lte=now))
 def end_expired_resources() -> int:
     expired = list(Resource.objects.filter(ended_at=None, expires_at__lte=timezone.now())[:BATCH])
     for resource in expired:

@@ -13,7 +13,7 @@ from apps.core.devices.addresses import is_to_many
 from apps.core.devices.models import Follower, Member, Receipt, Result
 from apps.core.outbox.models import Notification
 from apps.core.outbox.services import Notice
-from apps.core.runtime.background.housekeeping import BATCH, ago, delete_batch
+from apps.core.runtime.background.housekeeping import BATCH, ago, delete_batch, only_if
 from apps.core.runtime.database.locks import lock
 from apps.core.sbi import codec, problems
 from apps.msgin5g.delivery import letters, reassembly, routing
@@ -167,6 +167,7 @@ def erase_messages(ue_id: str) -> int:
     return count
 
 
+@only_if(lambda now: SegmentSet.objects.filter(is_open=True, ends_at__lt=now))
 def end_incomplete_sets() -> int:
     overdue = SegmentSet.objects.filter(is_open=True, ends_at__lt=timezone.now())
     ids = list(overdue.values_list("pk", flat=True)[:BATCH])

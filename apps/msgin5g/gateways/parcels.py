@@ -15,7 +15,7 @@ from apps.core.outbox.models import Remote
 from apps.core.outbox.outcomes import Outcome, Style
 from apps.core.outbox.services import Notice, notify
 from apps.core.runtime.background.errands import after
-from apps.core.runtime.background.housekeeping import BATCH, ago, delete_batch
+from apps.core.runtime.background.housekeeping import BATCH, ago, delete_batch, only_if
 from apps.core.runtime.database.locks import lock
 from apps.core.runtime.processes import wakeups
 from apps.msgin5g.delivery.answers import FAILED, digest
@@ -147,6 +147,7 @@ def answered(outcomes: list[Outcome]) -> None:
 UPWARD_STYLE = Style(answered=answered)
 
 
+@only_if(lambda now: Parcel.objects.filter(OPEN, expires_at__lt=now))
 def end_overdue_parcels() -> int:
     overdue = list(Parcel.objects.filter(OPEN, expires_at__lt=timezone.now()).exclude(gateway=BG)[:BATCH])
     for parcel in overdue:

@@ -10,6 +10,7 @@ from uuid import UUID
 
 import orjson
 from django.conf import settings
+from django.db.models import QuerySet
 from django.utils import timezone
 
 from apps.core.devices.addresses import address
@@ -17,7 +18,7 @@ from apps.core.devices.models import Delivery, Device
 from apps.core.devices.services import deliveries, erasure
 from apps.core.outbox.models import Notification, State
 from apps.core.outbox.services import NO_ROOM, in_flight
-from apps.core.runtime.background.housekeeping import BATCH, delete_batch
+from apps.core.runtime.background.housekeeping import BATCH, delete_batch, only_if
 from apps.core.runtime.database import bulk, prepared
 from apps.core.runtime.database.locks import locked
 from apps.core.sbi.problems import Problem
@@ -79,13 +80,17 @@ def reused() -> Problem:
     return Problem(409, f"/msgId {reason}", invalid_params={"/msgId": reason})
 
 
+def _untold() -> QuerySet[Notification]:
+    return Notification.objects.filter(msg_id__isnull=False, ended_at__isnull=False).order_by(
+        "ended_at", "pk"
+    )
+
+
+@only_if(lambda _: _untold())
 def tell_vehicles() -> int:
     """A notification keeps its msgId until it has been sent, or has been seen here."""
-    lost = Notification.objects.filter(msg_id__isnull=False, ended_at__isnull=False).exclude(in_flight())
-    if not lost.exists():
-        return 0
     with locked("undelivered"):
-        rows = list(lost.defer("body").order_by("ended_at", "pk")[:BATCH])
+        rows = list(_untold().exclude(in_flight()).defer("body")[:BATCH])
         # An uplink's notifications share their nonce. So it has one frame, however many subscribers miss it.
         untold = {UUID(_digest(row.subject, row.msg_id, row.nonce)): row for row in reversed(rows)}
         told = set(Delivery.objects.filter(uid__in=untold).values_list("uid", flat=True))

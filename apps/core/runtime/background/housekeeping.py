@@ -8,6 +8,7 @@ import logging
 import time
 from collections.abc import Callable
 from datetime import datetime, timedelta
+from functools import wraps
 from typing import Any
 
 from django.core.exceptions import EmptyResultSet
@@ -19,6 +20,7 @@ from django.utils import timezone
 
 from apps.core.runtime import declarations
 from apps.core.runtime.background import strides
+from apps.core.runtime.database import prepared
 from apps.core.runtime.database.dbthread import OUTAGE
 
 logger = logging.getLogger(__name__)
@@ -89,6 +91,15 @@ purge = Chore(45, "purge")
 
 def ago(seconds: float) -> datetime:
     return timezone.now() - timedelta(seconds=seconds)
+
+
+def only_if(rows: Callable[[Any], QuerySet[Any]], older_than: float = 0) -> Callable[[Step], Step]:
+    """For a step that runs every second and seldom has work. `rows` gives what is overdue at a time.
+
+    That query is compiled once and follows an index, whatever the statistics say.
+    """
+    first = prepared.rows(lambda moment: rows(moment).values_list("pk")[:1])
+    return lambda step: wraps(step)(lambda: step() if first(ago(older_than)) else 0)
 
 
 def among(rows: QuerySet[Any], ids: list[Any]) -> QuerySet[Any]:

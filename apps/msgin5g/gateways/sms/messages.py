@@ -7,7 +7,7 @@ from uuid import uuid4
 from django.conf import settings
 from django.db import transaction
 
-from apps.core.runtime.background.housekeeping import BATCH, ago
+from apps.core.runtime.background.housekeeping import BATCH, ago, only_if
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
 from apps.msgin5g.gateways import parcels
@@ -158,6 +158,7 @@ def _refuse(ue_id: str, cause: str) -> None:
     )
 
 
+@only_if(lambda cutoff: SmsFragment.objects.filter(at__lt=cutoff), FRAGMENT_LIFETIME)
 def end_incomplete_sms() -> int:
     overdue = SmsFragment.objects.filter(at__lt=ago(FRAGMENT_LIFETIME))
     wholes = list(overdue.values("msisdn", "reference", "total").distinct()[:BATCH])
