@@ -2,62 +2,35 @@
 
 import asyncio
 import logging
+import math
 import time
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Awaitable, Callable, Collection
-from dataclasses import dataclass, field
 
-from django.conf import settings
-
-from apps.core.outbox import leases
-from apps.core.outbox.leases import Holding, Lease, Round
+from apps.core.outbox import following, leases
+from apps.core.outbox.lanes import Lane, Run
+from apps.core.outbox.leases import Lease, Round
 from apps.core.outbox.outcomes import Job, Outcome, style_of
+from apps.core.outbox.queue import Holding
 from apps.core.runtime.database.dbthread import OUTAGE, DatabaseThread, Pace, pause, reconnecting
 from apps.core.runtime.processes import heartbeats, wakeups
 
 logger = logging.getLogger(__name__)
 
 POLL = 0.25
-SPACING = 0.012
-RENEW = 2.0
+SPACING = 0.006  # Half the link's, so that its commits seldom wait here too.
+IDLE_POLL = 1.0
+LULL = 15.0  # For so long after the last work, a retry may be near.
+BEHIND = 256  # A read that brings so many rows, and leaves more, shows that another worker could help.
 # No row is sent later than this after it was read. That bounds how long a revocation takes, and stops a
-# worker that has lost the database well before its leases pass to another.
+# worker that has lost the database before its leases pass to another.
 SHELF_LIFE = 1.0
 FIRST_WINDOW = 4
 MAX_BATCH = 1024
 MAX_RECEIVERS = 2000
 MAX_RECEIVERS_PER_CLIENT = 1000
 GRACE = 3.0
-# A plain success may wait so long to be stored, and shares the next row's round if one comes.
-UNHURRIED = 0.1
-
-
-@dataclass
-class Run:
-    """Rows of one ordering key, to be sent one after the other."""
-
-    jobs: list[Job]
-    stale_at: float
-
-
-@dataclass
-class Lane:
-    """A leased receiver."""
-
-    client_id: int
-    window: int  # Requests in flight. It grows with each success and halves on a failure.
-    batch: int = leases.FIRST_BATCH
-    renewed_at: float = 0.0
-    failed_at: float = 0.0
-    senders: int = 0
-    busy: dict[int, float] = field(default_factory=dict)  # When each key's rows were read, the oldest first.
-    waiting: deque[Run] = field(default_factory=deque)
-    has_more: bool = True  # The last read may have left rows, which no further wake-up will announce.
-
-    def holding(self) -> Holding:
-        room = self.batch if len(self.waiting) < self.window else 0
-        clock = time.monotonic()
-        return Holding(tuple(self.busy), room, time.time() - clock + next(iter(self.busy.values()), clock))
+UNHURRIED = 0.05  # A plain success may wait so long to be stored, so that one commit serves many.
 
 
 class Dispatcher:
@@ -68,37 +41,93 @@ class Dispatcher:
         self.send = send
         self.sockets = sockets
         self.lanes: dict[int, Lane] = {}
-        self.touched: set[int] = set()
+        self.touched: set[int] = set()  # Receivers that may have rows to read, held or not.
         self.outcomes: list[Outcome] = []
         self.senders: set[asyncio.Task[None]] = set()
         self.woken = asyncio.Event()
-        self.timer: asyncio.TimerHandle | None = None
         self.database = DatabaseThread()
+        self.round_at, self.active_at = 0.0, time.monotonic()
+        self.store_at = math.inf  # The lanes' plain successes.
 
     async def run(self, stopping: Callable[[], bool], linger: float) -> None:
         """Returns once there has been nothing to send for `linger` seconds, or `stopping` says so."""
         channel = wakeups.OUTBOX if self.sockets is None else wakeups.SOCKETS
-        listener = asyncio.create_task(wakeups.listen(channel, self.woken.set))
-        active_at, pace = time.monotonic(), Pace(SPACING)
+        listener = asyncio.create_task(wakeups.hear([channel], self._heard))
+        pace = Pace(SPACING)
         try:
-            while not stopping() and time.monotonic() - active_at < linger:
-                await self._round()
-                if self.lanes or self.senders:
-                    active_at = time.monotonic()
-                await pause(self.woken, POLL)
+            while not stopping() and time.monotonic() - self.active_at < linger:
+                await self._step()
+                await pause(self.woken, self.round_at - time.monotonic())
                 await pace.keep()
         finally:
             listener.cancel()
             await self._leave()
             await asyncio.wait([listener])
 
-    async def _round(self, leaving: bool = False) -> None:
-        started = time.monotonic()
-        if self.timer:
-            self.timer.cancel()
-        outcomes, self.outcomes, self.timer = self.outcomes, [], None
+    def _heard(self, ids: set[int]) -> None:
+        self.touched |= ids | (self.lanes.keys() if wakeups.ANYTHING in ids else set())
+        self.woken.set()
+
+    async def _step(self, leaving: bool = False) -> None:
         touched, self.touched = self.touched, set()
-        touched |= {pk for pk, lane in self.lanes.items() if leaving or started - lane.renewed_at > RENEW}
+        self.woken.clear()
+        try:
+            others = touched - self._followed(touched)
+            if (
+                others
+                or self.outcomes
+                or leaving
+                or self.sockets is not None
+                or time.monotonic() >= self.round_at
+            ):
+                await self._round(others, leaving)
+            # A failure that has come meanwhile must be stored before its key is read again.
+            followed = set() if self.outcomes else self._followed(touched - others)
+            self._touch(*touched - others - followed)
+            await self._follow(followed)
+        except OUTAGE as error:
+            logger.warning("The outbox cannot reach the database: %s", type(error).__name__)
+            self.touched |= touched
+            await asyncio.sleep(1)
+
+    def _followed(self, ids: set[int]) -> set[int]:
+        clock = time.monotonic()
+        held = ((pk, self.lanes[pk]) for pk in ids & self.lanes.keys())
+        return {pk for pk, lane in held if lane.is_followed(clock) and not lane.is_due(clock)}
+
+    async def _follow(self, ids: set[int]) -> None:
+        asked = {
+            pk: (lane.client_id, lane.holding()._replace(sent=[each.job.id for each in lane.sent]))
+            for pk in ids
+            if len((lane := self.lanes[pk]).waiting) < lane.window
+        }
+        for pk in ids - asked.keys():
+            self.lanes[pk].has_more = True
+        sent = self._take_sent() if time.monotonic() >= self.store_at else []
+        if not (sent or asked):
+            return
+        try:
+            sent, jobs = await self.database.run(reconnecting, following.follow, sent, asked)
+        finally:
+            self.outcomes += sent
+        for pk, own in jobs.items():
+            if own is None:
+                self.lanes[pk].is_healthy = False
+                self._touch(pk)
+            else:
+                self._queue(pk, self.lanes[pk], own, asked[pk][1])
+
+    def _take_sent(self) -> list[Outcome]:
+        sent, self.store_at = [], math.inf
+        for lane in self.lanes.values():
+            sent += lane.sent
+            lane.sent = []
+        return sent
+
+    async def _round(self, touched: set[int], leaving: bool) -> None:
+        started = time.monotonic()
+        sent, outcomes, self.outcomes = self._take_sent(), self.outcomes, []
+        touched |= {pk for pk, lane in self.lanes.items() if leaving or lane.is_due(started)}
         shares = Counter(lane.client_id for lane in self.lanes.values())
         round_ = Round(
             heartbeats.process_name(),
@@ -109,48 +138,70 @@ class Dispatcher:
             crowded=[client for client, share in shares.items() if share >= MAX_RECEIVERS_PER_CLIENT],
             leaving=leaving,
             sockets=None if self.sockets is None else set(self.sockets),
+            followed=[pk for pk, lane in self.lanes.items() if lane.is_followed(started)],
         )
         try:
-            looked_at = await self.database.run(reconnecting, leases.exchange, round_)
-        except OUTAGE as error:
-            logger.warning("The outbox cannot reach the database: %s", type(error).__name__)
-            self.outcomes[:0] = outcomes
-            self.touched |= touched
-            await asyncio.sleep(1)
-            return
+            looked_at = await self.database.run(reconnecting, _exchange, sent, round_)
+        except OUTAGE:
+            self.outcomes[:0] = sent + outcomes
+            raise
         for pk, lease in looked_at.items():
             if lease:
                 self._take(pk, lease, started, round_.holdings.get(pk, Holding()))
             elif lane := self.lanes.pop(pk, None):
+                self.outcomes += lane.sent
+                lane.is_healthy = False
                 lane.waiting.clear()
+        if looked_at or self.lanes or self.senders:
+            self.active_at = started
+        self.round_at = time.monotonic() + (POLL if started < self.active_at + LULL else IDLE_POLL)
         if len(looked_at) >= leases.CLAIM:
-            self.woken.set()
+            self._touch(wakeups.ANYTHING)
 
     def _take(self, pk: int, lease: Lease, read_at: float, asked: Holding) -> None:
-        lane = self.lanes.setdefault(
-            pk, Lane(lease.client_id, min(FIRST_WINDOW, settings.VAE_NOTIFY_CONCURRENCY))
-        )
-        lane.renewed_at = read_at
-        lane.has_more = (
-            bool(asked.busy) or len(lease.jobs) >= asked.room or lease.failing or lease.passed_over
-        )
+        lane = self.lanes.setdefault(pk, Lane(lease.client_id, FIRST_WINDOW))
+        lane.renewed_at, lane.part = read_at, lease.part
+        # A failure that came during the round is not on the receiver's row yet.
+        lane.is_healthy = lease.is_healthy and self.sockets is None and lane.failed_at < read_at
+        lane.window = min(lane.window, lease.part.concurrency)
         if lease.failing:
             lane.window, lane.batch = 1, 1
-        runs: dict[int, list[Job]] = {}
-        for job in lease.jobs:
-            runs.setdefault(job.ordering_key, []).append(job)
-        lane.busy.update(dict.fromkeys(runs, read_at))
-        lane.waiting.extend(Run(jobs, time.monotonic() + SHELF_LIFE) for jobs in runs.values())
-        if not lane.busy or (lane.has_more and pk in self.touched):
+        self._queue(pk, lane, lease.jobs, asked)
+        lane.has_more |= lease.failing or lease.passed_over
+        if not lane.busy and (lease.passed_over or not (asked.lingers or lease.part.others)):
             self._touch(pk)
+
+    def _queue(self, pk: int, lane: Lane, jobs: list[Job], asked: Holding) -> None:
+        lane.has_more = bool(asked.busy) or len(jobs) >= asked.room
+        if len(jobs) >= max(asked.room, BEHIND):
+            lane.behind_at = time.monotonic()
+        runs: dict[int, list[Job]] = {}
+        for job in jobs:
+            runs.setdefault(job.ordering_key, []).append(job)
+        if any(key not in lane.busy for key in asked.busy):  # Its rows were passed over, and it is free now.
+            self._touch(pk)
+        # Not the time of this read: whoever ends a row after our last lock must count it as in flight.
+        lane.busy.update(dict.fromkeys(runs, lane.renewed_at))
+        lane.waiting.extend(Run(own, time.monotonic() + SHELF_LIFE) for own in runs.values())
         self._staff(pk, lane)
 
-    def _touch(self, pk: int, at_once: bool = True) -> None:
-        self.touched.add(pk)
-        if at_once:
+    def _touch(self, *ids: int) -> None:
+        if ids:
+            self.touched.update(ids)
             self.woken.set()
-        elif not self.timer:
-            self.timer = asyncio.get_running_loop().call_later(UNHURRIED, self.woken.set)
+
+    def _note(self, lane: Lane, outcome: Outcome) -> bool:
+        """Whether it is a plain success: one that nobody waits to learn of."""
+        is_plain = outcome.sent and not (style_of(outcome.job.kind).answered or outcome.job.remote)
+        if is_plain:
+            lane.succeeded_at = time.monotonic()
+        elif not outcome.sent:
+            lane.is_healthy = False
+        (lane.sent if is_plain and lane.is_healthy else self.outcomes).append(outcome)
+        if self.store_at == math.inf:
+            self.store_at = time.monotonic() + UNHURRIED
+            asyncio.get_running_loop().call_later(UNHURRIED + 0.002, self.woken.set)
+        return is_plain
 
     def _staff(self, pk: int, lane: Lane) -> None:
         for _ in range(min(lane.window - lane.senders, len(lane.waiting))):
@@ -167,8 +218,8 @@ class Dispatcher:
                 # The next round stores the outcomes before it reads, so the key's place is kept.
                 lane.busy.pop(run.jobs[0].ordering_key, None)
                 lane.has_more |= not is_plain
-                if len(lane.waiting) < lane.window:
-                    self._touch(pk, at_once=lane.has_more)
+                if len(lane.waiting) < lane.window and (lane.has_more or not lane.is_healthy):
+                    self._touch(pk)
         finally:
             lane.senders -= 1
 
@@ -187,14 +238,13 @@ class Dispatcher:
                 outcome = Outcome(job, "The server failed; its log has the cause", retry=True)
             if outcome is None:
                 return False
-            self.outcomes.append(outcome)
-            is_plain &= outcome.sent and not style_of(job.kind).answered
+            is_plain &= self._note(lane, outcome)
             if outcome.retry or outcome.refused:
                 lane.window = max(lane.window // 2, 1)
                 lane.failed_at = time.monotonic()  # The database decides whether the others may go on.
                 return False
             lane.batch = min(lane.batch + 1, MAX_BATCH)
-            if lane.window < settings.VAE_NOTIFY_CONCURRENCY:
+            if lane.window < lane.part.concurrency:
                 lane.window += 1
                 self._staff(pk, lane)
         return is_plain
@@ -208,6 +258,13 @@ class Dispatcher:
             for sender in unfinished:
                 sender.cancel()
         try:
-            await self._round(leaving=True)
+            await self._step(leaving=True)
         finally:
             await self.database.close()
+
+
+def _exchange(sent: list[Outcome], round_: Round) -> dict[int, Lease | None]:
+    """Plain successes are stored first and apart, so that no writer waits for that."""
+    rest, _ = following.follow(sent, {}) if sent else ([], {})
+    sent[:] = rest  # For a second try.
+    return leases.exchange(round_._replace(outcomes=[*rest, *round_.outcomes]))

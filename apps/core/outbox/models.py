@@ -122,7 +122,7 @@ class Remote(models.Model):
 
 
 class Receiver(models.Model):
-    """One client's notification URI. One process at a time leases it, and that keeps its rows in order."""
+    """One client's notification URI. A lease on it, or on a share of it, keeps its rows in order."""
 
     id = models.BigIntegerField(primary_key=True)  # A hash of client and URI, so writers need no look-up.
     client = models.ForeignKey(Client, models.DO_NOTHING, db_constraint=False, related_name="+")
@@ -138,6 +138,8 @@ class Receiver(models.Model):
     leased_by = models.TextField(blank=True)
     leased_until = models.DateTimeField(null=True)
     busy_since = models.DateTimeField(null=True)  # Its holder has no row in hand that was read before this.
+    shares = models.JSONField(default=dict)  # By process, while several hold it. See `shares`.
+    invites_until = models.DateTimeField(null=True)  # Its holder cannot keep up, and others may join it.
     failures = models.PositiveIntegerField(default=0, help_text="Since its last answer.")
     failing_since = models.DateTimeField(null=True)
     refusing_since = models.DateTimeField(
@@ -149,7 +151,10 @@ class Receiver(models.Model):
 
     class Meta:
         indexes = [
-            models.Index(fields=["socket", "due_at"], condition=Q(due_at__isnull=False), name="receiver_due")
+            models.Index(fields=["socket", "due_at"], condition=Q(due_at__isnull=False), name="receiver_due"),
+            models.Index(
+                fields=["invites_until"], condition=Q(invites_until__isnull=False), name="receiver_invites"
+            ),
         ]
 
     def __str__(self) -> str:

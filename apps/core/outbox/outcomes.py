@@ -6,9 +6,10 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from django.conf import settings
+from django.db import connection
 from django.db.models import F, Value
 from django.db.models.functions import Greatest
 
@@ -16,7 +17,8 @@ from apps.core.outbox.http import Answer
 from apps.core.outbox.models import Attempt, Notification, Receiver, Remote, State
 from apps.core.outbox.services import finish
 from apps.core.runtime import declarations
-from apps.core.runtime.database import bulk, prepared
+from apps.core.runtime.database import bulk, statements
+from apps.core.runtime.database.statements import Sql
 
 logger = logging.getLogger(__name__)
 
@@ -110,14 +112,20 @@ def backoff(wait: float, age: float) -> float:
     return min(max(wait, 1.0), max(15.0, age / 10), LONGEST_WAIT) * random.uniform(0.8, 1.2)
 
 
-@prepared.update
-def _mark_sent(ids: list[int], now: datetime, result: str) -> Any:
-    outcome = {"state": State.SENT.value, "ended_at": now, "result": result}
-    return Notification.objects.filter(pk__in=ids), outcome | {
-        "retry_at": None,
-        "msg_id": None,
-        "attempts": F("attempts") + 1,
-    }
+def _mark_sent(ids: list[int], now: datetime, result: str, which: str = "%s", end: str = "") -> Sql:
+    return Sql(
+        f"UPDATE outbox_notification SET state = '{State.SENT.value}', ended_at = %s, result = %s, "
+        f"retry_at = NULL, msg_id = NULL, attempts = attempts + 1 WHERE id IN ({which}) {end}",
+        [now, result, ids],
+    )
+
+
+def mark_sent_unless_locked(ids: list[int], now: datetime, result: str) -> Sql:
+    """For a caller without the receivers' locks, who must not wait for their holder. It gives the ids."""
+    if not connection.features.has_select_for_update_skip_locked:
+        return _mark_sent(ids, now, result, end="RETURNING id")
+    free = "SELECT id FROM outbox_notification WHERE id IN (%s) FOR NO KEY UPDATE SKIP LOCKED"
+    return _mark_sent(ids, now, result, free, "RETURNING id")
 
 
 def record(outcomes: Sequence[Outcome], receivers: dict[int, Receiver], now: datetime) -> None:
@@ -139,7 +147,7 @@ def record(outcomes: Sequence[Outcome], receivers: dict[int, Receiver], now: dat
 
     for (sent, result), ids in ended.items():
         if sent:  # Also true of a row that expired or was cancelled while in flight.
-            _mark_sent(ids, now, result)
+            statements.write(_mark_sent(ids, now, result))
         else:
             rows = Notification.objects.filter(pk__in=ids)
             finish(

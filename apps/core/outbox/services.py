@@ -1,4 +1,4 @@
-"""Writes to the outbox. Lock order is always receivers, by id, and then notifications."""
+"""Writes to the outbox. Lock order is always receivers, by id, and then existing notifications."""
 
 import hashlib
 import secrets
@@ -19,12 +19,17 @@ from django.utils import timezone
 
 from apps.core.clients.limits import Limit
 from apps.core.outbox.models import SOCKET, Attempt, Notification, Priority, Receiver, State
-from apps.core.runtime.background.housekeeping import ago, batch_of, delete_batch
+from apps.core.runtime.background.housekeeping import ago, batch_of, delete_batch, only_if
 from apps.core.runtime.database import bulk
 from apps.core.runtime.processes import wakeups
 from apps.core.sbi.models import Resource, live
 
 NO_ROOM = "Not kept: its client"
+# A row that is left as it is gets locked all the same.
+UNLESS_DUE = (
+    "ON CONFLICT (id) DO UPDATE SET due_at = excluded.due_at, used_at = excluded.used_at "
+    "WHERE outbox_receiver.due_at IS NULL OR outbox_receiver.due_at > excluded.due_at"
+)
 
 
 class Notice(NamedTuple):
@@ -62,6 +67,10 @@ def _digest(owner: object, text: str) -> int:
 
 def receiver_id(client_id: int, url: str) -> int:
     return _digest(client_id, url)
+
+
+def ordering_key(resource_id: UUID | str | None, subject: str) -> int:
+    return _digest(resource_id, subject)
 
 
 @transaction.atomic(savepoint=False)
@@ -102,7 +111,7 @@ def _store(notices: Sequence[Notice], missed: Sequence[Notice]) -> None:
     def row(notice: Notice) -> dict[str, Any]:
         return notice._asdict() | {
             "receiver_id": receiver_id(notice.client_id, notice.url),
-            "ordering_key": _digest(None if notice.delivery_id else notice.resource_id, notice.subject),
+            "ordering_key": ordering_key(None if notice.delivery_id else notice.resource_id, notice.subject),
             "sender_key": _digest(notice.subject, notice.sender) if notice.sender else None,
             "nonce": nonce,
         }
@@ -111,9 +120,10 @@ def _store(notices: Sequence[Notice], missed: Sequence[Notice]) -> None:
         result = f"{NO_ROOM} {NOTIFICATIONS.refusal(notice.client_id)}"
         return {"body": "", "state": State.FAILED.value, "ended_at": now, "result": result}
 
-    _mark_due((notice.client_id, notice.url) for notice in (*notices, *missed))
     bulk.insert(Notification, [row(notice) for notice in notices])
     bulk.insert(Notification, [row(notice) | failure(notice) for notice in missed])
+    # Last, since all who write to one receiver take turns from here to their commit.
+    _mark_due((notice.client_id, notice.url) for notice in (*notices, *missed))
 
 
 def _mark_due(receivers: Iterable[tuple[int, str]]) -> None:
@@ -131,13 +141,11 @@ def _mark_due(receivers: Iterable[tuple[int, str]]) -> None:
         }
         for pk, (owner, url) in sorted(by_id.items())
     ]
-    bulk.insert(
-        Receiver, rows, "ON CONFLICT (id) DO UPDATE SET due_at = excluded.due_at, used_at = excluded.used_at"
-    )
+    bulk.insert(Receiver, rows, UNLESS_DUE)
     if any(row["socket"] for row in rows):
         wakeups.wake(wakeups.SOCKETS)
-    if not all(row["socket"] for row in rows):
-        wakeups.wake(wakeups.OUTBOX, unheard=_start_drain)
+    if over_http := [pk for pk, (_, url) in by_id.items() if not url.startswith(SOCKET)]:
+        wakeups.wake(wakeups.OUTBOX, unheard=_start_drain, about=over_http)
 
 
 _last_start = 0.0
@@ -233,6 +241,7 @@ def replay(rows: QuerySet[Notification]) -> int:
     )
 
 
+@only_if(lambda now: Notification.objects.filter(ended_at=None, expires_at__lt=now))
 def expire_notifications() -> int:
     overdue = Notification.objects.filter(ended_at=None, expires_at__lt=timezone.now())
     return finish(batch_of(overdue), State.EXPIRED)
@@ -240,18 +249,19 @@ def expire_notifications() -> int:
 
 def purge_sent() -> int:
     cutoff = ago(settings.VAE_RETENTION_SUCCESS)
-    return delete_batch(Notification.objects.filter(state=State.SENT, ended_at__lt=cutoff))
+    sent = Notification.objects.filter(state=State.SENT, ended_at__lt=cutoff)
+    return delete_batch(sent.order_by("ended_at"))
 
 
 def purge_unsent() -> int:
     unsent = [State.FAILED, State.EXPIRED, State.CANCELLED]
-    return delete_batch(
-        Notification.objects.filter(state__in=unsent, ended_at__lt=ago(settings.VAE_RETENTION), msg_id=None)
-    )
+    old = Notification.objects.filter(ended_at__lt=ago(settings.VAE_RETENTION), msg_id=None)
+    # One query for each, since the index gives the order only within a state.
+    return sum(delete_batch(old.filter(state=state).order_by("ended_at")) for state in unsent)
 
 
 def purge_attempts() -> int:
-    return delete_batch(Attempt.objects.filter(at__lt=ago(settings.VAE_RETENTION)))
+    return delete_batch(Attempt.objects.filter(at__lt=ago(settings.VAE_RETENTION)).order_by("at"))
 
 
 def purge_receivers() -> int:

@@ -56,3 +56,8 @@ def beat_started(**_: Any) -> None:
 @signals.worker_shutting_down.connect
 def worker_stopping(**_: Any) -> None:
     sweeps.stopping.set()
+
+
+@signals.worker_shutdown.connect
+def worker_stopped(**_: Any) -> None:
+    sweeps.finish()

@@ -26,7 +26,7 @@ def as_notification(uplink: DeliveredUplink) -> Notification:
         receiver_id=uplink.receiver_id or 0,
         resource_id=uplink.resource_id,
         subject=uplink.subject,
-        ordering_key=outbox._digest(uplink.resource_id, uplink.subject),
+        ordering_key=outbox.ordering_key(uplink.resource_id, uplink.subject),
         priority=uplink.priority,
         url=uplink.receiver.url if uplink.receiver else "a receiver that was removed",
         body=uplink.body,

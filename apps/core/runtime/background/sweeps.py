@@ -82,7 +82,7 @@ def start_those_with_work() -> None:
 def start(name: str) -> None:
     """Has a worker run the sweep after the commit, without waiting for beat."""
     if _is_unprompted():
-        transaction.on_commit(lambda: _start_here(name))
+        transaction.on_commit(lambda: start_here(name))
     else:
         wakeups.wake(name, unheard=lambda: current_app.send_task(name, expires=10, ignore_result=True))
 
@@ -96,8 +96,16 @@ def _is_unprompted() -> bool:
     return 0 < _prompted_at < time.monotonic() - UNPROMPTED
 
 
-def _start_here(name: str) -> None:
+def start_here(name: str) -> None:
     threading.Thread(target=_all()[name].run, name=name).start()
+
+
+def finish() -> None:
+    """Waits for those that were started here. Once the process exits, they could use no further thread."""
+    stopping.set()
+    for thread in threading.enumerate():
+        if thread.name in _all():
+            thread.join()
 
 
 def stand_in_for_beat() -> None:
@@ -114,4 +122,4 @@ def stand_in_for_beat() -> None:
         for name, entry in schedule().items() if unprompted else ():
             if now - started_at.setdefault(name, now) >= entry["schedule"]:
                 started_at[name] = now
-                _start_here(name)
+                start_here(name)
