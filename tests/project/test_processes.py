@@ -31,6 +31,9 @@ class TestProcesses:
         eventually(lambda: server.listens(server.port) and server.listens(server.link_port))
         assert new_vehicle(vehicle.ue_id).texts() == ["unanswered"]
         assert app.http.get(subscription).status_code == 200
+        for role in ("link", "worker", "beat"):  # The dead one's work passes on as soon as the new one is up.
+            server.wait_for("runtime.Heartbeat", process__contains=f":{server.main.role_pid(role)}:")
+            assert len(server.rows("runtime.Heartbeat", "pk", role=role)) == 1
 
     def test_what_was_accepted_survives_kill_9_of_everything(
         self, server, app, service, callback, subscription, vehicle, new_vehicle

@@ -32,6 +32,8 @@ def process_name() -> str:
 
 
 def beat(role: str, process: str = "", problem: str = "") -> None:
+    if not process and settings.SUPERVISOR_ID:
+        _sign_off_earlier(role, process_name())
     row = {
         "process": process or process_name(),
         "problem": problem,
@@ -41,6 +43,14 @@ def beat(role: str, process: str = "", problem: str = "") -> None:
     }
     changes = "seen_at = excluded.seen_at, problem = excluded.problem"
     bulk.insert(Heartbeat, [row], f"ON CONFLICT (process) DO UPDATE SET {changes}")
+
+
+@cache
+def _sign_off_earlier(role: str, own: str) -> None:
+    """A supervisor starts a role only once the one before has died. Its work need not wait for SILENCE."""
+    siblings = Heartbeat.objects.filter(supervisor=settings.SUPERVISOR_ID)
+    for name in siblings.filter(role=role).exclude(process=own).values_list("process", flat=True):
+        siblings.filter(process__startswith=name).delete()
 
 
 def report(connection_name: str, problem: str) -> None:
