@@ -16,8 +16,9 @@ Entry = tuple[Any, Done]
 
 
 class Batches:
-    def __init__(self, woken: asyncio.Event) -> None:
-        self.woken = woken
+    def __init__(self, woken: asyncio.Event, before: Callable[[Session], None] | None = None) -> None:
+        """`before` may add what must be stored ahead of a session's next item."""
+        self.woken, self.before = woken, before
         self._waiting: dict[Operation, list[Entry]] = {}
         self._room = asyncio.Event()
         self._size = 0
@@ -28,6 +29,8 @@ class Batches:
     def add(self, operation: Operation, item: Any, done: Done, session: Session | None = None) -> None:
         """`done` gets the item's result on the event loop. The item counts against `session`."""
         if session:
+            if self.before:
+                self.before(session)
             session.unstored += 1
             done = _counted(session, done)
         self._waiting.setdefault(operation, []).append((item, done))

@@ -15,6 +15,7 @@ from apps.core.devices.models import Device
 from apps.core.devices.services import erasure, groups, handovers, inbox, presence
 from apps.core.devices.services.inbox import READ_LIMIT, Held, Recipient
 from apps.core.runtime.background.housekeeping import BATCH
+from apps.core.runtime.database import prepared
 from apps.core.runtime.database.dbthread import OUTAGE, DatabaseThread, pause, reconnecting
 from apps.core.runtime.models import Topic
 from apps.core.runtime.processes import heartbeats, wakeups
@@ -24,6 +25,8 @@ logger = logging.getLogger(__name__)
 POLL = 0.5
 REST = 0.02  # Between rounds, so that a busy server wakes it for batches.
 BACKLOG = 1_000_000
+
+_any_routed = prepared.rows(lambda: Device.objects.exclude(route="").values_list("token_checksum")[:1])
 
 
 class Forwarder:
@@ -35,7 +38,7 @@ class Forwarder:
 
     async def run(self, stopping: Callable[[], bool]) -> None:
         database, woken = DatabaseThread(), asyncio.Event()
-        listener = asyncio.create_task(wakeups.listen(wakeups.LINK, woken.set))
+        listener = asyncio.create_task(wakeups.hear([wakeups.FORWARDER, wakeups.LINK], lambda _: woken.set()))
         while not stopping():
             try:
                 if not await database.run(reconnecting, self.round):
@@ -52,13 +55,12 @@ class Forwarder:
         feed, self.feed = self.feed, None
         if feed is None or time.monotonic() > self.checked_at + heartbeats.INTERVAL:
             self.checked_at = time.monotonic()
-            if not Device.objects.exclude(route="").exists() or not heartbeats.is_first("link"):
+            if not _any_routed() or not heartbeats.is_first("link"):
                 return False
         if feed is None:
             feed, self.directory, self.stale_at = Feed(), Directory(), {}
             self._load(feed, self._routed())
-        before = feed.deliveries
-        deliveries, changes, more = feed.read()
+        deliveries, changes, more = feed.read(self.directory.by_ue)
         if FAILOVER in changes:
             return True
         if Topic.DISABLED in changes:
@@ -66,7 +68,7 @@ class Forwarder:
         changed = list(self.stale_at) if Topic.AREAS in changes else []
         changed += [ue_id for ue_id, stale_at in self.stale_at.items() if stale_at <= time.time()]
         changed += erasure.among(self.directory.by_ue, changes)
-        self._load(feed, {*changed, *changes.get(Topic.DEVICE, ())}, before)
+        self._load(feed, {*changed, *changes.get(Topic.DEVICE, ())})
         _hand_over([(each.ue_id, held) for held in deliveries for each in self.directory.recipients(held)])
         self.feed = feed
         return more
@@ -75,7 +77,7 @@ class Forwarder:
     def _routed() -> list[str]:
         return list(Device.objects.exclude(route="").values_list("ue_id", flat=True))
 
-    def _load(self, feed: Feed, ue_ids: Collection[str], tail: inbox.Tail | None = None) -> None:
+    def _load(self, feed: Feed, ue_ids: Collection[str]) -> None:
         """Files these devices anew, and hands over what is held for them."""
         ordered = sorted(ue_ids)
         for start in range(0, len(ordered), BATCH):
@@ -98,7 +100,7 @@ class Forwarder:
                 self.directory.file(each)
                 geo_ids = each.whereabouts.geo_ids() | awaited.around(each.whereabouts)
                 recipients.append(Recipient(each.ue_id, each.service_ids, each.groups, geo_ids))
-            backlogs = inbox.backlogs(recipients, tail or feed.deliveries, BACKLOG) if recipients else []
+            backlogs = inbox.backlogs(recipients, feed.deliveries, BACKLOG) if recipients else []
             _hand_over(
                 [(each.ue_id, held) for each, own in zip(recipients, backlogs, strict=True) for held in own]
             )

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 from django.conf import settings
 
 from apps.access.link import outgoing, places, store
+from apps.access.link.answers import Answers
 from apps.access.link.awaited import Awaited
 from apps.access.link.batches import Batches
 from apps.access.link.crossings import Crossings
@@ -24,13 +25,14 @@ from apps.core.devices.services.registry import Profile
 from apps.core.geo.whereabouts import Whereabouts
 from apps.core.runtime.database.dbthread import OUTAGE, DatabaseThread, Pace, pause, reconnecting
 from apps.core.runtime.models import Topic
-from apps.core.runtime.processes import wakeups
+from apps.core.runtime.processes import heartbeats, wakeups
 from apps.core.sbi.problems import Problem
 
 logger = logging.getLogger(__name__)
 
 POLL = 0.5
 SPACING = 0.012
+SAVE = 0.125  # Between two writes of positions, while rounds come so often.
 TIDY = 2.0
 BACKLOGS_PER_ROUND = 100
 
@@ -43,17 +45,18 @@ class Hub:
         self.awaited = Awaited(reader.first_awaited)
         self.directory: Directory[Session] = Directory()
         self.observers: list[Callable[[Changes], None]] = []
-        self.delivery_observers: list[Callable[[Held], None]] = []  # Of each new one, whoever it is for.
+        self.delivery_observers: list[Callable[[Held], None]] = []  # Of each new one but another link's own.
         self.woken = asyncio.Event()
-        self.batches = Batches(self.woken)
+        self.answers = Answers(self.store_until_done, self.woken)
+        self.batches = Batches(self.woken, self.answers.store_those_of)
         self.places = places.Places(self.batches, partial(self.locate, moved_only=True))
         self.crossings = Crossings(self.store_until_done, self.areas)
         self.behind: dict[Session, None] = {}  # Those whose backlog is to be read, in turn.
         self.refreshing: dict[Session, int] = {}  # Those whose groups are being read again.
         self.sending: set[Session] = set()
-        self.unhurried: list[tuple[deliveries.Answer, Callable[[], None]]] = []
+        self.expected: set[int] = set()  # The deliveries that wake-ups have named.
         self.stopping = False
-        self._read_at = self._tick_at = self._tidy_at = 0.0
+        self._read_at = self._tick_at = self._tidy_at = self._save_at = 0.0
 
     # Sessions
 
@@ -86,7 +89,7 @@ class Hub:
         if session.closed:
             return
         session.closed = True
-        self.store_answers()
+        self.answers.store()
         self.directory.remove(session)
         self.behind.pop(session, None)
         self.sending.discard(session)
@@ -145,18 +148,8 @@ class Hub:
             if held.geo_id and addresses.kind_of(held.address) == addresses.GROUP:
                 self.places.save_all()  # Its result depends on where the other members are.
             answer = deliveries.Answer(delivery_id, session.ue_id, refusal, time.time() - flight.sent_at)
-            stored = partial(session.outgoing.answered.discard, delivery_id)
-            if not refusal and kinds.kind_of(held.kind).is_unhurried:
-                self.unhurried.append((answer, stored))
-            else:
-                self.store_until_done(deliveries.record_answers, answer, stored)
+            self.answers.add(session, held, answer)
             self._feed(session)
-
-    def store_answers(self) -> None:
-        """Those that nobody waits for. They share a commit, which comes before a device's next session."""
-        answers, self.unhurried = self.unhurried, []
-        for answer, stored in answers:
-            self.store_until_done(deliveries.record_answers, answer, stored)
 
     def _answered_late(self, session: Session, answer: deliveries.Answer) -> None:
         def done(recorded: object) -> None:
@@ -187,7 +180,8 @@ class Hub:
 
     async def run(self) -> None:
         """Returns after `stop`, once everything that was accepted is stored."""
-        listener = asyncio.create_task(wakeups.listen(wakeups.LINK, self._news_waiting))
+        channels = [wakeups.LINK, wakeups.of_link(heartbeats.process_name())]
+        listener = asyncio.create_task(wakeups.hear(channels, self._news_waiting))
         pace = Pace(SPACING)
         try:
             while not self.stopping or self.batches:
@@ -200,16 +194,20 @@ class Hub:
             await asyncio.wait([listener])
 
     def stop(self) -> None:
-        self.store_answers()
+        self.answers.store()
         self.stopping = True
         self.woken.set()
 
-    def _news_waiting(self) -> None:
+    def _news_waiting(self, ids: Collection[int] = ()) -> None:
+        self.expected.update(ids)
         self._read_at = 0.0
         self.woken.set()
 
     def _tick(self) -> None:
-        if (clock := time.monotonic()) < self._tick_at:
+        if (clock := time.monotonic()) >= self._save_at:
+            self.places.save_some(min(clock - self._save_at + SAVE, POLL) / POLL)
+            self._save_at = clock + SAVE
+        if clock < self._tick_at:
             return
         self._tick_at = clock + POLL
         now = time.time()
@@ -218,14 +216,15 @@ class Hub:
             self._feed(session)
             if not session.outgoing.flights:
                 self.sending.remove(session)
-        self.places.save_some()
-        self.store_answers()
+        self.answers.store()
         if clock >= self._tidy_at:
             self._tidy_at = clock + TIDY
             self.awaited.expire(now)
 
     async def _round(self) -> None:
+        self.answers.store_due()
         # Writes come first, so that a backlog never holds what was answered before it was asked for.
+        self.woken.clear()
         if taken := self.batches.take(first=positions.save_positions):
             items = {operation: [item for item, _ in entries] for operation, entries in taken.items()}
             results = await self.database.run(store.write, items)
@@ -240,8 +239,11 @@ class Hub:
         ready = (session for session in self.behind if session not in self.refreshing)
         versions = {session: session.version for session in islice(ready, BACKLOGS_PER_ROUND)}
         recipients = [self._recipient(session) for session in versions]
+        expected, self.expected = self.expected - {wakeups.ANYTHING}, set()
+        # A device that comes during the read has its backlog read afterwards.
+        read = partial(self.reader.read, recipients, outgoing.BACKLOG, self.directory.by_ue, expected)
         try:
-            news = await self.database.run(reconnecting, self.reader.read, recipients, outgoing.BACKLOG)
+            news = await self.database.run(reconnecting, read)
         except OUTAGE as error:
             logger.warning("The link cannot reach the database: %s", type(error).__name__)
             await asyncio.sleep(POLL)
@@ -300,6 +302,7 @@ class Hub:
             session.outgoing.withdraw(lambda _: True)  # Or they would be recorded as unanswered.
             self.close(session, Close.FORBIDDEN, "The operator has erased this device.")
         if ended := news.ended():
+            self.answers.store()  # They tell who is owed `withdraw`.
             for session in self.sending:
                 self._take_back(session, ended)
                 self._feed(session)

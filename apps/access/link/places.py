@@ -79,9 +79,9 @@ class Places:
         self.unsaved.pop(session, None)
         self.batches.add(save_positions, session.position, done or _ignore, session if done else None)
 
-    def save_some(self) -> None:
-        """The longest waiting quarter, so that no one write holds up the messages."""
-        for session in list(islice(self.unsaved, len(self.unsaved) // 4 + 100)):
+    def save_some(self, part: float = 1.0) -> None:
+        """The longest waiting quarter, or a `part` of that, so that no one write holds up the messages."""
+        for session in list(islice(self.unsaved, int((len(self.unsaved) // 4 + 100) * part))):
             self.save(session)
 
     def save_all(self) -> None:

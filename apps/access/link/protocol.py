@@ -88,7 +88,7 @@ def register(hub: Hub, session: Session, frame: Frame) -> None:
             hub.attach(session, profile)
 
     applicant = store.Applicant(session.token or data.get("token", ""), known, registration)
-    hub.store_answers()
+    hub.answers.store()
     hub.batches.add(store.admit, applicant, done, session)
 
 

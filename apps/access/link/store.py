@@ -2,17 +2,19 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Container, Sequence
 from dataclasses import replace
 from datetime import datetime
 from typing import Any, NamedTuple
 
 from django.db import transaction
+from django.utils import timezone
 
 from apps.core.clients import principals
 from apps.core.clients.models import Role
 from apps.core.clients.principals import Principal
 from apps.core.devices import kinds
+from apps.core.devices.addresses import UE, join
 from apps.core.devices.models import Delivery, Device
 from apps.core.devices.services import inbox, owners, registry
 from apps.core.devices.services.deliveries import Answer
@@ -20,7 +22,7 @@ from apps.core.devices.services.inbox import Held, Recipient
 from apps.core.devices.services.registry import Profile, Registration
 from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex
-from apps.core.runtime.database import prepared
+from apps.core.runtime.database import prepared, statements
 from apps.core.runtime.database.dbthread import OUTAGE, reconnecting
 from apps.core.runtime.database.failover import Sighting
 from apps.core.runtime.database.tail import Tail, unread_within
@@ -35,6 +37,7 @@ Operation = Callable[[Any], Sequence[Any] | None]
 Changes = dict[str, set[str]]  # Keys by topic.
 # The database was restarted or replaced, and may lack rows. Deliveries after the key will be read again.
 FAILOVER = "failover"
+_ONE = join(UE, "")
 
 
 class Applicant(NamedTuple):
@@ -168,7 +171,8 @@ def each(service: Callable[..., Any]) -> Callable[[Sequence[tuple]], list[Any]]:
 
 @prepared.rows
 def _changes(*bounds: int) -> Any:
-    return Change.objects.filter(unread_within(*bounds)).order_by("pk").values_list("pk", "topic", "key")
+    rows = Change.objects.filter(unread_within(*bounds)).order_by("pk")
+    return rows.values_list("pk", "topic", "key", "at")
 
 
 class Feed:
@@ -179,28 +183,49 @@ class Feed:
         self.changes = Tail.at_end(Change.objects.all())
         self.deliveries = Tail.at_end(Delivery.objects.all())
         places = self.deliveries, self.changes
-        self.seen, _ = Sighting([(Delivery, "created_at"), (Change, "at")]).again(places, places)
+        first = Sighting([(Delivery, "created_at"), (Change, "at")])
+        self.seen, _ = first.again(places, statements.ask(first.asked(places))[0], [(), ()])
         self.areas = AreaIndex(Area.objects.all())
 
-    def read(self) -> tuple[list[Held], Changes, bool]:
-        """New deliveries, changes, and whether there may be more."""
-        deliveries, tail, more = inbox.read_new(self.deliveries)
-        # Read after the deliveries and applied before them: whoever left a group before a message was
-        # accepted does not get it.
-        rows = _changes(*self.changes.bounds())
-        places = [tail, self.changes.after([row[0] for row in rows])]
-        seen, resumed = self.seen.again((self.deliveries, self.changes), places)
+    def read(
+        self, present: Container[str] | None = None, expected: Collection[int] = ()
+    ) -> tuple[list[Held], Changes, bool]:
+        """New deliveries, changes, and whether there may be more.
+
+        Of a delivery for one device that is not `present`, it reads only the id and the address. Those that
+        a wake-up has named are `expected`, and come in the same round trip.
+        """
+        before, now = (self.deliveries, self.changes), timezone.now()
+        new, rows, answer, *fetched = statements.ask(
+            inbox.unread.asked(*self.deliveries.bounds()),
+            # Read after the deliveries and applied before them: whoever left a group before a message was
+            # accepted does not get it.
+            _changes.asked(*self.changes.bounds()),
+            self.seen.asked(before),
+            *([inbox.offered.asked(expected, now)] if expected else []),
+        )
+        wanted = {pk for pk, to, _ in new if present is None or not _is_for_another(to, present)}
+        found = [row for part in fetched for row in part if row[1] in wanted]
+        if missing := wanted.difference(row[1] for row in found):
+            found += inbox.offered(missing, now)
+        deliveries, more = inbox.as_held(found), len(new) == inbox.READ_LIMIT
+        places = [tail.after([row[0] for row in own]) for tail, own in zip(before, (new, rows), strict=True)]
+        seen, resumed = self.seen.again(before, answer, (new, rows))
         changes: Changes = defaultdict(set)
         if resumed:
             deliveries, places, more = [], resumed, True
             changes.update({Topic.AREAS: {""}, FAILOVER: {str(resumed[0].cursor)}})
         else:
-            for _, topic, key in rows:
+            for _, topic, key, _ in rows:
                 changes[topic].add(key)
         if Topic.AREAS in changes:
             self.areas = self.areas.updated(changes[Topic.AREAS])
         self.seen, (self.deliveries, self.changes) = seen, places
         return deliveries, dict(changes), more
+
+
+def _is_for_another(to: str, present: Container[str]) -> bool:
+    return to.startswith(_ONE) and to[len(_ONE) :] not in present
 
 
 class Reader:
@@ -211,10 +236,16 @@ class Reader:
         self.first_awaited = inbox.awaited_areas()
         self.beat_at = 0.0
 
-    def read(self, behind: Sequence[Recipient], limit: int) -> News:
+    def read(
+        self,
+        behind: Sequence[Recipient],
+        limit: int,
+        present: Container[str] | None = None,
+        expected: Collection[int] = (),
+    ) -> News:
         if time.monotonic() > self.beat_at:
             heartbeats.beat("link")
             self.beat_at = time.monotonic() + heartbeats.INTERVAL
         backlogs = inbox.backlogs(behind, self.feed.deliveries, limit) if behind else []
-        deliveries, changes, more = self.feed.read()
+        deliveries, changes, more = self.feed.read(present, expected)
         return News(backlogs, deliveries, changes, self.feed.areas if Topic.AREAS in changes else None, more)

@@ -65,27 +65,47 @@ class Gate(asyncio.Protocol):
 
 
 class SocketWire:
-    __slots__ = ("closing", "kind", "socket", "transport")
+    __slots__ = ("closing", "kind", "loop", "more", "socket", "transport", "written_at")
 
     def __init__(self, socket: web.WebSocketResponse, transport: asyncio.Transport, kind: int = TEXT) -> None:
         self.kind = kind
         self.socket = socket
         self.transport = transport
         self.closing: asyncio.Task[None] | None = None
+        self.loop, self.written_at = asyncio.get_running_loop(), 0.0
+        self.more: list[bytes] = []
 
     def write(self, frame: bytes, kind: int = 0) -> None:
-        if self.closing or self.socket.closed or self.transport.is_closing():
+        """Those that follow another within one tick of the loop's clock share one system call."""
+        if self.closing:
+            return
+        if (now := self.loop.time()) != self.written_at and not self.more:
+            self.written_at = now
+            self._write(framed(kind or self.kind, frame))
+            return
+        if not self.more:
+            self.loop.call_soon(self._write_more)
+        self.more.append(framed(kind or self.kind, frame))
+
+    def _write_more(self) -> None:
+        more, self.more = self.more, []
+        self._write(b"".join(more))
+
+    def _write(self, data: bytes) -> None:
+        if self.socket.closed or self.transport.is_closing():
             return
         if self.transport.get_write_buffer_size() > MAX_UNREAD:
             self.transport.abort()  # Too slow to read. It catches up when it returns.
         else:
-            self.transport.write(framed(kind or self.kind, frame))
+            self.transport.write(data)
 
     def ping(self, name: str) -> None:
         self.write(name.encode(), PING)
 
     async def room(self) -> None:
         """For a writer that would rather wait than have its peer dropped."""
+        if self.more:  # They count too.
+            self._write_more()
         while not self.transport.is_closing() and self.transport.get_write_buffer_size() > MAX_UNREAD // 2:  # noqa: ASYNC110
             await asyncio.sleep(0.05)
 

@@ -58,16 +58,23 @@ def _save(principal: Principal, subscription: Subscription, document: dict[str, 
 
 
 @lru_cache(maxsize=20_000)
-def _last_seen(client_id: int, subscription_id: str) -> list[Subscription]:
+def last_seen(client_id: int, subscription_id: str) -> list[Subscription]:
+    """Empty, or the subscription as this process last read it."""
     return []
 
 
-def _unchanged(subscription: Subscription) -> bulk.Sql:
+def unchanged(*subscriptions: Subscription) -> bulk.Sql:
+    """A condition: none has ended, and each has the service and the area that it has here."""
     return bulk.Sql(
-        "EXISTS (SELECT 1 FROM message_delivery_subscription s "
+        "(SELECT count(*) FROM message_delivery_subscription s "
         "JOIN sbi_resource r ON r.id = s.resource_ptr_id "
-        "WHERE s.resource_ptr_id = %s AND r.ended_at IS NULL AND s.service_id = %s AND s.geo_id = %s)",
-        [subscription.pk.hex, subscription.service_id, subscription.geo_id],
+        "WHERE s.resource_ptr_id IN (%s) AND r.ended_at IS NULL AND replace(CAST(r.id AS text), '-', '') "
+        "|| length(s.service_id) || ' ' || s.service_id || s.geo_id IN (%s)) = %s",
+        [
+            [each.pk for each in subscriptions],
+            [f"{each.pk.hex}{len(each.service_id)} {each.service_id}{each.geo_id}" for each in subscriptions],
+            len(subscriptions),
+        ],
     )
 
 
@@ -78,12 +85,12 @@ def deliver_downlink(
 
     The insert itself checks that the subscription is still as we last saw it, which saves reading it.
     """
-    seen = _last_seen(principal.client_id, subscription_id[:64])
+    seen = last_seen(principal.client_id, subscription_id[:64])
     for subscription in seen[:1]:
         with contextlib.suppress(Problem):  # It may be due to what has changed.
             document = read()
             if not (_has_own_shape(document) or _denm_in(subscription, document)) and deliveries.hold_if(
-                delivery := _downlink(principal, subscription, document), _unchanged(subscription)
+                delivery := _downlink(principal, subscription, document), unchanged(subscription)
             ):
                 return delivery
     seen.clear()

@@ -7,17 +7,17 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 from django.conf import settings
-from django.db import transaction
 from django.db.models import F, QuerySet
 from django.utils import timezone
 
+from apps.core.devices.addresses import address
 from apps.core.devices.services import positions, precedence
 from apps.core.devices.services.positions import Position
 from apps.core.geo.whereabouts import Whereabouts
 from apps.core.outbox import subscribers
 from apps.core.outbox.services import NOTIFICATIONS, Notice, have_room, notify_some
 from apps.core.payloads import Awareness
-from apps.core.runtime.database import prepared
+from apps.core.runtime.database import prepared, statements
 from apps.core.sbi.models import live
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import (
@@ -75,7 +75,7 @@ def deliver_uplinks(
     }
     if not claims and not any(matches) and not also:
         return results
-    with transaction.atomic(savepoint=False):
+    with statements.together():
         used = uplink_ids.take(claims.values(), [claims[place] for place in claims if matches[place] or also])
         lost: list[Notice] = []
         for place in range(len(uplinks)):
@@ -117,18 +117,21 @@ def _matches(uplinks: Sequence[Uplink]) -> list[list[Notice]]:
     keys = {place: {"", *place.index_keys()} for place in set(places)}
     candidates = defaultdict(list)
     service_ids = {uplink.service_id for uplink in uplinks}
-    for subscription in _routes(service_ids, set().union(*keys.values()), timezone.now()):
+    subscriptions, priority_of = statements.ask(
+        _routes.asked(service_ids, set().union(*keys.values()), timezone.now()),
+        precedence.of_addresses({address(uplink.ue_id) for uplink in uplinks}),
+    )
+    for subscription in subscriptions:
         if not subscription.allowed or subscription.service_id in subscription.allowed:
             candidates[subscription.service_id, subscription.geo_key].append((subscription, subscription.uri))
 
-    priority_of = precedence.of_senders({uplink.ue_id for uplink in uplinks})
     return [
         [
             _uplink_notice(
                 uplink,
                 subscription,
                 uri,
-                priority_of(uplink.ue_id, uplink.service_id, subscription.client_id),
+                priority_of(address(uplink.ue_id), uplink.service_id, subscription.client_id),
             )
             for key in keys[place]
             for subscription, uri in candidates.get((uplink.service_id, key), ())

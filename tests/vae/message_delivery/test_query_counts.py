@@ -73,7 +73,7 @@ def test_storing_a_batch_of_acknowledgements(post, deliveries_uri, django_assert
         post(deliveries_uri, {"ueId": f"car-{number}", "payload": "AQID"})
     answers = [deliveries.Answer(row.pk, row.address.removeprefix("ue:")) for row in Delivery.objects.all()]
 
-    with django_assert_num_queries(10):
+    with django_assert_num_queries(9):
         deliveries.record_answers(answers)
 
     assert Notification.objects.filter(body='"SUCCESS"').count() == size

@@ -1,11 +1,13 @@
 """A held delivery from acceptance to its one result."""
 
+import ssl
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from datetime import UTC, datetime, timedelta
 from functools import cache
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
+from uuid import UUID
 
 import orjson
 from django.apps import apps
@@ -16,7 +18,7 @@ from django.utils import timezone
 
 from apps.core.clients.limits import Limit
 from apps.core.devices import kinds
-from apps.core.devices.addresses import GEO, GROUP, is_to_many, kind_of, name_of
+from apps.core.devices.addresses import GEO, GROUP, UE, is_to_many, kind_of, name_of
 from apps.core.devices.models import Delivery, Device, Member, Receipt, Result, Unanswered
 from apps.core.devices.services import answers as state_answers
 from apps.core.devices.services import presence
@@ -26,8 +28,8 @@ from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex
 from apps.core.outbox.models import Notification
 from apps.core.outbox.services import Notice, cancel, in_flight, notify
-from apps.core.runtime.background.housekeeping import BATCH, ago, delete_batch
-from apps.core.runtime.database import bulk, prepared
+from apps.core.runtime.background.housekeeping import BATCH, ago, delete_batch, only_if
+from apps.core.runtime.database import bulk, prepared, statements
 from apps.core.runtime.models import Topic
 from apps.core.runtime.processes import changes, wakeups
 from apps.core.sbi.models import Resource
@@ -38,6 +40,13 @@ Verdict = tuple[Result, str]
 LAST_ANSWERS = 0.25  # Seconds for an answer that came just in time to be stored.
 WITHDRAWN = "No recipient had acknowledged it when it was withdrawn"
 REFUSED, SILENT = BLAMES = ("refused it", "had not acknowledged it")  # In a reason, after a device's ueId.
+
+_COLUMNS = [field.attname for field in Delivery._meta.concrete_fields if not field.primary_key]
+# A new row's id, and who must hear of it: all links, the forwarder, or the link of that name.
+_WAY = f"""id, CASE WHEN substr(address, 1, {len(UE) + 1}) <> '{UE}:' THEN '{wakeups.LINK}' ELSE (
+    SELECT CASE WHEN route = '' THEN link ELSE '{wakeups.FORWARDER}' END
+    FROM devices_device WHERE ue_id = substr(address, {len(UE) + 2})
+) END"""
 
 DELIVERIES = Limit(
     "max_deliveries",
@@ -55,8 +64,10 @@ class Answer(NamedTuple):
 
 def draft(model: type[D], resource: Resource | None, frame: dict[str, Any], **columns: Any) -> D:
     """Without a resource, `columns` must name the client."""
-    owner = {"client_id": resource.client_id} if resource else {}
-    delivery = model(resource=resource, kind=model._meta.label_lower, **owner, **columns)
+    owner = {"client_id": resource.client_id, "resource_id": resource.pk} if resource else {}
+    uid = UUID(bytes=ssl.RAND_bytes(16), version=4)  # `uuid4` would let another thread run each time.
+    delivery = prepared.new(model, {"kind": model._meta.label_lower, "uid": uid, **owner, **columns})
+    delivery._state.fields_cache["resource"] = resource
     delivery.frame = orjson.dumps(frame).decode()
     until = delivery.hold_until or timezone.now() + timedelta(seconds=settings.VAE_HOLD)
     ends = (until, delivery.expires_at, resource.expires_at if resource and not delivery.final else None)
@@ -67,30 +78,39 @@ def draft(model: type[D], resource: Resource | None, frame: dict[str, Any], **co
 def hold(*drafts: Delivery) -> None:
     """One insert. The link processes find the recipients."""
     if len(drafts) == 1:
-        bulk.insert_one(drafts[0])
-    elif drafts:
-        Delivery.objects.bulk_create(drafts, batch_size=BATCH)
-    wakeups.wake(wakeups.LINK)
+        _announce(bulk.insert_one_returning(drafts[0], None, _WAY))
+    else:
+        hold_all(drafts)
 
 
-_COLUMNS = [field.attname for field in Delivery._meta.concrete_fields if not field.primary_key]
-
-
-def hold_all(drafts: Sequence[Delivery]) -> None:
-    """Like `hold` and faster, but they do not learn their ids."""
-    bulk.insert(Delivery, [{name: vars(each)[name] for name in _COLUMNS} for each in drafts])
-    wakeups.wake(wakeups.LINK)
+def hold_all(drafts: Sequence[Delivery], provided: bulk.Sql = bulk.ALWAYS) -> bool:
+    """All, or none if the condition does not hold."""
+    rows = [{name: values[name] for name in _COLUMNS} for values in map(vars, drafts)]
+    stored = sorted(bulk.insert(Delivery, rows, returning=_WAY, provided=provided))
+    for each, (pk, _) in zip(drafts, stored, strict=False):  # Ids rise in the order of the rows.
+        each.pk, each._state.adding, each._state.db = pk, False, "default"
+    _announce(stored)
+    return bool(stored)
 
 
 def hold_if(delivery: Delivery, provided: bulk.Sql) -> bool:
-    if stored := bulk.insert_one(delivery, provided):
-        wakeups.wake(wakeups.LINK)
-    return stored
+    _announce(stored := bulk.insert_one_returning(delivery, provided, _WAY))
+    return bool(stored)
+
+
+def _announce(stored: list[tuple]) -> None:
+    """One for a single device wakes only the process that reaches it, and none while it is away."""
+    channels = defaultdict(list)
+    for pk, way in stored:
+        if way:
+            channels[way if way in (wakeups.LINK, wakeups.FORWARDER) else wakeups.of_link(way)].append(pk)
+    for channel, ids in channels.items():
+        wakeups.wake(channel, about=ids)
 
 
 def _to_lock(deliveries: QuerySet[Delivery]) -> QuerySet[Delivery]:
     """Two links may each store a group's last answer; the lock makes the second see the first."""
-    return deliveries.defer("frame", "data").select_for_update().order_by("pk")
+    return deliveries.defer("frame", "data", "created_at", "expires_at").select_for_update().order_by("pk")
 
 
 _undecided = prepared.rows(lambda ids: _to_lock(Delivery.objects.filter(pk__in=ids, result="")))
@@ -98,8 +118,9 @@ _release = prepared.update(lambda ids: (Delivery.objects.filter(pk__in=ids), {"h
 
 
 @prepared.update
-def _decide(ids: list[int], result: str, reason: str, now: datetime) -> Any:
-    return Delivery.objects.filter(pk__in=ids), {"result": result, "reason": reason, "settled_at": now}
+def _decide(ids: list[int], result: str, reason: str, now: datetime, held: bool) -> Any:
+    outcome = {"result": result, "reason": reason, "settled_at": now, "held": held}
+    return Delivery.objects.filter(pk__in=ids), outcome
 
 
 @cache
@@ -107,7 +128,7 @@ def _as_kind(model: type[Delivery]) -> Callable[..., list[Any]]:
     return prepared.rows(lambda ids: model.objects.filter(pk__in=ids).defer("frame").order_by("pk"))
 
 
-@transaction.atomic
+@statements.together()
 def record_answers(answers: Sequence[Answer]) -> None:
     undecided = _undecided({answer.delivery_id for answer in answers})
     bulk.insert(
@@ -120,11 +141,9 @@ def record_answers(answers: Sequence[Answer]) -> None:
         by_delivery[answer.delivery_id].append(answer)
     verdicts = {delivery: _verdict(delivery, by_delivery[delivery.pk]) for delivery in undecided}
     settled = {delivery: verdict for delivery, verdict in verdicts.items() if verdict}
-    # A group or an area stays held for those who come later.
-    if done := [delivery.pk for delivery in settled if not is_to_many(delivery.address)]:
-        _release(done)
     note_departures([delivery.pk for delivery in undecided if delivery.deadline and not delivery.left_at])
-    _settle(settled)
+    # A group or an area stays held for those who come later.
+    _settle(settled, stays_held=lambda delivery: delivery.held and is_to_many(delivery.address))
 
 
 def note_departures(ids: Collection[int]) -> None:
@@ -179,15 +198,15 @@ def _missing_member(delivery: Delivery) -> str | None:
     return None
 
 
-def _settle(verdicts: dict[Delivery, Verdict]) -> None:
+def _settle(verdicts: dict[Delivery, Verdict], stays_held: Callable[[Delivery], bool] | None = None) -> None:
     by_verdict, by_kind, of_states = defaultdict(list), defaultdict(list), defaultdict(list)
     for delivery, verdict in verdicts.items():
-        by_verdict[verdict].append(delivery.pk)
+        by_verdict[*verdict, bool(stays_held and stays_held(delivery))].append(delivery.pk)
         by_kind[delivery.kind].append(delivery.pk)
         if isinstance(kinds.kind_of(delivery.kind), kinds.StateKind) and verdict[1] != WITHDRAWN:
             of_states[delivery.kind, verdict].append(delivery.uid)
-    for (result, reason), ids in by_verdict.items():
-        _decide(ids, result.value, reason, timezone.now())
+    for (result, reason, held), ids in by_verdict.items():
+        _decide(ids, result.value, reason, timezone.now(), held)
     for (name, (result, reason)), uids in of_states.items():
         state_answers.note(kinds.state_kind_of(name), uids, result.value, reason)
     notices: list[Notice] = []
@@ -198,7 +217,7 @@ def _settle(verdicts: dict[Delivery, Verdict]) -> None:
 
 
 def _end_holds(deliveries: list[Delivery]) -> None:
-    _release([delivery.pk for delivery in deliveries])
+    _release([delivery.pk for delivery in deliveries if delivery.result])
     _settle({delivery: _last_verdict(delivery) for delivery in deliveries if not delivery.result})
 
 
@@ -221,10 +240,9 @@ def _awaits_answer() -> Exists:
     return Exists(Notification.objects.filter(in_flight(), delivery_id=OuterRef("pk")))
 
 
+@only_if(lambda cutoff: Delivery.objects.filter(held=True, hold_until__lt=cutoff), LAST_ANSWERS)
 def end_overdue_holds() -> int:
     overdue = Delivery.objects.filter(held=True, hold_until__lt=ago(LAST_ANSWERS))
-    if not overdue.exists():
-        return 0
     ids = list(overdue.exclude(_awaits_answer()).order_by("hold_until").values_list("pk", flat=True)[:BATCH])
     if ids:
         with transaction.atomic():
@@ -251,7 +269,7 @@ def stop(deliveries: QuerySet[Any]) -> None:
 def abandon(ids: Collection[int], reason: str) -> None:
     """Fails those that have no result, without waiting for a request that is under way."""
     held = list(_to_lock(Delivery.objects.filter(pk__in=ids, held=True)))
-    _release([delivery.pk for delivery in held])
+    _release([delivery.pk for delivery in held if delivery.result])
     _settle({delivery: (Result.FAIL, reason) for delivery in held if not delivery.result})
     changes.announce(Topic.DELIVERY, *(delivery.pk for delivery in held))
 
@@ -273,13 +291,13 @@ def _is_needed() -> Exists:
 
 
 def purge_receipts() -> int:
-    return delete_batch(Receipt.objects.filter(~_is_needed(), at__lt=ago(settings.VAE_RETENTION_SUCCESS)))
+    old = Receipt.objects.filter(~_is_needed(), at__lt=ago(settings.VAE_RETENTION_SUCCESS))
+    return delete_batch(old.order_by("at"))
 
 
 def purge_unanswered() -> int:
-    return delete_batch(
-        Unanswered.objects.filter(~_is_needed(), sent_at__lt=ago(settings.VAE_RETENTION_SUCCESS))
-    )
+    old = Unanswered.objects.filter(~_is_needed(), sent_at__lt=ago(settings.VAE_RETENTION_SUCCESS))
+    return delete_batch(old.order_by("sent_at"))
 
 
 def purge_deliveries() -> int:
@@ -288,9 +306,14 @@ def purge_deliveries() -> int:
     kinds = [model for model in apps.get_models() if issubclass(model, Delivery) and not model.outlives_hold]
     # Such as a group's announcements and a file's earlier versions, whose resource may live for years.
     spent = Q(kind__in=[model._meta.label_lower for model in kinds], expires_at=None, settled_at__lt=cutoff)
-    conditions = (Q(expires_at__lt=cutoff), Q(ended_at__lt=cutoff), Q(resource__in=ended_resources), spent)
-    # One query for each, since each has its own index.
-    return sum(delete_batch(Delivery.objects.filter(condition, held=False)) for condition in conditions)
+    done = Delivery.objects.filter(held=False)
+    queries = (  # Each has its own index.
+        done.filter(expires_at__lt=cutoff).order_by("expires_at"),
+        done.filter(ended_at__lt=cutoff).order_by("ended_at"),
+        done.filter(resource__in=ended_resources),
+        done.filter(spent),
+    )
+    return sum(map(delete_batch, queries))
 
 
 def purge_resources() -> int:

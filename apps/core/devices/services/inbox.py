@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from datetime import datetime
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import orjson
@@ -110,16 +111,27 @@ def _on_offer(now: datetime | None = None) -> Q:
 
 
 @prepared.rows
-def _unread(now: datetime, *bounds: int) -> Any:
-    unread = Delivery.objects.filter(unread_within(*bounds)).annotate(offered=_on_offer(now)).order_by("pk")
-    return unread.values_list(*COLUMNS, "offered")[:READ_LIMIT]
+def unread(*bounds: int) -> Any:
+    """The id, address and time of the deliveries that were stored since a tail with these bounds."""
+    rows = Delivery.objects.filter(unread_within(*bounds)).order_by("pk")
+    return rows.values_list("pk", "address", "created_at")[:READ_LIMIT]
+
+
+@prepared.rows
+def offered(ids: Collection[int], now: datetime) -> Any:
+    """For `as_held`. As a filter, the condition would tempt a plan to walk the index of all that is held."""
+    return Delivery.objects.filter(pk__in=ids).annotate(on=_on_offer(now)).values_list(*COLUMNS, "on")
+
+
+def as_held(rows: list[tuple]) -> list[Held]:
+    """Those rows of `offered` that are on offer, in the order of acceptance."""
+    return [Held.from_row(row[:-1]) for row in sorted(rows, key=itemgetter(1)) if row[-1]]
 
 
 def read_new(tail: Tail) -> tuple[list[Held], Tail, bool]:
     """The deliveries stored since `tail`, the place after them, and whether there may be more."""
-    rows = _unread(timezone.now(), *tail.bounds())
-    held = [Held.from_row(row[:-1]) for row in rows if row[-1]]
-    return held, tail.after([row[1] for row in rows]), len(rows) == READ_LIMIT
+    ids = [row[0] for row in unread(*tail.bounds())]
+    return as_held(offered(ids, timezone.now())), tail.after(ids), len(ids) == READ_LIMIT
 
 
 def awaited_areas() -> dict[str, float]:
@@ -138,12 +150,11 @@ def backlogs(recipients: Sequence[Recipient], tail: Tail, limit: int) -> list[li
     waiting = Delivery.objects.filter(_on_offer()).exclude(tail.unread())
     wanted = [recipient.addresses() for recipient in recipients]
     # Most devices have nothing waiting, and one query tells which.
-    occupied = Delivery.objects.filter(held=True, address__in=set().union(*wanted))
-    counts = dict(occupied.values_list("address").annotate(Count("pk")))
+    counts = dict(_occupied(set().union(*wanted)))
     needed = [own & counts.keys() for own in wanted]
     # When a fleet returns, most have a few messages in their own name, and one query reads all of those.
     short = {to for own in needed if len(own) == 1 for to in own if kind_of(to) == UE and counts[to] <= SHORT}
-    together = _own_deliveries(waiting.filter(address__in=short)) if short else {}
+    together = _own_deliveries(short, tail) if short else {}
 
     def backlog(recipient: Recipient, own: set[str]) -> list[Held]:
         if not own <= short:
@@ -153,11 +164,25 @@ def backlogs(recipients: Sequence[Recipient], tail: Tail, limit: int) -> list[li
     return list(map(backlog, recipients, needed))
 
 
-def _own_deliveries(deliveries: QuerySet[Delivery]) -> dict[str, list[Held]]:
-    """By address. One for a single device has no receipt but that device's."""
+@prepared.rows
+def _occupied(addresses: Collection[str]) -> Any:
+    held = Delivery.objects.filter(held=True, address__in=addresses)
+    return held.values_list("address").annotate(Count("pk"))
+
+
+@prepared.rows
+def _unanswered(addresses: Collection[str], now: datetime, *bounds: int) -> Any:
+    """One for a single device has no receipt but that device's."""
+    is_open: Any = (
+        _on_offer(now) & ~unread_within(*bounds) & ~Exists(Receipt.objects.filter(delivery=OuterRef("pk")))
+    )
+    held = Delivery.objects.filter(held=True, address__in=addresses)
+    return held.annotate(on=is_open).values_list(*COLUMNS, "on")
+
+
+def _own_deliveries(addresses: Collection[str], tail: Tail) -> dict[str, list[Held]]:
     found = defaultdict(list)
-    unanswered = deliveries.filter(~Exists(Receipt.objects.filter(delivery=OuterRef("pk"))))
-    for held in sorted(map(Held.from_row, unanswered.values_list(*COLUMNS))):
+    for held in sorted(as_held(_unanswered(addresses, timezone.now(), *tail.bounds()))):
         found[held.address].append(held)
     return found
 

@@ -11,7 +11,8 @@ from django.utils import timezone
 from apps.core.devices.addresses import UE, address, join
 from apps.core.devices.models import FOR_EVER, Precedence
 from apps.core.outbox.models import Priority
-from apps.core.runtime.database import bulk, prepared
+from apps.core.runtime.database import bulk, prepared, statements
+from apps.core.runtime.database.statements import Query
 from apps.core.sbi.models import Resource
 
 NORMAL = Priority.NORMAL.value
@@ -63,10 +64,20 @@ def _granted(addresses: list[str], now: datetime) -> Any:
     return granted.values_list("address", "service_id", "client", "priority")
 
 
-def of_addresses(addresses: Collection[str]) -> Callable[[str, str, int], int]:
-    """The same rule for many at once: a function of address, service and client."""
+def of_addresses(addresses: Collection[str]) -> Query:
+    """The same rule for many at once. Its result is a function of address, service and client."""
+    return _granted.asked(addresses, timezone.now())._replace(read=_rule)
+
+
+def none_for(addresses: Collection[str]) -> bulk.Sql:
+    """A condition: all that goes to these has the normal priority."""
+    granted = "SELECT 1 FROM devices_precedence WHERE address IN (%s) AND until > %s"
+    return bulk.Sql(f"NOT EXISTS ({granted})", [addresses, timezone.now()])
+
+
+def _rule(rows: list[tuple]) -> Callable[[str, str, int], int]:
     granted = defaultdict(list)
-    for to, service_id, client_id, priority in _granted(addresses, timezone.now()):
+    for to, service_id, client_id, priority in rows:
         granted[to, service_id].append((client_id, priority))
 
     def priority_of(to: str, service_id: str, client_id: int) -> int:
@@ -80,5 +91,5 @@ def of_addresses(addresses: Collection[str]) -> Callable[[str, str, int], int]:
 
 def of_senders(ue_ids: Collection[str]) -> Callable[[str, str, int], int]:
     """For what these devices send: a function of device, service and receiving client."""
-    priority_of = of_addresses([address(each) for each in ue_ids])
+    [priority_of] = statements.ask(of_addresses([address(each) for each in ue_ids]))
     return lambda ue_id, service_id, client_id: priority_of(address(ue_id), service_id, client_id)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from django.apps import apps
 from django.db import connection, models
 
+from apps.core.runtime.database.statements import Query, Sql
 from apps.core.runtime.database.tail import Tail
 from apps.core.runtime.models import IdSeries
 
@@ -35,7 +36,7 @@ INSERT INTO runtime_idseries (name, server_started) VALUES ('{0}', pg_postmaster
 ON CONFLICT DO NOTHING;
 CREATE OR REPLACE TRIGGER ids_never_repeat BEFORE INSERT ON {0} EXECUTE FUNCTION vae_move_ids_ahead()
 """
-_NEWEST = '(SELECT "{1}" FROM {0} WHERE id <= {2:d} ORDER BY id DESC LIMIT 1)'
+_NEWEST = '(SELECT "{1}" FROM {0} WHERE id <= %s ORDER BY id DESC LIMIT 1)'
 
 Followed = tuple[type[models.Model], str]  # With the column that says when a row was made.
 
@@ -60,19 +61,27 @@ class Sighting(NamedTuple):
     server_started: datetime | None = None
     made: Sequence[datetime | None] = ()
 
-    def again(self, before: Sequence[Tail], after: Sequence[Tail]) -> tuple["Sighting", list[Tail] | None]:
-        """For after each read. If rows may have been lost, it also gives the places to read again from."""
+    def asked(self, places: Sequence[Tail]) -> Query:
+        """To go with each read. Its answer is for `again`."""
         if connection.vendor != "postgresql":
+            return Query(Sql("SELECT NULL", ()))
+        newest = ", ".join(_NEWEST.format(model._meta.db_table, column) for model, column in self.tables)
+        return Query(Sql(f"SELECT pg_postmaster_start_time(), {newest}", [tail.cursor for tail in places]))
+
+    def again(
+        self, before: Sequence[Tail], answer: list[tuple], read: Sequence[Sequence[tuple]]
+    ) -> tuple["Sighting", list[Tail] | None]:
+        """If rows may have been lost, it also gives the places to read again from.
+
+        `read` has each table's new rows, in order, with the id first and the time last.
+        """
+        [(started, *made_before)] = answer
+        if started is None:
             return self, None
-        newest = [
-            _NEWEST.format(model._meta.db_table, column, tail.cursor)
-            for tails in (before, after)
-            for (model, column), tail in zip(self.tables, tails, strict=True)
+        made_after = [
+            rows[-1][-1] if rows and rows[-1][0] > tail.cursor else made
+            for rows, tail, made in zip(read, before, made_before, strict=True)
         ]
-        with connection.cursor() as cursor:
-            cursor.execute(f"SELECT pg_postmaster_start_time(), {', '.join(newest)}")
-            started, *made = cursor.fetchone()
-        made_before, made_after = made[: len(before)], made[len(before) :]
         known = self.made or [None] * len(before)
         places = list(map(_place, self.tables, before, known, made_before))
         if places != list(before):
