@@ -38,11 +38,15 @@ async def main(names: list[str], modes: list[str], rounds: int) -> bool:
     await receiver.start()
     for mode in modes:
         print(f"\n{mode.capitalize() + ' mode':<56}{'ours':>10}{'baseline':>23}{'ratio':>8}")
-        for name in names:
-            with ExitStack() as stack:  # Nothing that one row leaves behind slows the next.
-                services = stack.enter_context(closing(Services())) if mode == "production" else None
-                run = Run(services, receiver, rounds, stack)
-                verdicts += [show(line, run.generator_load, bool(services)) async for line in ROWS[name](run)]
+        with ExitStack() as shared:
+            services = shared.enter_context(closing(Services())) if mode == "production" else None
+            migrated = shared.enter_context(stage.migrated(services))
+            for name in names:
+                with ExitStack() as stack:  # Nothing that one row leaves behind slows the next.
+                    run = Run(services, receiver, rounds, stack, migrated)
+                    verdicts += [
+                        show(line, run.generator_load, bool(services)) async for line in ROWS[name](run)
+                    ]
     return all(verdicts)
 
 

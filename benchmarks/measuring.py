@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from benchmarks import load, stage
 from benchmarks.stage import Stage
+from tests.support.server import Server
 from tests.support.services import Services
 
 
@@ -23,14 +24,19 @@ class Line(NamedTuple):
 
 class Run:
     def __init__(
-        self, services: Services | None, receiver: load.Receiver, rounds: int, stack: ExitStack
+        self,
+        services: Services | None,
+        receiver: load.Receiver,
+        rounds: int,
+        stack: ExitStack,
+        migrated: Server | None = None,
     ) -> None:
         self.services, self.receiver, self.rounds, self.stack = services, receiver, rounds, stack
-        self.generator_load = 0.0
+        self.migrated, self.generator_load = migrated, 0.0
 
     async def ours(self, **settings: Any) -> Stage:
         return self.stack.enter_context(
-            closing(await asyncio.to_thread(Stage, self.services, self.receiver, **settings))
+            closing(await asyncio.to_thread(Stage, self.services, self.receiver, self.migrated, **settings))
         )
 
     def stock(self, web_processes: int = 1) -> tuple[int, int] | None:

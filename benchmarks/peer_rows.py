@@ -1,8 +1,11 @@
 """The rows beside NATS JetStream, whose ratios are reported and not judged, and one message's latency."""
 
+import copy
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable
+from datetime import UTC, datetime
 from statistics import median
+from urllib.parse import urlsplit
 
 import orjson
 import psycopg
@@ -25,6 +28,19 @@ def _commit_ms(ours: Stage) -> float:
     return median(times)
 
 
+def _cold_and_warm() -> tuple[float, str, float]:
+    """How much slower plain Python is on a core that has been idle, as for a lone message."""
+
+    def took(pause: float) -> float:
+        if pause:
+            time.sleep(pause)
+        started = time.perf_counter()
+        copy.deepcopy({"uri": urlsplit(f"http://a/{started}")._asdict(), "at": [str(datetime.now(UTC))] * 5})
+        return (time.perf_counter() - started) * 1e6
+
+    return median(took(0.1) for _ in range(30)), "µs", median(took(0) for _ in range(300))
+
+
 async def latency(run: Run) -> AsyncIterator[Line]:
     ours, port = await run.ours(), run.stack.enter_context(nats.server())
     path, client = ours.subscribe("37"), await load.HttpClient().connect(ours.port)
@@ -38,17 +54,15 @@ async def latency(run: Run) -> AsyncIterator[Line]:
     def at_receiver(take: traffic.Take) -> None:
         run.receiver.got = lambda body: body.startswith(b"{") and take(orjson.loads(body)["payload"])
 
+    def uplink(payload: str) -> None:
+        vehicle.send({"type": "uplink", "id": "1", "serviceId": "37", "payload": payload})
+
+    def downlink(payload: str) -> Awaitable[bytes]:
+        return client.call(load.post(path, {"ueId": "car", "payload": payload}, ours.app.token))
+
     up, down, theirs = await run.alternate(
-        lambda: traffic.one_at_a_time(
-            lambda payload: vehicle.send(
-                {"type": "uplink", "id": "1", "serviceId": "37", "payload": payload}
-            ),
-            at_receiver,
-        ),
-        lambda: traffic.one_at_a_time(
-            lambda payload: client.call(load.post(path, {"ueId": "car", "payload": payload}, ours.app.token)),
-            from_frames(vehicle),
-        ),
+        lambda: traffic.one_at_a_time(uplink, at_receiver),
+        lambda: traffic.one_at_a_time(downlink, from_frames(vehicle)),
         lambda: traffic.one_at_a_time(
             lambda payload: publisher.call(publisher.packet(f"{nats.STREAM}.car", {"payload": payload})),
             from_frames(consumer),
@@ -58,6 +72,7 @@ async def latency(run: Run) -> AsyncIterator[Line]:
     yield Line("One uplink, idle, against 3 ms and a commit", up, "ms", allowed, at_most=1)
     yield Line("One downlink, the same", down, "ms", allowed, at_most=1)
     yield Line("One downlink, beside NATS", down, "ms", theirs)
+    yield Line("Plain Python after such a pause, against in a loop", *_cold_and_warm())
 
 
 async def jetstream(run: Run) -> AsyncIterator[Line]:

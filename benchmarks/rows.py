@@ -1,7 +1,6 @@
 """Each function measures one row of docs/operators/performance.md, and yields its lines."""
 
 import asyncio
-import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import closing
 from functools import partial
@@ -13,7 +12,9 @@ from benchmarks import decoding, load, reconnect, stage, traffic
 from benchmarks.circles import Region
 from benchmarks.measuring import Line, Run
 from benchmarks.peer_rows import jetstream, latency
+from benchmarks.process_rows import cpu, links, workers
 from benchmarks.stage import PAYLOAD, in_batches, percentile, until
+from benchmarks.storage_rows import growth, purge
 from benchmarks.traffic import City
 from benchmarks.zones import Town
 from tests.support.messaging import DELIVER, REGISTRATIONS, message, to
@@ -60,7 +61,7 @@ async def uplink(run: Run) -> AsyncIterator[Line]:
         lambda: traffic.uplink_rate(vehicles, run.receiver, 150),
         others and (lambda: traffic.uplink_rate(others, run.receiver, 8)),
     )
-    yield Line("Uplink, from socket to notifUri", rate, "/s", theirs, at_least=20)
+    yield Line("Uplink, from socket to notifUri", rate, "/s", theirs, at_least=25)
 
 
 async def fanout(run: Run) -> AsyncIterator[Line]:
@@ -94,8 +95,8 @@ async def city(run: Run) -> AsyncIterator[Line]:
         return tuple(percentile(each, 0.99) for each in await town.drive(1000, 20, 8))
 
     [(up, down)] = await run.alternate(drive)
-    yield Line("1,000 vehicles: uplink, 99th percentile", up, "ms", at_most=100)
-    yield Line("1,000 vehicles: downlink, 99th percentile", down, "ms", at_most=100)
+    yield Line("1,000 vehicles: uplink, 99th percentile", up, "ms", at_most=50)
+    yield Line("1,000 vehicles: downlink, 99th percentile", down, "ms", at_most=50)
 
 
 async def hanging(run: Run) -> AsyncIterator[Line]:
@@ -210,21 +211,6 @@ async def idle(run: Run) -> AsyncIterator[Line]:
     )
 
 
-async def purge(run: Run) -> AsyncIterator[Line]:
-    ours = await run.ours(VAE_PURGE_INTERVAL=1)
-    town = run.stack.enter_context(closing(await City.build(ours, 20)))
-    await asyncio.to_thread(ours.server.main.stop)
-    await asyncio.to_thread(ours.run, "benchmarks.seed", "notifications", 1_000_000, 2)
-    await asyncio.to_thread(ours.server.start)
-    started, ages = time.monotonic(), []
-    await town.populate(200)
-    while sum(row["removed"] for row in ours.server.rows("runtime.Purge", "removed")) < 1_000_000:
-        up, down = await town.drive(200, 10, 4)
-        ages += up + down
-    yield Line("Purge of a million rows under load", time.monotonic() - started, "s")
-    yield Line("Messages meanwhile, 99th percentile", percentile(ages, 0.99), "ms")
-
-
 async def console(run: Run) -> AsyncIterator[Line]:
     ours = await run.ours()
     ours.subscribe("city")
@@ -272,6 +258,9 @@ ROWS = {
         token,
         latency,
         jetstream,
+        cpu,
+        links,
+        workers,
         storm,
         city,
         hanging,
@@ -281,6 +270,7 @@ ROWS = {
         msgin5g,
         idle,
         purge,
+        growth,
         console,
         payloads,
     )

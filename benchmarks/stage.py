@@ -76,13 +76,31 @@ async def until(condition: Any, seconds: float = 120) -> None:
         await asyncio.sleep(0.02)
 
 
+@contextlib.contextmanager
+def migrated(services: Services | None) -> Iterator[Server]:
+    """An empty database for servers to copy, which is quicker than migrating each."""
+    urls = services.urls if services else {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.closing(Server(folder, services=urls)) as server:
+        subprocess.run([*VAE, "migrate"], env=server.environment, check=True, capture_output=True)
+        yield server
+
+
 class Stage:
     """Our server with all four roles and default settings, in one of the two modes."""
 
-    def __init__(self, services: Services | None, receiver: load.Receiver, **settings: Any) -> None:
+    def __init__(
+        self,
+        services: Services | None,
+        receiver: load.Receiver,
+        migrated: Server | None = None,
+        **settings: Any,
+    ) -> None:
         self.services, self.receiver = services, receiver
         self.folder = tempfile.TemporaryDirectory()
-        self.server = Server(self.folder.name, services=services.urls if services else {}, **settings).start()
+        urls = services.urls if services else {}
+        self.server = Server(self.folder.name, template=migrated, services=urls, **settings)
+        self.server.launch = subprocess.Popen  # As an operator starts it, which its memory depends on.
+        self.server.start()
         self.port, self.link_port = self.server.port, self.server.link_port
         self.app, self.fleet = OAuthClient(self.server, "app"), OAuthClient(self.server, "device")
         self.token_form = self.form_for(self.app)
@@ -110,8 +128,15 @@ class Stage:
         return [int((self.services.folder / "data/postmaster.pid").read_text().split()[0])]
 
     def cpu_seconds(self) -> float:
-        """The server's and PostgreSQL's."""
-        return sum(map(cpu_seconds, [self.server.main.popen.pid, *self.database_pids()]))
+        """The server's and PostgreSQL's, without the sessions of other servers that share it."""
+        servers = [each.popen.pid for each in (self.server.main, *self.server.others)]
+        used = sum(map(cpu_seconds, [*servers, *self.database_pids()]))
+        for pid in (member for first in self.database_pids() for member in family(first)):
+            with contextlib.suppress(*GONE):
+                title = Path(f"/proc/{pid}/cmdline").read_text()
+                if " vae_test_" in title and self.server.database not in title:
+                    used -= cpu_seconds(pid)
+        return used
 
     def close(self) -> None:
         self.server.close()
