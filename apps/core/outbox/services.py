@@ -2,7 +2,6 @@
 
 import hashlib
 import secrets
-import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
@@ -10,7 +9,6 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 from uuid import UUID
 
-from celery import current_app
 from django.conf import settings
 from django.db import transaction
 from django.db.models import Exists, OuterRef, Q, QuerySet
@@ -145,18 +143,7 @@ def _mark_due(receivers: Iterable[tuple[int, str]]) -> None:
     if any(row["socket"] for row in rows):
         wakeups.wake(wakeups.SOCKETS)
     if over_http := [pk for pk, (_, url) in by_id.items() if not url.startswith(SOCKET)]:
-        wakeups.wake(wakeups.OUTBOX, unheard=_start_drain, about=over_http)
-
-
-_last_start = 0.0
-
-
-def _start_drain() -> None:
-    """No drain task is running to hear the wake-up, so ask a worker for one. It needs a moment to begin."""
-    global _last_start
-    if time.monotonic() - _last_start > 0.2:
-        _last_start = time.monotonic()
-        current_app.send_task("outbox.drain", expires=10, ignore_result=True)
+        wakeups.wake(wakeups.OUTBOX, about=over_http)
 
 
 def _receivers_of(rows: QuerySet[Notification]) -> list[tuple[int, str]]:
