@@ -200,19 +200,8 @@ class NotificationAdmin(MessagePage):
     ]
     list_select_related = ["client"]
     fields = [
-        *(
-            "webhook_id",
-            "kind",
-            "client",
-            "resource",
-            "subject",
-            "says",
-            "to",
-            "status",
-            "attempts",
-            "result",
-        ),
-        *("created_at", "retry_at", "expires_at", "ended_at", "content", "trace"),
+        *("webhook_id", "kind", "client", "resource", "subject", "says", "to", "status"),
+        *("attempts", "result", "created_at", "retry_at", "expires_at", "ended_at", "content", "trace"),
     ]
     inlines = [AttemptInline]
     actions = ["replay", "cancel"]

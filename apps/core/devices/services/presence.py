@@ -1,14 +1,14 @@
 """Conditions on a device's row: whether it can be reached, and whether its position still counts."""
 
 from collections.abc import Collection
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from django.conf import settings
 from django.db.models import Case, F, FloatField, Q, QuerySet, When
 from django.utils import timezone
 
 from apps.core.devices.models import Device
-from apps.core.runtime.background.housekeeping import BATCH
+from apps.core.runtime.background.housekeeping import BATCH, ago
 from apps.core.runtime.processes import heartbeats
 
 
@@ -43,8 +43,7 @@ def keeps_position() -> Q:
 
 def has_fresh_position() -> Q:
     """A parked vehicle need not repeat its position, so it lasts while its connection does."""
-    recent = Q(position_at__gt=timezone.now() - timedelta(seconds=settings.VAE_POSITION_MAX_AGE))
-    return recent | keeps_position()
+    return Q(position_at__gt=ago(settings.VAE_POSITION_MAX_AGE)) | keeps_position()
 
 
 def placed(devices: QuerySet[Device]) -> QuerySet:

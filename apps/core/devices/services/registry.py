@@ -74,11 +74,7 @@ def register(registrations: Sequence[Registration], link: str) -> None:
     """Of two for the same device, the later wins."""
     latest = {registration.ue_id: registration for registration in registrations}
     ue_ids = sorted(latest)
-    bulk.insert(
-        Device,
-        [{"ue_id": ue_id} for ue_id in ue_ids],
-        LOCK_EXISTING,
-    )
+    bulk.insert(Device, [{"ue_id": ue_id} for ue_id in ue_ids], LOCK_EXISTING)
     rows = Device.objects.filter(ue_id__in=ue_ids).values_list(
         "ue_id", "link", "route", "service_ids", "accepts"
     )

@@ -9,7 +9,7 @@ from apps.core.geo.geometry import GeometryError
 from apps.core.geo.importing.job import Job
 from apps.core.geo.importing.parts import MAX_DEPTH, Parts, Path
 
-POINT, LINE, POLYGON, COLLECTION, ARCS, COMPOUND, CURVE_POLYGON, TRIANGLE = 1, 2, 3, 7, 8, 9, 10, 17
+POINT, LINE, POLYGON, ARCS, COMPOUND, CURVE_POLYGON, TRIANGLE = 1, 2, 3, 8, 9, 10, 17
 MULTI = {4: "MultiPoint", 5: "MultiLineString", 6: "MultiPolygon", 7: "GeometryCollection"}
 MULTI |= {11: "MultiLineString", 12: "MultiPolygon", 15: "PolyhedralSurface", 16: "TIN"}
 ARC_STEP = math.radians(1)  # Its chords are then within 0.004% of the radius.
