@@ -61,7 +61,7 @@ class WatchedLink(models.Model):
 
 
 class AdaptationFrame(Delivery):
-    """A `adaptation` frame for one device."""
+    """An `adaptation` frame for one device."""
 
     class Meta:
         proxy = True

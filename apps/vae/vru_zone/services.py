@@ -65,7 +65,7 @@ def _set_up(zone: VruZone) -> None:
         endTime=data.get("timeValidity", {}).get("endTime"),
     )
     states.publish(ZoneFrame, zone, frame, states.Target(in_area=True))
-    # V1-AE has no positions, so its vehicles get the zone by name and find the border themselves.
+    # Only the link sees crossings, so V1-AE vehicles get the zone by name and find the border themselves.
     if ue_ids or zone.states.filter(kind=ZoneAnnouncement._meta.label_lower, active=True).exists():
         states.publish(ZoneAnnouncement, zone, frame, states.Target(ue_ids, over_http=bool(ue_ids)))
 

@@ -217,9 +217,8 @@ def end_stale_stays() -> int:
         ended = list(overdue.filter(ue_id__in=ue_ids).values_list("pk", "watch__resource", "ue_id"))
         Stay.objects.filter(pk__in=[pk for pk, _, _ in ended]).delete()
         _tell([Crossing(resource_id, ue_id, False, now, None) for _, resource_id, ue_id in ended])
-        changes.announce(
-            Topic.DEVICE, *{ue_id for _, _, ue_id in ended}
-        )  # A link that only stalled looks again.
+        # A link that only stalled looks again.
+        changes.announce(Topic.DEVICE, *{ue_id for _, _, ue_id in ended})
     _swept_at = time.monotonic() if len(ue_ids) < BATCH else 0.0
     return len(ue_ids)
 

@@ -99,9 +99,8 @@ def _announce(group: Group, ue_ids: Collection[str]) -> None:
 @transaction.atomic
 def dissolve(group: Group) -> None:
     """What is held for it ends too, or it would reach the next group of that name."""
-    deliveries.stop(
-        Delivery.objects.filter(address=address(group_id=group.group_id))
-    )  # Judged by its members.
+    # First, since a result is judged by the members.
+    deliveries.stop(Delivery.objects.filter(address=address(group_id=group.group_id)))
     set_members(group, [])
     group.delete()
 
