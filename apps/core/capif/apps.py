@@ -8,4 +8,4 @@ class CapifConfig(ApiConfig):
     token_readers = ["services.read_token"]
     remote_kinds = {"capif": RemoteKind("CAPIF core function")}
     signals = {"apps.core.clients.services.all_tokens_revoked": "services.revoke_for_client"}
-    purge = []
+    purge = ["invocations.give_up_calls"]

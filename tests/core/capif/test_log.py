@@ -8,7 +8,7 @@ from apps.core.capif.models import Call, Invoker, Provider
 from apps.core.clients.principals import Principal
 from apps.core.clients.services import create_client
 from apps.core.outbox.models import Remote
-from apps.core.runtime.background.housekeeping import ago
+from apps.core.runtime.background.housekeeping import ago, purge
 from apps.core.sbi.views import PRINCIPAL
 from tests.support.parties import SUBSCRIPTIONS
 
@@ -45,6 +45,6 @@ def test_entries_that_waited_too_long_are_counted_and_dropped(settings, invoker)
     Call.objects.update(created_at=ago(settings.VAE_NOTIFY_LIFETIME + 1))
     answer(invoker, 400)
 
-    invocations.give_up_calls()
+    purge.run()
 
     assert (Call.objects.get().entry["result"], Invoker.objects.get().unlogged) == ("400", 1)
