@@ -25,6 +25,7 @@ BEHIND = 256  # A read that brings so many rows, and leaves more, shows that ano
 # No row is sent later than this after it was read. That bounds how long a revocation takes, and stops a
 # worker that has lost the database before its leases pass to another.
 SHELF_LIFE = 1.0
+SURE_LEASE = leases.LEASE.total_seconds() - SHELF_LIFE
 FIRST_WINDOW = 4
 MAX_BATCH = 1024
 MAX_RECEIVERS = 2000
@@ -111,7 +112,8 @@ class Dispatcher:
         finally:
             self.outcomes += sent
         for pk, own in jobs.items():
-            if own is None:
+            # Nothing has checked the lease, which may have passed on if the answer was long in coming.
+            if own is None or time.monotonic() > self.lanes[pk].renewed_at + SURE_LEASE:
                 self.lanes[pk].is_healthy = False
                 self._touch(pk)
             else:

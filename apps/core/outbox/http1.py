@@ -230,7 +230,7 @@ class KeptConnections:
                 return connection
         with contextlib.suppress(OSError, Refused):
             await self._dialler.attach(url, connection := Connection(peer))
-            return connection
+            return None if connection.transport.is_closing() else connection
         return None
 
     def close(self) -> None:
