@@ -26,6 +26,7 @@ class Answers:
         self._waiting: list[tuple[Answer, Callable[[], None]]] = []
         self._hurried: set[Session] = set()  # Somebody waits for an answer of theirs.
         self._due_at, self._pace = math.inf, Pace(SPACING)
+        self._timer: asyncio.TimerHandle | None = None
 
     def add(self, session: Session, held: Held, answer: Answer) -> None:
         self._waiting.append((answer, partial(session.outgoing.answered.discard, held.id)))
@@ -37,7 +38,7 @@ class Answers:
             self._woken.set()
         elif self._due_at == math.inf:
             self._due_at = time.monotonic() + (delay := self._pace.turn())
-            asyncio.get_running_loop().call_later(delay and delay + 0.002, self._woken.set)
+            self._timer = asyncio.get_running_loop().call_later(delay and delay + 0.002, self._woken.set)
 
     def store_due(self) -> None:
         if time.monotonic() >= self._due_at:
@@ -49,6 +50,8 @@ class Answers:
             self.store()
 
     def store(self) -> None:
+        if self._timer:
+            self._timer.cancel()
         waiting, self._waiting, self._hurried, self._due_at = self._waiting, [], set(), math.inf
         for answer, stored in waiting:
             self._store(record_answers, answer, stored)

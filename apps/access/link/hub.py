@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable, Collection, Iterable
+from contextlib import ExitStack
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -249,6 +250,17 @@ class Hub:
             await asyncio.sleep(POLL)
             return
         self._apply_changes(news)
+        # No link is woken for an absent device, so part of its backlog may be among the new deliveries.
+        with ExitStack() as collected:
+            for session in versions.keys() & self.behind:
+                collected.enter_context(session.outgoing.collecting())
+            self._hand_out(news, versions)
+        if news.more:
+            self._news_waiting()
+        elif self.behind:
+            self.woken.set()
+
+    def _hand_out(self, news: News, versions: dict[Session, int]) -> None:
         ended = news.ended()
         for (session, version), backlog in zip(versions.items(), news.backlogs, strict=True):
             if session in self.behind:
@@ -262,10 +274,6 @@ class Hub:
         for held in news.deliveries:
             if not (ended and ended(held)):
                 self._deliver(held)
-        if news.more:
-            self._news_waiting()
-        elif self.behind:
-            self.woken.set()
 
     def _recipient(self, session: Session) -> Recipient:
         geo_ids = session.passed | self.awaited.around(session.whereabouts)

@@ -3,6 +3,7 @@
 import heapq
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from django.conf import settings
@@ -35,7 +36,7 @@ class Flight:
 
 
 class Outgoing:
-    __slots__ = ("answered", "flights", "frames_of", "horizon", "leaving", "queue", "size", "write")
+    __slots__ = ("answered", "flights", "frames_of", "horizon", "leaving", "paused", "queue", "size", "write")
 
     def __init__(self, write: Callable[[bytes], None], frames_of: Callable[[Held], Iterable[bytes]]) -> None:
         self.write = write
@@ -44,6 +45,7 @@ class Outgoing:
         self.queue: list[Held] = []
         self.flights: dict[int, Flight] = {}
         self.size = 0
+        self.paused = False
         self.answered: set[int] = set()  # Until the answer is stored, the database still offers these.
         # All that is due to the device before this (priority, id) is in memory. A later delivery must
         # not be sent yet, since it would overtake one that only the database has.
@@ -61,6 +63,16 @@ class Outgoing:
         self.horizon = backlog[-1][:2] if len(backlog) >= BACKLOG else COMPLETE
         self._pump()
 
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        """What it is given meanwhile leaves afterwards, by priority."""
+        self.paused = True
+        try:
+            yield
+        finally:
+            self.paused = False
+            self._pump()
+
     def offer(self, held: Held) -> None:
         """Takes a delivery that has just been stored."""
         if held[:2] > self.horizon:
@@ -74,7 +86,7 @@ class Outgoing:
 
     def write_at_once(self, held: Held) -> bool:
         """For a frame that every device gets as it is. If it could leave, `record` must follow."""
-        waits = self.queue or self.leaving or self.horizon is not COMPLETE
+        waits = self.queue or self.leaving or self.paused or self.horizon is not COMPLETE
         if waits or len(self.flights) >= WINDOW or self.size >= WINDOW_BYTES:
             return False
         self.write(held.frame)
@@ -123,6 +135,8 @@ class Outgoing:
         self._pump()
 
     def _pump(self) -> None:
+        if self.paused:
+            return
         while (
             self._send_segments() and self.queue and len(self.flights) < WINDOW and self.size < WINDOW_BYTES
         ):

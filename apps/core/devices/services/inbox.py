@@ -146,7 +146,7 @@ def awaited_areas() -> dict[str, float]:
 
 
 def backlogs(recipients: Sequence[Recipient], tail: Tail, limit: int) -> list[list[Held]]:
-    """What each has not answered yet. Deliveries after `tail` are left to `read_new`, to keep the order."""
+    """What each has not answered yet. Deliveries after `tail` are left to the feed, to keep the order."""
     waiting = Delivery.objects.filter(_on_offer()).exclude(tail.unread())
     wanted = [recipient.addresses() for recipient in recipients]
     # Most devices have nothing waiting, and one query tells which.

@@ -87,9 +87,9 @@ class Pace:
         self.due = 0.0
 
     def turn(self) -> float:
-        """Takes the next one, and gives the seconds until then."""
+        """Takes the next one, and gives the seconds until then. A caller that does not wait runs up no debt."""
         now = time.monotonic()
-        self.due = max(self.due + self.spacing, now - self.spacing * BURST)
+        self.due = max(min(self.due, now) + self.spacing, now - self.spacing * BURST)
         return max(self.due - now, 0.0)
 
     async def keep(self) -> None:
