@@ -87,7 +87,7 @@ class Pace:
         self.due = 0.0
 
     def turn(self) -> float:
-        """Takes the next one, and gives the seconds until then. A caller that does not wait runs up no debt."""
+        """Takes the next one, and gives the seconds until then. One who does not wait runs up no debt."""
         now = time.monotonic()
         self.due = max(min(self.due, now) + self.spacing, now - self.spacing * BURST)
         return max(self.due - now, 0.0)
