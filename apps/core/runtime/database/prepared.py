@@ -44,9 +44,8 @@ class Statement(NamedTuple):
         sql, parameters = compiler.as_sql()
         if any(isinstance(parameter, datetime) for parameter in parameters):
             raise TypeError("A time must be an argument, or every call would use the first call's.")
-        if (
-            compiler.connection.vendor == "postgresql"
-        ):  # A kept plan uses a partial index only for a constant.
+        # A kept plan uses a partial index only if the condition is a constant.
+        if compiler.connection.vendor == "postgresql":
             marks = ["%s" if isinstance(p, Placeholder) else statements.literal(p) for p in parameters]
             sql = sql.replace("%%", "%%%%") % tuple(marks)
             parameters = [each for each in parameters if isinstance(each, Placeholder)]
