@@ -88,6 +88,25 @@ def test_messages_travel_both_ways_and_the_will_ends_presence(
     assert join(vehicle.ue_id).texts() == ["held"]
 
 
+def test_frames_that_the_broker_dropped_during_an_absence_are_not_overtaken(
+    server, broker, closing, join, app, service, subscription, vehicle
+):
+    watcher, before = closing(Watcher(broker)), join()  # The watcher keeps the session from ending.
+    before.vanish()
+    server.wait_for("devices.Device", ue_id=before.ue_id, link="")
+    app.send(subscription, "dropped", ueId=before.ue_id)
+    watcher.wait_for(b64("dropped"))
+
+    back = closing(MqttDevice(broker, before.ue_id))
+    app.send(subscription, "later", ueId=back.ue_id)
+    app.send(subscription, "marker", ueId=vehicle.ue_id)
+    assert vehicle.texts() == ["marker"]
+    back.register(service)
+
+    assert back.texts() == ["dropped"]
+    eventually(lambda: back.texts() == ["later"])  # A repeat may come first.
+
+
 def test_vehicle_that_comes_back_elsewhere_before_any_will_gets_nothing_for_its_old_place(
     join, app, service, subscription, assert_no_downlink
 ):

@@ -36,7 +36,18 @@ class Flight:
 
 
 class Outgoing:
-    __slots__ = ("answered", "flights", "frames_of", "horizon", "leaving", "paused", "queue", "size", "write")
+    __slots__ = (
+        "answered",
+        "doubted",
+        "flights",
+        "frames_of",
+        "horizon",
+        "leaving",
+        "paused",
+        "queue",
+        "size",
+        "write",
+    )
 
     def __init__(self, write: Callable[[bytes], None], frames_of: Callable[[Held], Iterable[bytes]]) -> None:
         self.write = write
@@ -46,6 +57,8 @@ class Outgoing:
         self.flights: dict[int, Flight] = {}
         self.size = 0
         self.paused = False
+        # A broker may be dropping its frames. None leaves while one is unanswered, or it could overtake.
+        self.doubted = False
         self.answered: set[int] = set()  # Until the answer is stored, the database still offers these.
         # All that is due to the device before this (priority, id) is in memory. A later delivery must
         # not be sent yet, since it would overtake one that only the database has.
@@ -86,7 +99,7 @@ class Outgoing:
 
     def write_at_once(self, held: Held) -> bool:
         """For a frame that every device gets as it is. If it could leave, `record` must follow."""
-        waits = self.queue or self.leaving or self.paused or self.horizon is not COMPLETE
+        waits = self.queue or self.leaving or self.paused or self.doubted or self.horizon is not COMPLETE
         if waits or len(self.flights) >= WINDOW or self.size >= WINDOW_BYTES:
             return False
         self.write(held.frame)
@@ -105,6 +118,7 @@ class Outgoing:
             if flight.unanswered:
                 return None
         self.answered.add(delivery_id)
+        self.doubted = self.doubted and self._awaits_answer(besides=flight)
         self._land([flight.held])
         return flight.held
 
@@ -127,6 +141,15 @@ class Outgoing:
                     self.write(frame)
         return overdue
 
+    def repeat_doubted(self) -> None:
+        """The device is back."""
+        for flight in self.flights.values() if self.doubted else ():
+            for frame in flight.unanswered.values():
+                self.write(frame)
+
+    def _awaits_answer(self, besides: Flight | None = None) -> bool:
+        return any(each is not besides and each.held.priority != BULK for each in self.flights.values())
+
     def _land(self, landed: Iterable[Held]) -> None:
         for held in landed:
             if self.flights.pop(held.id) is self.leaving:
@@ -141,6 +164,8 @@ class Outgoing:
             self._send_segments() and self.queue and len(self.flights) < WINDOW and self.size < WINDOW_BYTES
         ):
             is_bulk = self.queue[0].priority == BULK
+            if self.doubted and self._awaits_answer():
+                return
             if (
                 is_bulk
                 and sum(flight.held.priority == BULK for flight in self.flights.values()) >= BULK_WINDOW

@@ -47,12 +47,16 @@ class Vehicle:
     def write(self, frame: bytes) -> None:
         if self.broker.backlog < MAX_UNSENT:
             self.broker.publish(self.topic, frame, partial(self._taken, self.session, frame))
+        else:
+            _may_miss_frames(self.session)
 
     def _ping(self, name: str) -> None:
         self.write(orjson.dumps({"id": name, "type": "ping"}))
 
     def _taken(self, session: Session | None, frame: bytes, reason: int) -> None:
         """After a passing fault, the frame or its question is repeated anyway."""
+        if reason and reason not in mqtt.FINAL:  # Also if nobody is subscribed.
+            _may_miss_frames(session)
         if reason < mqtt.REFUSED or self.broker.problem:
             return
         cause, sent = self.broker.explain(reason, len(frame)), orjson.loads(frame)
@@ -86,7 +90,9 @@ class Vehicle:
 
     def take(self, frame: bytes) -> None:
         """An empty frame only has it taken over."""
-        if len(self.waiting) < MAX_WAITING or WILL.fullmatch(frame):
+        if is_will := WILL.fullmatch(frame):  # Not only in its turn, which may wait for the database.
+            _may_miss_frames(self.session)
+        if len(self.waiting) < MAX_WAITING or is_will:
             self.waiting.append(frame)
             self.task = self.task or asyncio.create_task(self._work())
         elif self.session:
@@ -104,6 +110,8 @@ class Vehicle:
                     self._end_doubt()
                     self.connections += _is_register(frame)
                     await protocol.receive(self.hub, session, frame)
+                    if _is_register(frame) and not session.closed:
+                        session.outgoing.repeat_doubted()
                 if not session.ue_id:
                     self.session = None
         finally:
@@ -120,7 +128,7 @@ class Vehicle:
             frame = {"type": "register", "serviceIds": earlier.service_ids, "accepts": earlier.accepts}
             frame["ueType"] = earlier.ue_type
             size = {"maxSegmentSize": earlier.max_segment_size} if earlier.max_segment_size else {}
-            session.vouched = earlier.principal
+            session.vouched, session.outgoing.doubted = earlier.principal, not registers
             await protocol.receive(self.hub, session, orjson.dumps(frame | size))
             if session.ue_id and not session.closed:
                 if earlier.keeps_position and not registers:
@@ -133,6 +141,7 @@ class Vehicle:
 
     def _will_came(self, session: Session) -> None:
         self.connections = max(self.connections - 1, 0)
+        _may_miss_frames(session)
         if session.ue_id and not session.closed:
             may_be_late, absent = self.connections > 0, bool(self.doubt and self.doubt.absent)
             self._begin_doubt(Doubt(session, time.time(), True, may_be_late, absent))
@@ -166,6 +175,11 @@ class Vehicle:
         if doubt and doubt.absent:
             doubt.absent = False
             self.hub.store_until_done(presence.save, doubt)
+
+
+def _may_miss_frames(session: Session | None) -> None:
+    if session:
+        session.outgoing.doubted = True
 
 
 def _is_register(frame: bytes) -> bool:
