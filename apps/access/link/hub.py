@@ -35,7 +35,7 @@ POLL = 0.5
 SPACING = 0.012
 SAVE = 0.125  # Between two writes of positions, while rounds come so often.
 TIDY = 2.0
-BACKLOGS_PER_ROUND = 100
+BACKLOGS_PER_ROUND = 250
 
 
 class Hub:
@@ -163,14 +163,14 @@ class Hub:
         self, operation: Operation, item: Any, then: Callable[[], None] | None = None
     ) -> None:
         """Stores what nobody would send again, however long the database is away."""
+        # Not a closure that names itself: that is a cycle, and collecting thousands stalls the loop.
+        self.batches.add(operation, item, partial(self._stored, operation, item, then))
 
-        def done(result: Any) -> None:
-            if _is_outage(result) and not self.stopping:
-                self.batches.add(operation, item, done)
-            elif then:
-                then()
-
-        self.batches.add(operation, item, done)
+    def _stored(self, operation: Operation, item: Any, then: Callable[[], None] | None, result: Any) -> None:
+        if _is_outage(result) and not self.stopping:
+            self.store_until_done(operation, item, then)
+        elif then:
+            then()
 
     def _feed(self, session: Session) -> None:
         if session.outgoing.hungry:
