@@ -51,7 +51,7 @@ def test_row_that_changes_after_it_was_picked_is_spared(db):
 
 
 def test_batches_grow_and_miss_no_row_among_those_of_the_same_time(db, monkeypatch):
-    monkeypatch.setitem(strides.SHORT, connection.vendor, 60)
+    monkeypatch.setattr(strides, "SHORT", 60)
     times = [housekeeping.ago(7200 + n) for n in range(3)]
     Change.objects.bulk_create(Change(topic="areas", at=times[n % 3]) for n in range(1800))
     chore, counts = housekeeping.Chore(budget=60), []

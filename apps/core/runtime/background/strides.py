@@ -11,8 +11,7 @@ from django.db import connection, transaction
 
 BATCH = 500
 LARGEST = 10_000
-# Seconds for one batch. On SQLite, every other writer waits for it.
-SHORT = {"postgresql": 0.1, "sqlite": 0.02}
+SHORT = 0.02  # Seconds for one batch. Messages wait for its locks on SQLite, and for its log on PostgreSQL.
 
 
 @dataclass
@@ -26,7 +25,7 @@ class Stride:
     def note(self, count: int, reached: Any) -> int:
         """Takes the outcome of a batch, and returns its count."""
         self.done, self.reached = count < BATCH, reached
-        fitting = count * SHORT[connection.vendor] / max(time.monotonic() - self.started, 1e-6)
+        fitting = count * SHORT / max(time.monotonic() - self.started, 1e-6)
         self.size = max(BATCH, min(int(fitting), 2 * self.size, LARGEST))
         return count
 
