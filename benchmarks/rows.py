@@ -8,7 +8,7 @@ from statistics import median
 
 import orjson
 
-from benchmarks import decoding, load, reconnect, stage, traffic
+from benchmarks import decoding, disk, load, reconnect, stage, traffic
 from benchmarks.circles import Region
 from benchmarks.measuring import Line, Run
 from benchmarks.peer_rows import jetstream, latency
@@ -77,7 +77,7 @@ async def fanout(run: Run) -> AsyncIterator[Line]:
         lambda: traffic.fan_out_ms(subscribers, lambda: publisher.publish("all", frame)),
         rounds=run.rounds * 4,
     )
-    yield Line("One message to 2,000 vehicles", took, "ms", theirs, at_most=1.5)
+    yield Line("One message to 2,000 vehicles", took, "ms", theirs, at_most=1)
 
 
 async def storm(run: Run) -> AsyncIterator[Line]:
@@ -92,11 +92,14 @@ async def city(run: Run) -> AsyncIterator[Line]:
     await town.populate(1000)
 
     async def drive() -> tuple[float, ...]:
-        return tuple(percentile(each, 0.99) for each in await town.drive(1000, 20, 8))
+        with disk.syncs() as syncs:
+            ages = await town.drive(1000, 20, 8)
+        return *(percentile(each, 0.99) for each in ages), max(syncs)
 
-    [(up, down)] = await run.alternate(drive)
+    [(up, down, sync)] = await run.alternate(drive)
     yield Line("1,000 vehicles: uplink, 99th percentile", up, "ms", at_most=50)
     yield Line("1,000 vehicles: downlink, 99th percentile", down, "ms", at_most=50)
+    yield Line("The disk's slowest sync meanwhile", sync, "ms")
 
 
 async def hanging(run: Run) -> AsyncIterator[Line]:

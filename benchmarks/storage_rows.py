@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import os
 import secrets
 import sqlite3
 import time
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 
 import psycopg
 
-from benchmarks import load, traffic
+from benchmarks import disk, load, traffic
 from benchmarks.measuring import Line, Run
 from benchmarks.stage import PAYLOAD, Stage, in_batches, percentile, until
 from benchmarks.traffic import City
@@ -25,6 +26,7 @@ WARMING, MEASURED = 3, 5  # Its rounds. An index uses its freed pages again only
 class Purged(NamedTuple):
     rate: float
     ages: list[float]  # Of the messages meanwhile.
+    slowest_sync: float
 
 
 async def purge(run: Run) -> AsyncIterator[Line]:
@@ -38,6 +40,7 @@ async def purge(run: Run) -> AsyncIterator[Line]:
     sent = await _under_load(town, MILLION, ("notifications", MILLION, 2))
     yield Line("Purge of a million rows under load", sent.rate, "rows/s", top, at_least=1)
     yield Line("Messages meanwhile, 99th percentile", percentile(sent.ages, 0.99), "ms", at_most=100)
+    yield Line("The disk's slowest sync meanwhile", sent.slowest_sync, "ms")
 
     moved = await _under_load(town, part, ("notifications", part, 0.5))
     yield Line("Move of delivered uplinks under load", moved.rate, "rows/s", uplinks, at_least=1)
@@ -48,6 +51,9 @@ async def purge(run: Run) -> AsyncIterator[Line]:
     yield Line("Purge of deliveries and receipts under load", held.rate, "rows/s", top, at_least=1)
     worst = max(percentile(each.ages, 0.99) for each in (moved, compact, held))
     yield Line("Messages during these three, worst 99th percentile", worst, "ms", at_most=100)
+    yield Line(
+        "The disk's slowest sync meanwhile", max(each.slowest_sync for each in (moved, compact, held)), "ms"
+    )
 
 
 async def _top_rates(run: Run) -> list[float]:
@@ -72,9 +78,10 @@ async def _under_load(empty: City, count: int, *seeds: tuple[str, int, float]) -
     await asyncio.to_thread(ours.server.main.stop)
     for seed in seeds:
         await asyncio.to_thread(ours.run, "benchmarks.seed", *seed)
+    await asyncio.to_thread(os.sync)  # Rows that are days old have long been on the disk.
     await asyncio.to_thread(ours.server.start)
     last = max((row["pk"] for row in ours.server.rows("runtime.Purge", "pk")), default=0)
-    drives: list[tuple[float, list[float]]] = []
+    drives: list[tuple[float, list[float], float]] = []
     runs: list[dict[str, Any]] = []
     with closing(empty._replace(vehicles=[])) as town:
         await town.populate(200)
@@ -82,14 +89,17 @@ async def _under_load(empty: City, count: int, *seeds: tuple[str, int, float]) -
         while sum(each["removed"] for each in runs) < count:
             if time.monotonic() > deadline:
                 raise TimeoutError("The purge has left rows behind.")
-            up, down = await town.drive(200, 10, 2)
-            drives.append((time.time(), up + down))
+            with disk.syncs() as syncs:
+                up, down = await town.drive(200, 10, 2)
+            drives.append((time.time(), up + down, max(syncs)))
             runs = ours.server.rows("runtime.Purge", "at", "seconds", "removed", pk__gt=last, removed__gt=0)
     began = datetime.fromisoformat(runs[0]["at"]).timestamp() - runs[0]["seconds"]
     ended = datetime.fromisoformat(runs[-1]["at"]).timestamp()
     if began < driving_since:
         raise RuntimeError("The purge began before the load.")
-    return Purged(count / (ended - began), [age for end, ages in drives if end > began for age in ages])
+    during = [each for each in drives if each[0] > began]
+    ages = [age for _, own, _ in during for age in own]
+    return Purged(count / (ended - began), ages, max(sync for *_, sync in during))
 
 
 async def growth(run: Run) -> AsyncIterator[Line]:
