@@ -41,9 +41,8 @@ Step = Callable[[], int]
 
 
 class Chore:
-    def __init__(self, budget: float, declared_as: str = "", rest: float = 0.5) -> None:
-        """Between two batches, it pauses `rest` times as long as it has worked."""
-        self.budget, self.declared_as, self.rest = budget, declared_as, rest
+    def __init__(self, budget: float, declared_as: str = "") -> None:
+        self.budget, self.declared_as = budget, declared_as
         self.steps: list[Step] = []  # Beside those that are declared.
 
     def step(self, step: Step) -> Step:
@@ -68,7 +67,7 @@ class Chore:
             total += sum(handled)
             steps = [step for step, count in zip(steps, handled, strict=True) if count >= BATCH]
             if steps:
-                time.sleep((time.monotonic() - started) * self.rest)  # Live traffic needs the database too.
+                time.sleep((time.monotonic() - started) / 2)  # Live traffic needs the database too.
                 if time.monotonic() > told_at + BEHIND:
                     told_at = time.monotonic()
                     behind()
@@ -87,7 +86,7 @@ def _run(step: Step, progress: list[strides.Stride]) -> int:
 
 
 expiry = Chore(5, "expiry")
-purge = Chore(45, "purge", rest=1.5)
+purge = Chore(45, "purge")
 
 
 def ago(seconds: float) -> datetime:
