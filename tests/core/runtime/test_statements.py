@@ -1,5 +1,5 @@
 import pytest
-from django.db import DataError, IntegrityError, connection, transaction
+from django.db import DatabaseError, DataError, IntegrityError, connection, transaction
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
@@ -97,3 +97,10 @@ def test_plan_made_for_an_empty_table_follows_the_index():
         setting = connection.cursor().execute("SHOW enable_seqscan").fetchall()
 
     assert (after, setting) == (before, [("on",)])
+
+
+def test_error_during_the_fetch_is_one_of_djangos():
+    rows = "SELECT CAST(1 AS bigint) AS n UNION ALL SELECT 2 UNION ALL SELECT -9223372036854775807 - 1"
+
+    with pytest.raises(DatabaseError):
+        statements.run(Sql(f"SELECT abs(n) FROM ({rows}) numbers", ()))

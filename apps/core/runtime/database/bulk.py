@@ -75,7 +75,8 @@ def insert(
         for start in range(0, len(values), step):
             part = values[start : start + step]
             tuples = ", ".join([f"({', '.join(['%s'] * width)})"] * (len(part) // width))
-            returned += cursor.execute(f"{into} VALUES {tuples} {end}", part).fetchall()
+            cursor.execute(f"{into} VALUES {tuples} {end}", part)
+            returned += cursor.fetchall()
     return returned
 
 

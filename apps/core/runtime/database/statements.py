@@ -51,7 +51,8 @@ def run(*statements: Sql) -> list[list[tuple]]:
     """Each one's rows. They run in order, and each sees what has been committed by its own start."""
     connection: Any = connections["default"]
     if connection.vendor != "postgresql":
-        with connection.cursor() as cursor:
+        # `execute` gives the driver's own cursor, and with RETURNING a full disk shows only in the fetch.
+        with connection.cursor() as cursor, connection.wrap_database_errors:
             return [cursor.execute(*_spelt_out(each, connection)).fetchall() for each in statements]
     _note(connection, statements)
     return connection.run(statements)
