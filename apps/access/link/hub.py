@@ -224,8 +224,8 @@ class Hub:
 
     async def _round(self) -> None:
         self.answers.store_due()
+        self.woken.clear()  # This round serves all that has come so far.
         # Writes come first, so that a backlog never holds what was answered before it was asked for.
-        self.woken.clear()
         if taken := self.batches.take(first=positions.save_positions):
             items = {operation: [item for item, _ in entries] for operation, entries in taken.items()}
             results = await self.database.run(store.write, items)

@@ -14,7 +14,7 @@ from apps.core.clients import principals
 from apps.core.clients.models import Role
 from apps.core.clients.principals import Principal
 from apps.core.devices import kinds
-from apps.core.devices.addresses import UE, join
+from apps.core.devices.addresses import UE, kind_of, name_of
 from apps.core.devices.models import Delivery, Device
 from apps.core.devices.services import inbox, owners, registry
 from apps.core.devices.services.deliveries import Answer
@@ -37,7 +37,6 @@ Operation = Callable[[Any], Sequence[Any] | None]
 Changes = dict[str, set[str]]  # Keys by topic.
 # The database was restarted or replaced, and may lack rows. Deliveries after the key will be read again.
 FAILOVER = "failover"
-_ONE = join(UE, "")
 
 
 class Applicant(NamedTuple):
@@ -225,7 +224,7 @@ class Feed:
 
 
 def _is_for_another(to: str, present: Container[str]) -> bool:
-    return to.startswith(_ONE) and to[len(_ONE) :] not in present
+    return kind_of(to) == UE and name_of(to) not in present
 
 
 class Reader:

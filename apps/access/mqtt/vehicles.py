@@ -103,14 +103,15 @@ class Vehicle:
         try:
             while self.waiting:
                 frame = self.waiting.popleft()
-                session = self.session or await self._resume(_is_register(frame))
+                registers = _is_register(frame)
+                session = self.session or await self._resume(registers)
                 if WILL.fullmatch(frame):
                     self._will_came(session)
                 elif frame:
                     self._end_doubt()
-                    self.connections += _is_register(frame)
+                    self.connections += registers
                     await protocol.receive(self.hub, session, frame)
-                    if _is_register(frame) and not session.closed:
+                    if registers and not session.closed:
                         session.outgoing.repeat_doubted()
                 if not session.ue_id:
                     self.session = None

@@ -94,7 +94,7 @@ def _redis() -> redis.Redis:
 
 @cache
 def _publisher(pid: int) -> Any:
-    """A bare connection. The client around it takes twice as long for each command."""
+    """A bare connection, which spares each wake-up the client's pool and retries."""
     return _redis().connection_pool.make_connection()
 
 
