@@ -15,17 +15,17 @@ from apps.access.link import outgoing, places, store
 from apps.access.link.answers import Answers
 from apps.access.link.awaited import Awaited
 from apps.access.link.batches import Batches
+from apps.access.link.changes import Follower
 from apps.access.link.crossings import Crossings
 from apps.access.link.directory import Directory
 from apps.access.link.session import Close, Session
 from apps.access.link.store import Changes, News, Operation
 from apps.core.devices import addresses, kinds
-from apps.core.devices.services import deliveries, erasure, positions, registry
+from apps.core.devices.services import deliveries, positions, registry
 from apps.core.devices.services.inbox import Held, Recipient
 from apps.core.devices.services.registry import Profile
 from apps.core.geo.whereabouts import Whereabouts
 from apps.core.runtime.database.dbthread import OUTAGE, DatabaseThread, Pace, pause, reconnecting
-from apps.core.runtime.models import Topic
 from apps.core.runtime.processes import heartbeats, wakeups
 from apps.core.sbi.problems import Problem
 
@@ -52,8 +52,8 @@ class Hub:
         self.batches = Batches(self.woken, self.answers.store_those_of)
         self.places = places.Places(self.batches, partial(self.locate, moved_only=True))
         self.crossings = Crossings(self.store_until_done, self.areas)
+        self.changes = Follower(self)
         self.behind: dict[Session, None] = {}  # Those whose backlog is to be read, in turn.
-        self.refreshing: dict[Session, int] = {}  # Those whose groups are being read again.
         self.sending: set[Session] = set()
         self.expected: set[int] = set()  # The deliveries that wake-ups have named.
         self.stopping = False
@@ -89,7 +89,7 @@ class Hub:
     def detach(self, session: Session, departs: bool = True) -> None:
         if session.closed:
             return
-        session.closed = True
+        session.closed, session.departs = True, departs
         self.answers.store()
         self.directory.remove(session)
         self.behind.pop(session, None)
@@ -97,8 +97,12 @@ class Hub:
         if session.ue_id:
             self.places.disconnect(session)
             self._note_unanswered(session, session.outgoing.flights.values())
-            if departs:
-                self.store_until_done(registry.depart, registry.Departure(session.ue_id, session.connection))
+            self.depart(session, session.ue_id)
+
+    def depart(self, session: Session, ue_id: str) -> None:
+        """Of a closed session. It must be repeated after each write of the registration that ends later."""
+        if session.departs:
+            self.store_until_done(registry.depart, registry.Departure(ue_id, session.connection))
 
     def move(self, session: Session, position: positions.Position) -> None:
         self.places.report(session, position)
@@ -140,6 +144,12 @@ class Hub:
         flights = session.outgoing.flights.values()
         self._note_unanswered(session, [flight for flight in flights if ended(flight.held)])
         session.outgoing.withdraw(ended)
+
+    def end_deliveries(self, ended: Callable[[Held], bool]) -> None:
+        self.answers.store()  # They tell who is owed `withdraw`.
+        for session in self.sending:
+            self._take_back(session, ended)
+            self._feed(session)
 
     def answered(self, session: Session, delivery_id: int, segment: int, refusal: str) -> None:
         if not (flight := session.outgoing.flights.get(delivery_id)):
@@ -237,7 +247,7 @@ class Hub:
 
     async def _read(self) -> None:
         self._read_at = time.monotonic() + POLL
-        ready = (session for session in self.behind if session not in self.refreshing)
+        ready = (session for session in self.behind if session not in self.changes.refreshing)
         versions = {session: session.version for session in islice(ready, BACKLOGS_PER_ROUND)}
         recipients = [self._recipient(session) for session in versions]
         expected, self.expected = self.expected - {wakeups.ANYTHING}, set()
@@ -249,7 +259,7 @@ class Hub:
             logger.warning("The link cannot reach the database: %s", type(error).__name__)
             await asyncio.sleep(POLL)
             return
-        self._apply_changes(news)
+        self.changes.apply(news)
         # No link is woken for an absent device, so part of its backlog may be among the new deliveries.
         with ExitStack() as collected:
             for session in versions.keys() & self.behind:
@@ -296,67 +306,6 @@ class Hub:
         for session in written:  # Afterwards, so that the last vehicle does not wait for it.
             session.outgoing.record(held, now, wait)
         self.sending.update(written)
-
-    # Changes made elsewhere
-
-    def _apply_changes(self, news: News) -> None:
-        sessions = self.directory.by_ue
-        for observer in self.observers:
-            observer(news.changes)
-        for session in list(sessions.values()) if news.changes.keys() & {Topic.TOKEN, Topic.CLIENT} else ():
-            if session.principal.is_revoked_by(news.changes):
-                self.close(session, Close.UNAUTHENTICATED, "The token was revoked.")
-        for session in [sessions[ue_id] for ue_id in erasure.among(sessions, news.changes)]:
-            session.outgoing.withdraw(lambda _: True)  # Or they would be recorded as unanswered.
-            self.close(session, Close.FORBIDDEN, "The operator has erased this device.")
-        if ended := news.ended():
-            self.answers.store()  # They tell who is owed `withdraw`.
-            for session in self.sending:
-                self._take_back(session, ended)
-                self._feed(session)
-        if news.areas:
-            self.areas = news.areas
-            self.crossings.follow(news.areas)
-            near = news.areas.touches(news.changes[Topic.AREAS])
-            for session in [each for each in sessions.values() if each.watched or near(each.lat, each.lon)]:
-                self.locate(session)
-        for last_kept in news.changes.get(store.FAILOVER, ()):
-            self._recover(int(last_kept))
-        for ue_id in sessions.keys() & news.changes.get(Topic.DEVICE, ()):
-            self._refresh(sessions[ue_id])
-
-    def _recover(self, last_kept: int) -> None:
-        """The database may have lost registrations, answers and memberships."""
-        logger.info("The database was restarted or replaced. The link reads its devices again.")
-        for session in self.directory.by_ue.values():
-            session.outgoing.withdraw(lambda held: held.id > last_kept)
-            self.catch_up(session)
-            self.store_until_done(store.restore, session.presence(), partial(self._restored, session))
-
-    def _restored(self, session: Session) -> None:
-        if session.closed:
-            self.store_until_done(registry.depart, registry.Departure(session.ue_id, session.connection))
-        else:
-            self._refresh(session)
-
-    def _refresh(self, session: Session) -> None:
-        """Its groups have changed, or it has connected to another link process."""
-
-        def done(profile: Profile | Problem | None) -> None:
-            if count := self.refreshing.pop(session) - 1:
-                self.refreshing[session] = count
-            if session.closed:
-                return
-            if isinstance(profile, Problem):
-                self._refresh(session)
-            elif profile is None or profile.connection != session.connection:
-                self.close(session, Close.REPLACED, "A newer connection has this ueId.")
-            else:
-                self.attach(session, profile)
-
-        self.refreshing[session] = self.refreshing.get(session, 0) + 1
-        self.catch_up(session)
-        self.batches.add(registry.profiles, session.ue_id, done)
 
 
 def _is_the_same_for_all(held: Held) -> bool:

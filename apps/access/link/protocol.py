@@ -75,7 +75,7 @@ def register(hub: Hub, session: Session, frame: Frame) -> None:
             elif result.status >= 500 and not session.ue_id:
                 hub.close(session, Close.TRY_AGAIN, result.detail)
         elif session.closed:
-            hub.store_until_done(registry.depart, registry.Departure(data["ueId"], session.connection))
+            hub.depart(session, data["ueId"])
         else:
             session.principal, profile = result
             session.segment_size = data.get("maxSegmentSize", settings.VAE_SEGMENT_SIZE)

@@ -60,6 +60,7 @@ class Session(Addressee):
         self.ue_type: str = UeType.V2X.value
         self.pings: Pings | None = None  # If its transport has them.
         self.closed = False
+        self.departs = True  # Or else its registration outlives it, for another process to take over.
         self.subscribed: frozenset[str] = frozenset()
         self.position: Position | None = None  # The newest that we know, however old.
         self.lat: float | None = None  # Where that routes its messages, while it does.

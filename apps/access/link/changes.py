@@ -1,0 +1,80 @@
+"""Applies to the connected devices what other processes have changed."""
+
+import logging
+from functools import partial
+from typing import TYPE_CHECKING
+
+from apps.access.link import store
+from apps.access.link.session import Close, Session
+from apps.access.link.store import News
+from apps.core.devices.services import erasure, registry
+from apps.core.devices.services.registry import Profile
+from apps.core.runtime.models import Topic
+from apps.core.sbi.problems import Problem
+
+if TYPE_CHECKING:
+    from apps.access.link.hub import Hub
+
+logger = logging.getLogger(__name__)
+
+
+class Follower:
+    def __init__(self, hub: "Hub") -> None:
+        self.hub = hub
+        self.refreshing: dict[Session, int] = {}  # Those whose groups are being read again.
+
+    def apply(self, news: News) -> None:
+        hub, sessions = self.hub, self.hub.directory.by_ue
+        for observer in hub.observers:
+            observer(news.changes)
+        for session in list(sessions.values()) if news.changes.keys() & {Topic.TOKEN, Topic.CLIENT} else ():
+            if session.principal.is_revoked_by(news.changes):
+                hub.close(session, Close.UNAUTHENTICATED, "The token was revoked.")
+        for session in [sessions[ue_id] for ue_id in erasure.among(sessions, news.changes)]:
+            session.outgoing.withdraw(lambda _: True)  # Or they would be recorded as unanswered.
+            hub.close(session, Close.FORBIDDEN, "The operator has erased this device.")
+        if ended := news.ended():
+            hub.end_deliveries(ended)
+        if news.areas:
+            hub.areas = news.areas
+            hub.crossings.follow(news.areas)
+            near = news.areas.touches(news.changes[Topic.AREAS])
+            for session in [each for each in sessions.values() if each.watched or near(each.lat, each.lon)]:
+                hub.locate(session)
+        for last_kept in news.changes.get(store.FAILOVER, ()):
+            self.recover(int(last_kept))
+        for ue_id in sessions.keys() & news.changes.get(Topic.DEVICE, ()):
+            self._refresh(sessions[ue_id])
+
+    def recover(self, last_kept: int) -> None:
+        """The database may have lost registrations, answers and memberships."""
+        logger.info("The database was restarted or replaced. The link reads its devices again.")
+        for session in self.hub.directory.by_ue.values():
+            session.outgoing.withdraw(lambda held: held.id > last_kept)
+            self.hub.catch_up(session)
+            self.hub.store_until_done(store.restore, session.presence(), partial(self._restored, session))
+
+    def _restored(self, session: Session) -> None:
+        if session.closed:
+            self.hub.depart(session, session.ue_id)
+        else:
+            self._refresh(session)
+
+    def _refresh(self, session: Session) -> None:
+        """Its groups have changed, or it has connected to another link process."""
+
+        def done(profile: Profile | Problem | None) -> None:
+            if count := self.refreshing.pop(session) - 1:
+                self.refreshing[session] = count
+            if session.closed:
+                return
+            if isinstance(profile, Problem):
+                self._refresh(session)
+            elif profile is None or profile.connection != session.connection:
+                self.hub.close(session, Close.REPLACED, "A newer connection has this ueId.")
+            else:
+                self.hub.attach(session, profile)
+
+        self.refreshing[session] = self.refreshing.get(session, 0) + 1
+        self.hub.catch_up(session)
+        self.hub.batches.add(registry.profiles, session.ue_id, done)
