@@ -49,6 +49,7 @@ class Follower:
     def recover(self, last_kept: int) -> None:
         """The database may have lost registrations, answers and memberships."""
         logger.info("The database was restarted or replaced. The link reads its devices again.")
+        self.hub.early.forget([pk for pk in self.hub.early.sent if pk > last_kept])
         for session in self.hub.directory.by_ue.values():
             session.outgoing.withdraw(lambda held: held.id > last_kept)
             self.hub.catch_up(session)

@@ -18,6 +18,7 @@ from apps.access.link.batches import Batches
 from apps.access.link.changes import Follower
 from apps.access.link.crossings import Crossings
 from apps.access.link.directory import Directory
+from apps.access.link.early import Early
 from apps.access.link.session import Close, Session
 from apps.access.link.store import Changes, News, Operation
 from apps.core.devices import addresses, kinds
@@ -53,6 +54,7 @@ class Hub:
         self.places = places.Places(self.batches, partial(self.locate, moved_only=True))
         self.crossings = Crossings(self.store_until_done, self.areas)
         self.changes = Follower(self)
+        self.early = Early(self.directory, self._send_early)
         self.behind: dict[Session, None] = {}  # Those whose backlog is to be read, in turn.
         self.sending: set[Session] = set()
         self.expected: set[int] = set()  # The deliveries that wake-ups have named.
@@ -141,8 +143,9 @@ class Hub:
 
     def _take_back(self, session: Session, ended: Callable[[Held], bool]) -> None:
         """The device may have those that have left, so they are noted for the trace and for `withdraw`."""
-        flights = session.outgoing.flights.values()
-        self._note_unanswered(session, [flight for flight in flights if ended(flight.held)])
+        flights = [flight for flight in session.outgoing.flights.values() if ended(flight.held)]
+        self._note_unanswered(session, flights)
+        self.early.forget(flight.held.id for flight in flights)
         session.outgoing.withdraw(ended)
 
     def end_deliveries(self, ended: Callable[[Held], bool]) -> None:
@@ -192,7 +195,7 @@ class Hub:
     async def run(self) -> None:
         """Returns after `stop`, once everything that was accepted is stored."""
         channels = [wakeups.LINK, wakeups.of_link(heartbeats.process_name())]
-        listener = asyncio.create_task(wakeups.hear(channels, self._news_waiting))
+        listener = asyncio.create_task(wakeups.hear(channels, self._news_waiting, self.early.take))
         pace = Pace(SPACING)
         try:
             while not self.stopping or self.batches:
@@ -251,8 +254,9 @@ class Hub:
         versions = {session: session.version for session in islice(ready, BACKLOGS_PER_ROUND)}
         recipients = [self._recipient(session) for session in versions]
         expected, self.expected = self.expected - {wakeups.ANYTHING}, set()
+        sent = set(filter(self.early.has_sent, self.early.sent))
         # A device that comes during the read has its backlog read afterwards.
-        read = partial(self.reader.read, recipients, outgoing.BACKLOG, self.directory.by_ue, expected)
+        read = partial(self.reader.read, recipients, outgoing.BACKLOG, self.directory.by_ue, expected, sent)
         try:
             news = await self.database.run(reconnecting, read)
         except OUTAGE as error:
@@ -265,6 +269,7 @@ class Hub:
             for session in versions.keys() & self.behind:
                 collected.enter_context(session.outgoing.collecting())
             self._hand_out(news, versions)
+        self.early.follow(self.reader.feed.deliveries, self.reader.feed.changes)
         if news.more:
             self._news_waiting()
         elif self.behind:
@@ -282,18 +287,30 @@ class Hub:
                 session.outgoing.load(backlog)
                 self.sending.add(session)
         for held in news.deliveries:
-            if not (ended and ended(held)):
+            if not ((ended and ended(held)) or self.early.has_sent(held.id)):
                 self._deliver(held)
 
     def _recipient(self, session: Session) -> Recipient:
         geo_ids = session.passed | self.awaited.around(session.whereabouts)
         return Recipient(session.ue_id, session.service_ids, session.groups, geo_ids, session.connected_at)
 
-    def _deliver(self, held: Held) -> None:
+    def _send_early(self, session: Session, held: Held) -> bool:
+        now = time.time()
+        if not (held.until > now and _is_the_same_for_all(held) and session.outgoing.write_at_once(held)):
+            return False
+        session.outgoing.record(held, now, settings.VAE_LINK_REPEAT)
+        self.sending.add(session)
+        self._note_new(held)
+        return True
+
+    def _note_new(self, held: Held) -> None:
         for observer in self.delivery_observers:
             observer(held)
         if held.geo_id:
             self.awaited.add(held.geo_id, held.until)
+
+    def _deliver(self, held: Held) -> None:
+        self._note_new(held)
         now, written = time.time(), []
         at_once = held.until > now and _is_the_same_for_all(held)
         for session in self.directory.recipients(held):

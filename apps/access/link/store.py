@@ -187,12 +187,15 @@ class Feed:
         self.areas = AreaIndex(Area.objects.all())
 
     def read(
-        self, present: Container[str] | None = None, expected: Collection[int] = ()
+        self,
+        present: Container[str] | None = None,
+        expected: Collection[int] = (),
+        sent: Collection[int] = (),
     ) -> tuple[list[Held], Changes, bool]:
         """New deliveries, changes, and whether there may be more.
 
-        Of a delivery for one device that is not `present`, it reads only the id and the address. Those that
-        a wake-up has named are `expected`, and come in the same round trip.
+        Of a delivery for one device that is not `present`, it reads only the id and the address, and so for
+        those that were `sent`. Those that a wake-up has named are `expected`, and come in the same round trip.
         """
         before, now = (self.deliveries, self.changes), timezone.now()
         new, rows, answer, *fetched = statements.ask(
@@ -204,6 +207,7 @@ class Feed:
             *([inbox.offered.asked(expected, now)] if expected else []),
         )
         wanted = {pk for pk, to, _ in new if present is None or not _is_for_another(to, present)}
+        wanted.difference_update(sent)
         found = [row for part in fetched for row in part if row[1] in wanted]
         if missing := wanted.difference(row[1] for row in found):
             found += inbox.offered(missing, now)
@@ -241,10 +245,11 @@ class Reader:
         limit: int,
         present: Container[str] | None = None,
         expected: Collection[int] = (),
+        sent: Collection[int] = (),
     ) -> News:
         if time.monotonic() > self.beat_at:
             heartbeats.beat("link")
             self.beat_at = time.monotonic() + heartbeats.INTERVAL
         backlogs = inbox.backlogs(behind, self.feed.deliveries, limit) if behind else []
-        deliveries, changes, more = self.feed.read(present, expected)
+        deliveries, changes, more = self.feed.read(present, expected, sent)
         return News(backlogs, deliveries, changes, self.feed.areas if Topic.AREAS in changes else None, more)

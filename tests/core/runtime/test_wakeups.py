@@ -4,7 +4,7 @@ import contextlib
 import pytest
 from redis.asyncio.client import PubSub
 
-from apps.core.runtime.processes import wakeups
+from apps.core.runtime.processes import pubsub, wakeups
 from tests.support.server import PRODUCTION
 from tests.support.waiting import PATIENCE
 
@@ -30,6 +30,6 @@ def test_listener_ends_although_its_cancellation_is_lost_in_a_ping(monkeypatch):
         await asyncio.wait([listener])
         return pinged_again.done()
 
-    monkeypatch.setattr(wakeups, "QUIET", 0.5)
+    monkeypatch.setattr(pubsub, "QUIET", 0.5)
 
     assert not asyncio.run(listen())

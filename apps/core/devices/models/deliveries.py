@@ -85,6 +85,9 @@ class Delivery(BaseResource):
         indexes = [
             models.Index(fields=["deadline"], condition=Q(deadline__isnull=False), name="delivery_deadline"),
             models.Index(fields=["address", "priority", "id"], condition=Q(held=True), name="delivery_inbox"),
+            models.Index(
+                fields=["id"], condition=Q(held=True) & ~Q(address__startswith="ue:"), name="delivery_to_many"
+            ),
             models.Index(fields=["settled_at"], condition=Q(result=Result.FAIL), name="delivery_failed"),
             models.Index(fields=["hold_until"], condition=Q(held=True), name="delivery_hold"),
             models.Index(fields=["client", "held"], condition=Q(held=True), name="delivery_of_client"),

@@ -12,7 +12,7 @@ from uuid import UUID
 import orjson
 from django.apps import apps
 from django.conf import settings
-from django.db import transaction
+from django.db import connection, transaction
 from django.db.models import Exists, OuterRef, Q, QuerySet, Subquery
 from django.utils import timezone
 
@@ -21,7 +21,7 @@ from apps.core.devices import kinds
 from apps.core.devices.addresses import GEO, GROUP, UE, is_to_many, kind_of, name_of
 from apps.core.devices.models import Delivery, Device, Member, Receipt, Result, Unanswered
 from apps.core.devices.services import answers as state_answers
-from apps.core.devices.services import presence
+from apps.core.devices.services import copies, presence
 from apps.core.devices.services.inbox import Recipient
 from apps.core.devices.services.recipients import concerns
 from apps.core.geo.models import Area
@@ -85,12 +85,26 @@ def hold(*drafts: Delivery) -> None:
 
 def hold_all(drafts: Sequence[Delivery], provided: bulk.Sql = bulk.ALWAYS) -> bool:
     """All, or none if the condition does not hold."""
-    rows = [{name: values[name] for name in _COLUMNS} for values in map(vars, drafts)]
-    stored = sorted(bulk.insert(Delivery, rows, returning=_WAY, provided=provided))
-    for each, (pk, _) in zip(drafts, stored, strict=False):  # Ids rise in the order of the rows.
-        each.pk, each._state.adding, each._state.db = pk, False, "default"
-    _announce(stored)
+    _announce(stored := _insert(drafts, provided, _WAY))
     return bool(stored)
+
+
+def hold_plain(drafts: Sequence[Delivery], provided: bulk.Sql) -> bool:
+    """Like `hold_all`, with a condition that covers the end of their resources."""
+    if len(drafts) > 1 or not copies.is_worth_it(drafts[0]):
+        return hold_all(drafts, provided)
+    stored = _insert(drafts, provided, f"{_WAY}, {copies.COLUMNS[connection.vendor]}")
+    for pk, way, *before in stored:
+        _announce([(pk, way)], copies.write(drafts[0], *before) if way else None)
+    return bool(stored)
+
+
+def _insert(drafts: Sequence[Delivery], provided: bulk.Sql, returning: str) -> list[tuple]:
+    rows = [{name: values[name] for name in _COLUMNS} for values in map(vars, drafts)]
+    stored = sorted(bulk.insert(Delivery, rows, returning=returning, provided=provided))
+    for each, (pk, *_) in zip(drafts, stored, strict=False):  # Ids rise in the order of the rows.
+        each.pk, each._state.adding, each._state.db = pk, False, "default"
+    return stored
 
 
 def hold_if(delivery: Delivery, provided: bulk.Sql) -> bool:
@@ -98,14 +112,14 @@ def hold_if(delivery: Delivery, provided: bulk.Sql) -> bool:
     return bool(stored)
 
 
-def _announce(stored: list[tuple]) -> None:
+def _announce(stored: list[tuple], copy: Any = None) -> None:
     """One for a single device wakes only the process that reaches it, and none while it is away."""
     channels = defaultdict(list)
     for pk, way in stored:
         if way:
             channels[way if way in (wakeups.LINK, wakeups.FORWARDER) else wakeups.of_link(way)].append(pk)
     for channel, ids in channels.items():
-        wakeups.wake(channel, about=ids)
+        wakeups.wake(channel, about=ids, copy=copy)
 
 
 def _to_lock(deliveries: QuerySet[Delivery]) -> QuerySet[Delivery]:

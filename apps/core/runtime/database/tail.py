@@ -43,6 +43,9 @@ class Tail(NamedTuple):
         either = Q(Q(pk__gt=self.cursor), *gaps, _connector=Q.OR)
         return either & Q(pk__gte=self.gaps[0].first) if self.gaps else either  # Where to enter the index.
 
+    def is_unread(self, row_id: int) -> bool:
+        return row_id > self.cursor or any(gap.first <= row_id <= gap.last for gap in self.gaps)
+
     def bounds(self) -> list[int]:
         """As the arguments of a prepared query, which reads them with `unread_within`."""
         return [self.cursor, *(edge for gap in self.gaps for edge in gap[:2])]

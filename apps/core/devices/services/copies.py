@@ -1,0 +1,63 @@
+"""A lone delivery for one device travels with its wake-up, which spares the link a read.
+
+The copy says what had to come before it. A link that has not read all of that leaves the copy unused.
+"""
+
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
+
+from django.db import connection
+
+from apps.core.devices.addresses import UE, kind_of
+from apps.core.devices.models import Delivery
+from apps.core.devices.services import inbox
+from apps.core.devices.services.inbox import Held
+from apps.core.runtime.database.dbthread import Pace
+
+MAX_FRAME = 2400  # Characters. Sealed, a larger one would not fit a wake-up.
+MAX_AHEAD = 8
+SPACING = 0.004  # Closer together, one read serves several for less.
+
+_pace = Pace(SPACING)
+_JOINED = {"postgresql": "string_agg(CAST(id AS text), ' ')", "sqlite": "group_concat(id, ' ')"}
+_OTHERS = "FROM devices_delivery other WHERE other.held AND other.id <> devices_delivery.id"
+_TO_MANY = f"NOT (other.address LIKE '{UE}:%%' ESCAPE '\\')"  # As its index spells it.
+# For the RETURNING of its insert, by vendor.
+COLUMNS = {
+    vendor: f"""
+(SELECT enabled FROM clients_client WHERE id = devices_delivery.client_id),
+(SELECT max(id) FROM runtime_change),
+(SELECT id {_OTHERS} AND {_TO_MANY} ORDER BY id DESC LIMIT 1),
+(SELECT {joined} FROM (
+    SELECT id {_OTHERS} AND other.address = devices_delivery.address LIMIT {MAX_AHEAD + 1}
+) own)"""
+    for vendor, joined in _JOINED.items()
+}
+
+
+class Copy(NamedTuple):
+    held: Held
+    last_change: int | None  # None if the change feed was empty.
+    ahead: list[int]  # Held for the same device, and the newest of those for many.
+
+
+def is_worth_it(delivery: Delivery) -> bool:
+    """Inside a transaction, more could happen between the insert and its commit."""
+    is_plain = kind_of(delivery.address) == UE and not (delivery.transient or delivery.deadline)
+    return is_plain and len(delivery.frame) <= MAX_FRAME and not (connection.in_atomic_block or _pace.turn())
+
+
+def write(delivery: Delivery, enabled: bool, last_change: int | None, to_many: int | None, own: str) -> Any:
+    """Takes what COLUMNS has returned, and gives the copy as JSON values, or None."""
+    ahead = [int(pk) for pk in (own or "").split()]
+    if not enabled or len(ahead) > MAX_AHEAD:
+        return None
+    row = [getattr(delivery, name) for name in inbox.COLUMNS]
+    times = {place: each.timestamp() for place, each in enumerate(row) if isinstance(each, datetime)}
+    return [times.get(place, each) for place, each in enumerate(row)], last_change, [*ahead, to_many or 0]
+
+
+def read(written: Any) -> Copy:
+    row, last_change, ahead = written
+    values = [datetime.fromtimestamp(each, UTC) if type(each) is float else each for each in row]
+    return Copy(Held.from_row(values), last_change, ahead)

@@ -1,0 +1,48 @@
+"""Wake-ups over named pipes in the data folder, one for each listener and channel."""
+
+import asyncio
+import contextlib
+import errno
+import os
+import uuid
+from collections.abc import Callable, Sequence
+
+from django.conf import settings
+
+PIECE = 4096  # Linux writes so many bytes whole or not at all.
+
+
+def write(channel: str, message: bytes) -> int:
+    """Returns the number of listeners. It never waits."""
+    listeners, folder = 0, f"{settings.VAE_DATA_DIR}/wake"
+    for path in [f"{folder}/{name}" for name in os.listdir(folder) if name.endswith(f".{channel}")]:
+        try:
+            with open(os.open(path, os.O_WRONLY | os.O_NONBLOCK), "wb", buffering=0) as pipe:
+                pipe.write(message)
+            listeners += 1
+        except OSError as error:
+            if error.errno == errno.ENXIO:  # No reader: its process was killed.
+                with contextlib.suppress(FileNotFoundError):
+                    os.unlink(path)
+    return listeners
+
+
+async def read(channels: Sequence[str], heard: Callable[[str, bytes], None]) -> None:
+    """Until cancelled. The first message is empty, and a later one may be several joined."""
+    loop = asyncio.get_running_loop()
+
+    def take(channel: str, pipe: int) -> None:
+        with contextlib.suppress(BlockingIOError):
+            heard(channel, os.read(pipe, 65536))
+
+    with contextlib.ExitStack() as stack:
+        for channel in channels:
+            draft = settings.VAE_DATA_DIR / "wake" / uuid.uuid4().hex
+            os.mkfifo(draft, 0o600)
+            # Opened for writing too, so that it never reads as closed; named only once it has a reader.
+            stack.callback(os.close, pipe := os.open(draft, os.O_RDWR | os.O_NONBLOCK))
+            stack.callback(draft.rename(draft.with_suffix(f".{channel}")).unlink, missing_ok=True)
+            loop.add_reader(pipe, take, channel, pipe)
+            stack.callback(loop.remove_reader, pipe)
+        heard(channels[0], b"")
+        await loop.create_future()

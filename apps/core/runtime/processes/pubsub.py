@@ -1,0 +1,135 @@
+"""Wake-ups over Redis. One thread at a time may publish."""
+
+import asyncio
+import math
+import os
+import time
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import redis
+import redis.asyncio
+from django.conf import settings
+
+QUIET = 5.0  # Before a subscription is pinged, and then before it is given up.
+CONFIRM = 1.0  # Seconds after which a publisher's answers are read.
+MAX_UNCONFIRMED = 16 * 1024  # Bytes. They fit a socket's buffer, even if Redis reads nothing.
+
+
+@cache
+def _client() -> redis.Redis:
+    return redis.Redis.from_url(settings.REDIS_URL, socket_timeout=2, socket_connect_timeout=2)
+
+
+class Publisher:
+    """A bare connection, which spares each wake-up the client's pool and retries."""
+
+    def __init__(self) -> None:
+        self.connection: Any = _client().connection_pool.make_connection()
+        self.unconfirmed: list[str] = []  # The channels of those whose answers are unread.
+        self.size, self.answered_at = 0, -math.inf
+
+    @property
+    def is_due(self) -> bool:
+        """For `confirm`."""
+        return self.size > MAX_UNCONFIRMED * 3 // 4 or time.monotonic() > self.answered_at + CONFIRM
+
+    def send(self, channel: str, message: bytes) -> bool:
+        """Without waiting for the answer. False if it would have to wait for anything else."""
+        command = _command(channel, message)
+        if not self.connection.is_connected or self.size + len(command) > MAX_UNCONFIRMED:
+            return False
+        self.connection.send_packed_command([command], check_health=False)
+        self.unconfirmed.append(channel)
+        self.size += len(command)
+        return True
+
+    def confirm(self) -> set[str]:
+        channels, self.unconfirmed, self.size = self.unconfirmed, [], 0
+        try:
+            for _ in channels:
+                if not self.connection.is_connected:
+                    return set(channels)
+                self._answer()
+        except redis.RedisError:
+            self.connection.disconnect()
+            return set(channels)
+        return set()
+
+    def publish(self, channel: str, message: bytes) -> int:
+        """Tries twice, since Redis may have closed a connection that was idle."""
+        command = [_command(channel, message)]
+        try:
+            self.connection.send_packed_command(command)
+            return self._answer()
+        except redis.ConnectionError:
+            self.connection.send_packed_command(command)
+            return self._answer()
+
+    def _answer(self) -> int:
+        listeners, self.answered_at = self.connection.read_response(), time.monotonic()
+        return listeners
+
+
+def _command(channel: str, message: bytes) -> bytes:
+    name = (settings.REDIS_PREFIX + channel).encode()
+    return b"*3\r\n$7\r\nPUBLISH\r\n$%d\r\n%b\r\n$%d\r\n%b\r\n" % (len(name), name, len(message), message)
+
+
+@cache
+def publisher(pid: int) -> Publisher:
+    return Publisher()
+
+
+def confirm() -> set[str]:
+    """Reads the answers to what was sent, and returns the channels that may have missed something."""
+    try:
+        return publisher(os.getpid()).confirm()
+    except ValueError:  # Of REDIS_URL, which `trouble` reports.
+        return set()
+
+
+def publish(channel: str, message: bytes) -> int:
+    """Returns the number of listeners. `confirm` must come first."""
+    return publisher(os.getpid()).publish(channel, message)
+
+
+def trouble() -> str | None:
+    try:
+        _client().set(f"{settings.REDIS_PREFIX}writable", "", ex=1)  # A replica would answer a ping.
+    except (redis.RedisError, ValueError) as error:
+        _client.cache_clear()  # A new connection may lead to the new primary.
+        publisher.cache_clear()
+        return f"Cannot use Redis (REDIS_URL): {error}"
+    return None
+
+
+def is_wanted() -> bool:
+    """redis-py writes under `wait_for`, which before Python 3.12 can swallow a cancellation.
+
+    Whoever waits for the listener's end would wait for good, and with it the outbox.
+    """
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
+    return True
+
+
+async def subscribe(channels: Sequence[str], heard: Callable[[str, bytes], None]) -> None:
+    """Until cancelled. Each channel's first message is empty."""
+    names = {(settings.REDIS_PREFIX + channel).encode(): channel for channel in channels}
+    client = redis.asyncio.Redis.from_url(settings.REDIS_URL, socket_connect_timeout=2, socket_keepalive=True)
+    async with client, client.pubsub() as subscription:
+        async with asyncio.timeout(QUIET):
+            await subscription.subscribe(*names)
+        asked = False
+        while is_wanted():
+            if message := await subscription.get_message(timeout=QUIET):
+                asked = False
+                if message["type"] != "pong":
+                    heard(names[message["channel"]], message["data"] if message["type"] == "message" else b"")
+            elif asked:
+                raise TimeoutError("Redis does not answer")
+            else:
+                asked = True
+                await subscription.ping()
