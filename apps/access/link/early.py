@@ -24,13 +24,13 @@ class Early:
         self.deliveries, self.changes = Tail(), Tail()
         self.read_at = self.changed_at = -math.inf
 
-    def take(self, written: Any) -> int | None:
+    def take(self, written: Any) -> bool:
         copy = copies.read(written)
         for session in self.directory.recipients(copy.held) if self._is_next(copy) else ():
             if self.send(session, copy.held):
                 self.sent[copy.held.id] = session
-                return copy.held.id
-        return None
+                return True
+        return False
 
     def _is_next(self, copy: Copy) -> bool:
         clock, cursor = time.monotonic(), self.deliveries.cursor

@@ -194,8 +194,8 @@ class Feed:
     ) -> tuple[list[Held], Changes, bool]:
         """New deliveries, changes, and whether there may be more.
 
-        Of a delivery for one device that is not `present`, it reads only the id and the address, and so for
-        those that were `sent`. Those that a wake-up has named are `expected`, and come in the same round trip.
+        Of a delivery for one device that is not `present`, or that was `sent`, it reads only the id and the
+        address. Those that a wake-up has named are `expected`, and come in the same round trip.
         """
         before, now = (self.deliveries, self.changes), timezone.now()
         new, rows, answer, *fetched = statements.ask(

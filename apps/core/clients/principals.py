@@ -5,13 +5,16 @@ import math
 import time
 from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from fnmatch import fnmatchcase
+from typing import Any
 
 from django.conf import settings
 from django.utils import timezone
 
 from apps.core.clients.models import Client
 from apps.core.runtime import declarations
+from apps.core.runtime.database import prepared
 from apps.core.runtime.models import Topic
 
 CACHE_SECONDS = 1.0  # A revocation has 2 s to take effect.
@@ -72,17 +75,22 @@ def _foreign(token: str) -> Principal | None:
     return next(filter(None, (read(token) for read in readers)), None)
 
 
-def look_up(tokens: Iterable[str]) -> list[Principal | None]:
-    tokens = list(tokens)
-    checksums = [checksum(token) for token in tokens]
-    rows = Client.objects.filter(
+@prepared.rows
+def _holders(checksums: set[str], now: datetime) -> Any:
+    return Client.objects.filter(
         enabled=True,
-        application__accesstoken__token_checksum__in=set(checksums),
-        application__accesstoken__expires__gt=timezone.now(),
+        application__accesstoken__token_checksum__in=checksums,
+        application__accesstoken__expires__gt=now,
     ).values_list(
         *("pk", "role", "ids", "services", "release16", "rate_limit"),
         *("application__accesstoken__token_checksum", "application__accesstoken__expires"),
     )
+
+
+def look_up(tokens: Iterable[str]) -> list[Principal | None]:
+    tokens = list(tokens)
+    checksums = [checksum(token) for token in tokens]
+    rows = _holders(set(checksums), timezone.now())
     found = {
         key: Principal(
             pk, role, ids, services, old, rate or settings.VAE_RATE_LIMIT, key, expires.timestamp()

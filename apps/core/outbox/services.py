@@ -5,20 +5,21 @@ import secrets
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 from uuid import UUID
 
 from django.conf import settings
-from django.db import transaction
+from django.db import connection, transaction
 from django.db.models import Exists, OuterRef, Q, QuerySet
 from django.db.models.functions import Coalesce
 from django.utils import timezone
 
 from apps.core.clients.limits import Limit
+from apps.core.outbox import copies
 from apps.core.outbox.models import SOCKET, Attempt, Notification, Priority, Receiver, State
 from apps.core.runtime.background.housekeeping import ago, batch_of, delete_batch, only_if
-from apps.core.runtime.database import bulk
+from apps.core.runtime.database import bulk, statements
 from apps.core.runtime.processes import wakeups
 from apps.core.sbi.models import Resource, live
 
@@ -98,12 +99,30 @@ def have_room(notices: Sequence[Notice]) -> list[bool]:
 
 
 @transaction.atomic(savepoint=False)
-def notify_some(notices: Sequence[Notice], missed: Sequence[Notice]) -> None:
-    """Those that are `missed` for want of room are recorded as failed, without their bodies."""
-    _store(notices, missed)
+def notify_some(notices: Sequence[Notice], missed: Sequence[Notice], is_last: bool = False) -> None:
+    """Those that are `missed` for want of room are recorded as failed, without their bodies.
+
+    `is_last` says that only the commit follows, so that a copy cannot be out of date by then.
+    """
+    _store(notices, missed, is_last)
 
 
-def _store(notices: Sequence[Notice], missed: Sequence[Notice]) -> None:
+def notify_if(notices: Sequence[Notice], provided: bulk.Sql) -> bool:
+    """In a transaction of its own. It stores nothing inside another, or if the condition does not hold."""
+    if connection.in_atomic_block:
+        return False
+    with statements.together():
+        stored = _store(notices, (), True, provided)
+    return bool(stored)
+
+
+def _store(
+    notices: Sequence[Notice],
+    missed: Sequence[Notice],
+    is_last: bool = False,
+    provided: bulk.Sql = bulk.ALWAYS,
+) -> list[tuple]:
+    """With a condition, the list has a row for each stored notice after the commit."""
     nonce, now = secrets.token_hex(6), timezone.now()
 
     def row(notice: Notice) -> dict[str, Any]:
@@ -112,19 +131,25 @@ def _store(notices: Sequence[Notice], missed: Sequence[Notice]) -> None:
             "ordering_key": ordering_key(None if notice.delivery_id else notice.resource_id, notice.subject),
             "sender_key": _digest(notice.subject, notice.sender) if notice.sender else None,
             "nonce": nonce,
+            "created_at": now,
         }
 
     def failure(notice: Notice) -> dict[str, Any]:
         result = f"{NO_ROOM} {NOTIFICATIONS.refusal(notice.client_id)}"
         return {"body": "", "state": State.FAILED.value, "ended_at": now, "result": result}
 
-    bulk.insert(Notification, [row(notice) for notice in notices])
+    rows = [row(notice) for notice in notices]
+    is_copied = is_last and len(rows) == 1 and not missed and copies.is_worth_it(rows[0])
+    returning = copies.columns() if is_copied else "" if provided is bulk.ALWAYS else "id"
+    stored = bulk.insert(Notification, rows, returning=returning, provided=provided, later=True)
+    copy = partial(copies.write, rows[0], now, stored) if is_copied else None
     bulk.insert(Notification, [row(notice) | failure(notice) for notice in missed])
     # Last, since all who write to one receiver take turns from here to their commit.
-    _mark_due((notice.client_id, notice.url) for notice in (*notices, *missed))
+    _mark_due([(notice.client_id, notice.url) for notice in (*notices, *missed)], copy)
+    return stored
 
 
-def _mark_due(receivers: Iterable[tuple[int, str]]) -> None:
+def _mark_due(receivers: Iterable[tuple[int, str]], copy: wakeups.Copy = None) -> None:
     """Locks the receivers until the commit, so a worker that finds one empty cannot miss our rows."""
     now = timezone.now()
     by_id = {receiver_id(client_id, url): (client_id, url) for client_id, url in set(receivers)}
@@ -143,7 +168,7 @@ def _mark_due(receivers: Iterable[tuple[int, str]]) -> None:
     if any(row["socket"] for row in rows):
         wakeups.wake(wakeups.SOCKETS)
     if over_http := [pk for pk, (_, url) in by_id.items() if not url.startswith(SOCKET)]:
-        wakeups.wake(wakeups.OUTBOX, about=over_http)
+        wakeups.wake(wakeups.OUTBOX, about=over_http, copy=copy)
 
 
 def _receivers_of(rows: QuerySet[Notification]) -> list[tuple[int, str]]:

@@ -79,7 +79,4 @@ def _draft(request: Request, counts: bool) -> DownlinkMessageDelivery | None:
 
 def _assumed(drafts: list[Any]) -> Sql:
     subscriptions = services.unchanged(*{id(each.resource): each.resource for each in drafts}.values())
-    priorities = precedence.none_for({each.address for each in drafts})
-    return Sql(
-        f"{subscriptions.text} AND {priorities.text}", [*subscriptions.parameters, *priorities.parameters]
-    )
+    return statements.both(subscriptions, precedence.none_for({each.address for each in drafts}))

@@ -2,7 +2,7 @@ import asyncio
 import contextlib
 
 import pytest
-from redis.asyncio.client import PubSub
+from redis.asyncio import Connection
 
 from apps.core.runtime.processes import pubsub, wakeups
 from tests.support.server import PRODUCTION
@@ -14,16 +14,18 @@ def test_listener_ends_although_its_cancellation_is_lost_in_a_ping(monkeypatch):
     async def listen():
         pinging, pinged_again = asyncio.Event(), asyncio.get_running_loop().create_future()
 
-        async def ping(self, real=PubSub.ping):
+        async def send(self, *words, real=Connection.send_command, **options):
+            if words != ("PING",):
+                return await real(self, *words, **options)
             if pinging.is_set():
                 pinged_again.set_result(None)
                 raise asyncio.CancelledError
             pinging.set()
             with contextlib.suppress(asyncio.CancelledError):  # As `wait_for` can before Python 3.12.
                 await asyncio.sleep(PATIENCE)
-            await real(self)
+            return await real(self, *words, **options)
 
-        monkeypatch.setattr(PubSub, "ping", ping)
+        monkeypatch.setattr(Connection, "send_command", send)
         listener = asyncio.create_task(wakeups.listen("test", lambda: None))
         await pinging.wait()
         listener.cancel()

@@ -12,6 +12,7 @@ from apps.core.devices.addresses import UE, kind_of
 from apps.core.devices.models import Delivery
 from apps.core.devices.services import inbox
 from apps.core.devices.services.inbox import Held
+from apps.core.runtime.database import statements
 from apps.core.runtime.database.dbthread import Pace
 
 MAX_FRAME = 2400  # Characters. Sealed, a larger one would not fit a wake-up.
@@ -19,20 +20,11 @@ MAX_AHEAD = 8
 SPACING = 0.004  # Closer together, one read serves several for less.
 
 _pace = Pace(SPACING)
-_JOINED = {"postgresql": "string_agg(CAST(id AS text), ' ')", "sqlite": "group_concat(id, ' ')"}
-_OTHERS = "FROM devices_delivery other WHERE other.held AND other.id <> devices_delivery.id"
-_TO_MANY = f"NOT (other.address LIKE '{UE}:%%' ESCAPE '\\')"  # As its index spells it.
-# For the RETURNING of its insert, by vendor.
-COLUMNS = {
-    vendor: f"""
-(SELECT enabled FROM clients_client WHERE id = devices_delivery.client_id),
-(SELECT max(id) FROM runtime_change),
-(SELECT id {_OTHERS} AND {_TO_MANY} ORDER BY id DESC LIMIT 1),
-(SELECT {joined} FROM (
-    SELECT id {_OTHERS} AND other.address = devices_delivery.address LIMIT {MAX_AHEAD + 1}
-) own)"""
-    for vendor, joined in _JOINED.items()
-}
+_OTHERS = "SELECT id FROM devices_delivery other WHERE other.held AND other.id <> devices_delivery.id"
+_IS_ENABLED = "SELECT enabled FROM clients_client WHERE id = devices_delivery.client_id"
+# The condition is spelt as in its index.
+_TO_MANY = f"{_OTHERS} AND NOT (other.address LIKE '{UE}:%%' ESCAPE '\\') ORDER BY id DESC LIMIT 1"
+_OWN = f"{_OTHERS} AND other.address = devices_delivery.address LIMIT {MAX_AHEAD + 1}"
 
 
 class Copy(NamedTuple):
@@ -47,9 +39,15 @@ def is_worth_it(delivery: Delivery) -> bool:
     return is_plain and len(delivery.frame) <= MAX_FRAME and not (connection.in_atomic_block or _pace.turn())
 
 
+def columns() -> str:
+    """For the RETURNING of its insert."""
+    own = statements.joined_ids(_OWN, connection.vendor)
+    return f"({_IS_ENABLED}), (SELECT max(id) FROM runtime_change), ({_TO_MANY}), ({own})"
+
+
 def write(delivery: Delivery, enabled: bool, last_change: int | None, to_many: int | None, own: str) -> Any:
-    """Takes what COLUMNS has returned, and gives the copy as JSON values, or None."""
-    ahead = [int(pk) for pk in (own or "").split()]
+    """Takes what `columns` has returned, and gives the copy as JSON values, or None."""
+    ahead = statements.split_ids(own)
     if not enabled or len(ahead) > MAX_AHEAD:
         return None
     row = [getattr(delivery, name) for name in inbox.COLUMNS]

@@ -4,7 +4,7 @@ import ssl
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from datetime import UTC, datetime, timedelta
-from functools import cache
+from functools import cache, partial
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 from uuid import UUID
@@ -12,7 +12,7 @@ from uuid import UUID
 import orjson
 from django.apps import apps
 from django.conf import settings
-from django.db import connection, transaction
+from django.db import transaction
 from django.db.models import Exists, OuterRef, Q, QuerySet, Subquery
 from django.utils import timezone
 
@@ -93,9 +93,9 @@ def hold_plain(drafts: Sequence[Delivery], provided: bulk.Sql) -> bool:
     """Like `hold_all`, with a condition that covers the end of their resources."""
     if len(drafts) > 1 or not copies.is_worth_it(drafts[0]):
         return hold_all(drafts, provided)
-    stored = _insert(drafts, provided, f"{_WAY}, {copies.COLUMNS[connection.vendor]}")
+    stored = _insert(drafts, provided, f"{_WAY}, {copies.columns()}")
     for pk, way, *before in stored:
-        _announce([(pk, way)], copies.write(drafts[0], *before) if way else None)
+        _announce([(pk, way)], partial(copies.write, drafts[0], *before))
     return bool(stored)
 
 
@@ -112,7 +112,7 @@ def hold_if(delivery: Delivery, provided: bulk.Sql) -> bool:
     return bool(stored)
 
 
-def _announce(stored: list[tuple], copy: Any = None) -> None:
+def _announce(stored: list[tuple], copy: wakeups.Copy = None) -> None:
     """One for a single device wakes only the process that reaches it, and none while it is away."""
     channels = defaultdict(list)
     for pk, way in stored:

@@ -44,10 +44,12 @@ def insert(
     on_conflict: str = "",
     returning: str = "",
     provided: Sql = ALWAYS,
+    later: bool = False,
 ) -> list[tuple]:
     """Inserts rows that all have the same keys, in order. Any other column gets its default, taken once.
 
-    Unless the condition `provided` holds, it inserts none.
+    Unless the condition `provided` holds, it inserts none. With `later`, what it returns may be empty until
+    the commit.
     """
     if not rows:
         return []
@@ -59,7 +61,7 @@ def insert(
         values = [*_defaults(changing), orjson.dumps(rows)]
         statement = Sql(f"{text} WHERE {provided.text} {end}", [*values, *provided.parameters])
         if returning:
-            return statements.run(statement)[0]
+            return statements.write_returning(statement) if later else statements.run(statement)[0]
         statements.write(statement)
         return []
     if (
@@ -88,7 +90,8 @@ def _defaults(fields: list[Any]) -> list[Any]:
 def _insert_from_json(model: type[models.Model], keys: tuple[str, ...]) -> tuple[str, list[Any]]:
     """With the fields whose defaults are its first parameters."""
     given, others = _fields(model, keys)
-    changing = [field for field in others if field.has_default() and callable(field.default)]
+    made = [field for field in others if field.has_default() and callable(field.default)]
+    changing = [field for field in made if field.default not in (dict, list)]
     marks = [
         "%s" if field in changing else statements.literal(default)
         for field, default in zip(others, _defaults(others), strict=True)

@@ -18,6 +18,12 @@ class Sql(NamedTuple):
     parameters: Sequence[Any]
 
 
+class Awaited(Sql):
+    """A write whose rows are wanted only after the commit. See `write_returning`."""
+
+    rows: list[tuple]
+
+
 class Query(NamedTuple):
     sql: Sql
     read: Callable[[list[tuple]], Any] = list  # Makes the result of its rows.
@@ -70,6 +76,31 @@ def write(*statements: Sql) -> None:
         connection.deferred = [*connection.deferred, *statements]
     else:
         run(*statements)
+
+
+def write_returning(statement: Sql) -> list[tuple]:
+    """Like `write`. The list has the statement's rows once that has run, at the latest after the commit."""
+    if not getattr(connections["default"], "defers", False):
+        return run(statement)[0]
+    awaited = Awaited(*statement)
+    awaited.rows = []
+    write(awaited)
+    return awaited.rows
+
+
+def both(first: Sql, second: Sql) -> Sql:
+    """Of two conditions."""
+    return Sql(f"{first.text} AND {second.text}", [*first.parameters, *second.parameters])
+
+
+def joined_ids(select: str, vendor: str) -> str:
+    """A query's ids as one value, for `split_ids`."""
+    joined = "string_agg(CAST(id AS text), ' ')" if vendor == "postgresql" else "group_concat(id, ' ')"
+    return f"SELECT {joined} FROM ({select}) ids"
+
+
+def split_ids(joined: str | None) -> list[int]:
+    return [int(pk) for pk in joined.split()] if joined else []
 
 
 @contextmanager

@@ -14,16 +14,17 @@ PIECE = 4096  # Linux writes so many bytes whole or not at all.
 
 def write(channel: str, message: bytes) -> int:
     """Returns the number of listeners. It never waits."""
-    listeners, folder = 0, f"{settings.VAE_DATA_DIR}/wake"
-    for path in [f"{folder}/{name}" for name in os.listdir(folder) if name.endswith(f".{channel}")]:
+    listeners = 0
+    for path in (settings.VAE_DATA_DIR / "wake").iterdir():
+        if not path.name.endswith(f".{channel}"):
+            continue
         try:
-            with open(os.open(path, os.O_WRONLY | os.O_NONBLOCK), "wb", buffering=0) as pipe:
+            with os.fdopen(os.open(path, os.O_WRONLY | os.O_NONBLOCK), "wb", buffering=0) as pipe:
                 pipe.write(message)
             listeners += 1
         except OSError as error:
             if error.errno == errno.ENXIO:  # No reader: its process was killed.
-                with contextlib.suppress(FileNotFoundError):
-                    os.unlink(path)
+                path.unlink(missing_ok=True)
     return listeners
 
 

@@ -12,7 +12,7 @@ import redis
 import redis.asyncio
 from django.conf import settings
 
-QUIET = 5.0  # Before a subscription is pinged, and then before it is given up.
+QUIET = 5.0  # Between a subscription's pings, and for an answer.
 CONFIRM = 1.0  # Seconds after which a publisher's answers are read.
 MAX_UNCONFIRMED = 16 * 1024  # Bytes. They fit a socket's buffer, even if Redis reads nothing.
 
@@ -116,20 +116,31 @@ def is_wanted() -> bool:
 
 
 async def subscribe(channels: Sequence[str], heard: Callable[[str, bytes], None]) -> None:
-    """Until cancelled. Each channel's first message is empty."""
+    """Until cancelled. Each channel's first message is empty. redis-py's `PubSub` would double the cost."""
     names = {(settings.REDIS_PREFIX + channel).encode(): channel for channel in channels}
-    client = redis.asyncio.Redis.from_url(settings.REDIS_URL, socket_connect_timeout=2, socket_keepalive=True)
-    async with client, client.pubsub() as subscription:
+    options: dict[str, Any] = {"socket_connect_timeout": 2, "socket_keepalive": True}
+    connection = redis.asyncio.ConnectionPool.from_url(settings.REDIS_URL, **options).make_connection()
+    is_silent = False
+
+    async def read() -> None:
+        nonlocal is_silent
         async with asyncio.timeout(QUIET):
-            await subscription.subscribe(*names)
-        asked = False
+            await connection.send_command("SUBSCRIBE", *names)
+        connection.socket_timeout = None
         while is_wanted():
-            if message := await subscription.get_message(timeout=QUIET):
-                asked = False
-                if message["type"] != "pong":
-                    heard(names[message["channel"]], message["data"] if message["type"] == "message" else b"")
-            elif asked:
+            message, is_silent = await connection.read_response(push_request=True), False
+            if isinstance(message, list) and message[0] in (b"message", b"subscribe"):
+                heard(names[message[1]], message[2] if message[0] == b"message" else b"")
+
+    reader = asyncio.create_task(read())
+    try:
+        while is_wanted() and not (await asyncio.wait([reader], timeout=QUIET))[0]:
+            if is_silent or not connection.is_connected:
                 raise TimeoutError("Redis does not answer")
-            else:
-                asked = True
-                await subscription.ping()
+            is_silent = True
+            await connection.send_command("PING", check_health=False)
+        reader.result()
+    finally:
+        reader.cancel()
+        await asyncio.gather(reader, return_exceptions=True)
+        await connection.disconnect(nowait=True)

@@ -25,9 +25,7 @@ def seal(value: Any, channel: str) -> bytes:
 
 
 def unseal(word: bytes, channel: str) -> Any:
-    """None for any other word, and for one that was sealed with another key or for another channel."""
-    if not word.startswith(MARK):
-        return None
+    """None if it was sealed with another key, or for another channel."""
     try:
         return orjson.loads(_cipher(settings.SECRET_KEY).decrypt(b64decode(word[1:]), [channel.encode()]))
     except (InvalidTag, ValueError):

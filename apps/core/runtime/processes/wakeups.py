@@ -33,7 +33,8 @@ MAX_IDS = 200  # They fit one piece of a pipe.
 COALESCE = 0.004
 
 Heard = Callable[[set[int]], None]
-Take = Callable[[Any], int | None]  # Gets a copy, and returns its row's id if that needs no look any more.
+Copy = Callable[[], Any] | None  # Gives JSON values, or None.
+Take = Callable[[Any], bool]  # Gets a copy, and says whether its id needs no look any more.
 
 _pending: dict[str, tuple[Callable[[], None] | None, set[int]]] = {}
 _ready = threading.Event()
@@ -48,11 +49,11 @@ def of_link(process: str) -> str:
 
 
 def wake(
-    channel: str, unheard: Callable[[], None] | None = None, about: Collection[int] = (), copy: Any = None
+    channel: str, unheard: Callable[[], None] | None = None, about: Collection[int] = (), copy: Copy = None
 ) -> None:
     """Wakes the channel's listeners after the commit, or calls `unheard` if it has none.
 
-    Those that follow each other closely are coalesced, and lose their `copy`.
+    `copy` goes with a single id, unless wake-ups follow each other so closely that they are coalesced.
     """
 
     def hand_over() -> None:
@@ -67,14 +68,15 @@ def _words(ids: Collection[int]) -> bytes:
     return b"".join([b"%d " % pk for pk in (ids if 0 < len(ids) <= MAX_IDS else [ANYTHING])])
 
 
-def _send_at_once(channel: str, ids: Collection[int], copy: Any) -> bool:
+def _send_at_once(channel: str, ids: Collection[int], copy: Copy) -> bool:
     """In the caller's thread, if that takes no waiting."""
     if not _sending.acquire(blocking=False):
         return False
     try:
         words = _words(ids)
-        if copy is not None and len(longer := words + seals.seal(copy, channel) + b" ") <= pipes.PIECE:
-            words = longer
+        if copy and (value := copy()):
+            longer = words + seals.seal(value, channel) + b" "
+            words = longer if len(longer) <= pipes.PIECE else words
         if not settings.REDIS_URL:
             pipes.write(channel, words)
             return True
@@ -143,13 +145,14 @@ async def hear(channels: Sequence[str], heard: Heard, take: Take | None = None) 
     """Like `listen`, with the ids. If one may have been missed, they include ANYTHING."""
 
     def read(channel: str, message: bytes) -> None:
-        words = message.split()
-        ids = {int(word) for word in words if word.isdigit() and len(word) < 20} or {ANYTHING}
-        for word in words if take else ():
-            if take and (copy := seals.unseal(word, channel)) is not None and (served := take(copy)):
-                ids.discard(served)
+        ids: list[int] = []
+        for word in message.split() or [b""]:
+            if not word.startswith(seals.MARK):
+                ids.append(int(word) if word.isdigit() and len(word) < 20 else ANYTHING)
+            elif take and ids and (copy := seals.unseal(word, channel)) and take(copy):
+                ids.pop()
         if ids:
-            heard(ids)
+            heard(set(ids))
 
     while pubsub.is_wanted():
         try:

@@ -12,7 +12,7 @@ from psycopg.pq import TransactionStatus
 
 from apps.core.runtime.database.postgres.pipeline import Pipeline
 from apps.core.runtime.database.postgres.watch import Watched, troubles
-from apps.core.runtime.database.statements import Sql
+from apps.core.runtime.database.statements import Awaited, Sql
 
 # For a while after a connection has timed out, the next ones fail at once, so that no request waits twice.
 REST = 1.0
@@ -70,6 +70,9 @@ class DatabaseWrapper(base.DatabaseWrapper):
             if not (self.autocommit or is_open or commits):
                 before = [_BEGIN, *before]
             results = self.pipeline.run([*before, *statements, *[_COMMIT] * (commits and is_open)])
+        for statement, rows in zip(before, results, strict=False):
+            if isinstance(statement, Awaited):
+                statement.rows += rows
         return results[len(before) :][: len(statements)]
 
     def create_cursor(self, name: str | None = None) -> Any:
