@@ -1,11 +1,14 @@
 import asyncio
 import contextlib
+import os
 
 import pytest
+import redis
 from redis.asyncio import Connection
 
-from apps.core.runtime.processes import pubsub, wakeups
+from apps.core.runtime.processes import pipes, pubsub, seals, wakeups
 from tests.support.server import PRODUCTION
+from tests.support.services import Redis
 from tests.support.waiting import PATIENCE
 
 
@@ -35,3 +38,86 @@ def test_listener_ends_although_its_cancellation_is_lost_in_a_ping(monkeypatch):
     monkeypatch.setattr(pubsub, "QUIET", 0.5)
 
     assert not asyncio.run(listen())
+
+
+def heard_after(act, take=None):
+    """What a listener hears of the wake-ups of `act`, up to a marker."""
+
+    async def listen():
+        heard, marker = asyncio.Queue(), 10**17
+        listener = asyncio.create_task(wakeups.hear(["test"], heard.put_nowait, take))
+        async with asyncio.timeout(PATIENCE):
+            await heard.get()
+            await asyncio.to_thread(act)
+            await asyncio.to_thread(wake, marker)
+            ids = set()
+            while marker not in ids:
+                ids |= await heard.get()
+        listener.cancel()
+        await asyncio.wait([listener])
+        return ids - {marker}
+
+    return asyncio.run(listen())
+
+
+def wake(pk, copy=None):
+    wakeups.wake("test", about=[pk], copy=lambda: copy)
+    wakeups._flush()
+
+
+@pytest.fixture
+def at_once(settings, monkeypatch):
+    """No wake-up is coalesced, or left to the sender's thread."""
+    (settings.VAE_DATA_DIR / "wake").mkdir(exist_ok=True)
+    monkeypatch.setattr(wakeups.transaction, "on_commit", lambda act: act())
+    monkeypatch.setattr(wakeups._pace, "spacing", 0)
+    monkeypatch.setattr(wakeups, "_call_sender", lambda: None)
+    wake(1)
+
+
+def test_listener_hears_the_ids_whose_copies_it_has_not_used(at_once):
+    def act():
+        for pk, copy in (1, "used"), (2, "unused"), (3, None), (3, "used"), (4, "used" * pipes.PIECE):
+            wake(pk, copy)
+
+    assert heard_after(act, lambda copy: copy.startswith("used")) == {2, 3, 4}
+
+
+def test_copy_opens_only_with_its_key_and_on_its_channel(settings):
+    word = seals.seal({"payload": "AQID"}, "a")
+
+    assert seals.unseal(word, "a") == {"payload": "AQID"}
+    assert [seals.unseal(each, "a") for each in (word[:-4], b"~", b"~\xff", b"~AAAA")] == [None] * 4
+    assert seals.unseal(word, "b") is None
+    settings.SECRET_KEY = "another"
+    assert seals.unseal(word, "a") is None
+
+
+@pytest.fixture
+def own_redis(settings):
+    with contextlib.closing(Redis()) as server:
+        settings.REDIS_URL = server.url
+        pubsub._client.cache_clear()
+        pubsub.publisher.cache_clear()
+        yield server
+    pubsub._client.cache_clear()
+    pubsub.publisher.cache_clear()
+
+
+def test_wake_up_on_a_connection_that_redis_has_closed_is_made_up_for(own_redis, at_once):
+    def act():
+        with redis.Redis.from_url(own_redis.url) as client:
+            assert client.client_kill_filter(_type="normal")
+        wake(7)
+
+    assert heard_after(act) & {7, wakeups.ANYTHING}
+
+
+def test_sender_stops_before_a_silent_redis_could_block_it(own_redis, at_once):
+    publisher = pubsub.publisher(os.getpid())
+
+    sent = [publisher.send("test", bytes(1000)) for _ in range(100)]
+
+    assert 0 < sum(sent) <= pubsub.MAX_UNCONFIRMED // 1000
+    assert pubsub.confirm() == set()
+    assert publisher.send("test", b"1")

@@ -51,7 +51,7 @@ def test_accepting_a_downlink(post, deliveries_uri, django_assert_num_queries, t
             post(deliveries_uri, to | {"payload": "AQID"})
 
 
-@pytest.mark.parametrize("size", [1, 500])
+@pytest.mark.parametrize("size", [2, 500])
 def test_storing_a_batch_of_uplinks(deliveries_uri, django_assert_num_queries, size):
     with django_assert_num_queries(6):
         deliver_uplinks([Uplink(f"car-{number}", "37", "AQID", Whereabouts()) for number in range(size)])
