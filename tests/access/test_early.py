@@ -14,7 +14,7 @@ from apps.access.link.session import Session
 from apps.access.mqtt.bridge import rights_of
 from apps.core.clients.models import Client
 from apps.core.clients.services import create_client
-from apps.core.devices.models import Delivery
+from apps.core.devices.models import Delivery, Receipt
 from apps.core.devices.services import copies, deliveries, inbox
 from apps.core.runtime.database import bulk
 from apps.core.runtime.models import Change, Topic
@@ -212,6 +212,6 @@ def test_each_comes_once_and_in_order_whenever_its_wake_up_comes(link, seed):
 
     arrivals = list(dict.fromkeys(pk for wire in link.wires for pk in wire.ids))
     assert arrivals == sorted(arrivals)
-    assert set(ids) - withdrawn <= set(arrivals)
+    assert set(ids) - withdrawn <= set(Receipt.objects.values_list("delivery", flat=True))
     assert all(len(wire.ids) == len(set(wire.ids)) for wire in link.wires)
     assert min(used.count(True), used.count(False)) >= 10
