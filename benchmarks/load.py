@@ -132,14 +132,15 @@ class Vehicle(Connection):
         self.got: Callable[[dict[str, Any]], object] = len
         self.errors = 0
 
-    async def register(self, port: int, token: str, service: str, *more: dict[str, Any]) -> Self:
+    async def register(self, port: int, token: str, service: str, *more: dict[str, Any], **own: Any) -> Self:
+        """`own` goes into the register frame, and `more` are frames that follow it."""
         await self.connect(port)
         await self.ask(
             f"GET /link/v1 HTTP/1.1\r\nHost: 127.0.0.1\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
             f"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: {'A' * 22}==\r\n"
             f"Authorization: Bearer {token}\r\n\r\n".encode()
         )
-        for frame in ({"type": "register", "ueId": self.ue_id, "serviceIds": [service]}, *more):
+        for frame in ({"type": "register", "ueId": self.ue_id, "serviceIds": [service]} | own, *more):
             answer = await self.ask(masked(orjson.dumps(frame | {"id": "0"})))
             if answer["type"] != "ack":
                 raise RuntimeError(answer)

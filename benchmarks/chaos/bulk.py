@@ -134,14 +134,13 @@ class BulkVehicle:
         self.ready = asyncio.Event()
 
     async def stay_connected(self) -> None:
-        register = {"type": "register", "ueId": self.ue_id, "serviceIds": [SERVICE]}
         while True:
             self.socket = Socket(self.ue_id, self.record)
             port, token = random.choice(self.world.link_ports), self.world.tokens["device"]
             # A refused `register` is a RuntimeError. If that lasts, the streams do not recover.
             with contextlib.closing(self.socket), contextlib.suppress(OSError, RuntimeError):
                 async with asyncio.timeout(PATIENCE):
-                    await self.socket.register(port, token, SERVICE, register | {"accepts": ["undelivered"]})
+                    await self.socket.register(port, token, SERVICE, accepts=["undelivered"])
                 self.ready.set()
                 await self.socket.ended.wait()
             self.ready.clear()

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from aiohttp import web
 
-from apps.access.link import store
 from apps.access.link.hub import Hub
 from apps.access.link.session import Session
 from apps.core.clients.principals import Principal
@@ -33,10 +32,6 @@ class LinkService:
         raise NotImplementedError
 
 
-# One operation for all, which keeps a device's frames in order.
-_call = store.each(lambda service, *arguments: service(*arguments))
-
-
 def replier(session: Session, frame: Frame) -> Callable[[Any], None]:
     return partial(session.reply, frame.get("id"))
 
@@ -44,8 +39,8 @@ def replier(session: Session, frame: Frame) -> Callable[[Any], None]:
 def answer_with(
     hub: Hub, session: Session, frame: Frame, service: Callable[..., Any], *arguments: Any
 ) -> None:
-    """Calls the service in the database thread. The `ack` follows, with the attributes that it returns."""
-    hub.batches.add(_call, (service, *arguments), replier(session, frame), session)
+    """Calls the service in a database thread. The `ack` follows, with the attributes that it returns."""
+    hub.calls.add(session, (service, *arguments), replier(session, frame))
 
 
 def stored(data_type: type[DataType], service: Callable[[Sender, dict[str, Any]], Any]) -> Handler:

@@ -15,6 +15,7 @@ from apps.access.link import outgoing, places, store
 from apps.access.link.answers import Answers
 from apps.access.link.awaited import Awaited
 from apps.access.link.batches import Batches
+from apps.access.link.calls import Calls
 from apps.access.link.changes import Follower
 from apps.access.link.crossings import Crossings
 from apps.access.link.directory import Directory
@@ -51,6 +52,7 @@ class Hub:
         self.woken = asyncio.Event()
         self.answers = Answers(self.store_until_done, self.woken)
         self.batches = Batches(self.woken, self.answers.store_those_of)
+        self.calls = Calls(self.batches)
         self.places = places.Places(self.batches, partial(self.locate, moved_only=True))
         self.crossings = Crossings(self.store_until_done, self.areas)
         self.changes = Follower(self)
@@ -206,6 +208,7 @@ class Hub:
         finally:
             listener.cancel()
             await asyncio.wait([listener])
+            await self.calls.close()
 
     def stop(self) -> None:
         self.answers.store()

@@ -40,6 +40,8 @@ async def receive(hub: Hub, session: Session, raw: bytes) -> None:
         handlers()[kind](hub, session, frame)
         if kind == "register":
             await flushed(session)
+        elif session.call:
+            await asyncio.wait([session.call])
     except Exception as error:
         session.reply(frame_id, problems.from_exception(error))
     if hub.batches.is_full(session):

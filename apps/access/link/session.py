@@ -72,6 +72,7 @@ class Session(Addressee):
         self.version = 0  # Counts the changes that make a backlog being read out of date.
         self.questions = 0  # Its `discover` frames that wait for peers.
         self.unstored = 0
+        self.call: asyncio.Task[None] | None = None  # Its frame that has a transaction of its own.
         self.stored: asyncio.Future[None] | None = None  # Set while its reader waits for the database.
 
     def frames_of(self, held: Held) -> Iterable[bytes]:

@@ -85,7 +85,7 @@ def admit(applicants: Sequence[Applicant]) -> list[tuple[Principal, Profile | No
             claims[place] = owners.Claim(principal, registration.ue_id, vouched=registration.over_mqtt)
         except Problem as problem:
             verdicts[place] = problem
-    with transaction.atomic():
+    with statements.together():
         refusals = zip(claims, owners.claim(list(claims.values())), strict=True)
         verdicts |= {place: problem for place, problem in refusals if problem}
         admitted = [

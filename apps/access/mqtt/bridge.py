@@ -58,13 +58,10 @@ class Bridge:
         return mqtt.NOT_YET
 
     async def run(self) -> None:
-        started = False
+        self.broker.start()  # It gets no vehicles before a round has announced it.
         while not self.hub.stopping:
             with contextlib.suppress(*OUTAGE):
                 await self._round()
-                if not started:
-                    started = True
-                    self.broker.start()
             self._review()
             await pause(self.woken, ROUND)
         await self.broker.stop()

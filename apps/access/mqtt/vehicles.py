@@ -22,7 +22,7 @@ from apps.core.runtime.network import mqtt
 from apps.core.sbi import codec, problems
 from apps.core.sbi.problems import Problem
 
-MAX_WAITING = 256  # Frames of one vehicle that we have not got to.
+MAX_WAITING = 512  # Frames of one vehicle that we have not got to.
 MAX_UNSENT = 50_000  # Frames that the broker has not taken. More are left to their repeat.
 WILL = re.compile(rb'\s*\{\s*"type"\s*:\s*"offline"\s*\}\s*')
 PING = b'{"type":"ping"}'

@@ -79,7 +79,7 @@ class DeviceSockets:
         self.draining = True
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(DRAIN):
-                while any(session.unstored for session in self.sessions):  # noqa: ASYNC110
+                while any(each.unstored or each.call for each in self.sessions):  # noqa: ASYNC110
                     await asyncio.sleep(0.02)
         for session in list(self.sessions):
             self.hub.close(session, Close.GOING_AWAY, "The server is stopping.")

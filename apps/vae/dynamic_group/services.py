@@ -12,6 +12,7 @@ from apps.core.devices.models import Group
 from apps.core.devices.services import groups, states
 from apps.core.outbox import subscribers
 from apps.core.outbox.services import NOTIFICATIONS, notify
+from apps.core.runtime.database import statements
 from apps.core.runtime.database.locks import lock
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
@@ -68,6 +69,7 @@ def _free_layer2_id() -> int:
 
 
 @transaction.atomic
+@statements.together()
 def change_members(group_id: str, steps: Sequence[Step], speaks_for: Callable[[str], bool]) -> None:
     """Notify_DynamicGroup (TS 29.486 clause 5.5.2.3), for all of the steps or none."""
     group = Group.objects.select_for_update().filter(group_id=group_id).first()

@@ -27,7 +27,7 @@ from apps.core.geo import services as geo
 from apps.core.geo.models import Area
 from apps.core.runtime import declarations
 from apps.core.runtime.background.housekeeping import BATCH
-from apps.core.runtime.database import bulk, prepared
+from apps.core.runtime.database import bulk, prepared, statements
 from apps.core.runtime.models import Topic
 from apps.core.runtime.processes import changes
 from apps.core.sbi.models import Resource, live
@@ -152,7 +152,7 @@ def _locked_watches(geo_ids: Collection[str], ids: Collection[int], now: datetim
     return wanted.select_for_update(of=["self"]).order_by("pk")
 
 
-@transaction.atomic
+@statements.together()
 def observe(sightings: Sequence[Sighting]) -> None:
     devices = {row[0]: row[1:] for row in _locked_devices({each.position.ue_id for each in sightings})}
     stays: dict[str, dict[int, datetime]] = defaultdict(dict)

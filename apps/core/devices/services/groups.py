@@ -10,7 +10,7 @@ from apps.core.clients.principals import Principal
 from apps.core.devices.addresses import address
 from apps.core.devices.models import Delivery, Follower, Group, Member, Memberships
 from apps.core.devices.services import deliveries, states
-from apps.core.runtime.database import bulk
+from apps.core.runtime.database import bulk, prepared, statements
 from apps.core.runtime.models import Topic
 from apps.core.runtime.processes import changes
 from apps.core.sbi import problems
@@ -20,14 +20,23 @@ from apps.core.sbi.services import end, require_service
 changed = Signal()  # Sent with `group_id`, in the transaction that changes a group's members or ends it.
 
 
+@prepared.rows
+def _groups_of(ue_ids: Collection[str]) -> Any:
+    return Member.objects.filter(ue_id__in=ue_ids).values_list("ue_id", "group__group_id", "group__client")
+
+
+@prepared.rows
+def _topics_of(ue_ids: Collection[str]) -> Any:
+    return Follower.objects.filter(ue_id__in=ue_ids).values_list("ue_id", "address", "since")
+
+
 def memberships(ue_ids: Collection[str]) -> dict[str, Memberships]:
     """The groups and topics of each device."""
     found: dict[str, Memberships] = defaultdict(dict)
-    members = Member.objects.filter(ue_id__in=ue_ids)
-    for ue_id, group_id, owner in members.values_list("ue_id", "group__group_id", "group__client"):
+    members, followers = statements.ask(_groups_of.asked(ue_ids), _topics_of.asked(ue_ids))
+    for ue_id, group_id, owner in members:
         found[ue_id][address(group_id=group_id)] = owner
-    followers = Follower.objects.filter(ue_id__in=ue_ids)
-    for ue_id, topic, since in followers.values_list("ue_id", "address", "since"):
+    for ue_id, topic, since in followers:
         found[ue_id][topic] = since
     return found
 
@@ -59,10 +68,10 @@ def require_targets(principal: Principal, document: dict[str, Any], pointer: str
 
 
 def add_member(group: Group, ue_id: str) -> bool:
-    _, added = Member.objects.get_or_create(group=group, ue_id=ue_id)
+    added = bulk.insert(Member, [{"group_id": group.pk, "ue_id": ue_id}], "ON CONFLICT DO NOTHING", "id")
     if added:
         _announce(group, [ue_id])
-    return added
+    return bool(added)
 
 
 def add_members(group: Group, ue_ids: Collection[str]) -> None:

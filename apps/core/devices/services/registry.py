@@ -13,7 +13,7 @@ from apps.core.devices.services import groups, handovers, positions, states
 from apps.core.devices.services.positions import Position
 from apps.core.outbox.models import Remote
 from apps.core.runtime.background.housekeeping import BATCH
-from apps.core.runtime.database import bulk
+from apps.core.runtime.database import bulk, prepared, statements
 from apps.core.runtime.models import Topic
 from apps.core.runtime.processes import changes
 from apps.core.sbi import areas, problems
@@ -69,17 +69,20 @@ class Departure(NamedTuple):
     connection: str
 
 
-@transaction.atomic
+@prepared.rows
+def _registered(ue_ids: Collection[str]) -> Any:
+    devices = Device.objects.filter(ue_id__in=ue_ids)
+    return devices.values_list("ue_id", "link", "route", "service_ids", "accepts")
+
+
+@transaction.atomic(savepoint=False)
 def register(registrations: Sequence[Registration], link: str) -> None:
     """Of two for the same device, the later wins."""
     latest = {registration.ue_id: registration for registration in registrations}
     ue_ids = sorted(latest)
     bulk.insert(Device, [{"ue_id": ue_id} for ue_id in ue_ids], LOCK_EXISTING)
-    rows = Device.objects.filter(ue_id__in=ue_ids).values_list(
-        "ue_id", "link", "route", "service_ids", "accepts"
-    )
     routed, moved, different = [], [], []
-    for ue_id, holder, route, service_ids, accepts in rows:
+    for ue_id, holder, route, service_ids, accepts in _registered(ue_ids):
         new = latest[ue_id]
         if route:
             routed.append(ue_id)
@@ -119,8 +122,13 @@ def require_unbound(ue_id: str, bound: Collection[str], pointer: str) -> None:
         raise problems.forbidden(pointer, "is bound to a gateway, and is reached only through that")
 
 
+_bound = prepared.rows(
+    lambda ue_ids: Device.objects.filter(ue_id__in=ue_ids, route=VIA_GATEWAY).values_list("ue_id")
+)
+
+
 def bound_among(ue_ids: Collection[str]) -> set[str]:
-    return set(Device.objects.filter(ue_id__in=ue_ids, route=VIA_GATEWAY).values_list("ue_id", flat=True))
+    return {ue_id for (ue_id,) in _bound(ue_ids)}
 
 
 @transaction.atomic
@@ -151,11 +159,14 @@ def bind(gateways: Mapping[str, Remote | None]) -> None:
         states.follow_registrations(moved)
 
 
+@prepared.rows
+def _places(ue_ids: Collection[str]) -> Any:
+    devices = Device.objects.filter(ue_id__in=ue_ids)
+    return devices.values_list("ue_id", "connection", "lat", "lon", "geo_ids", *positions.COLUMNS)
+
+
 def profiles(ue_ids: Sequence[str]) -> list[Profile | None]:
-    memberships = groups.memberships(ue_ids)
-    rows = Device.objects.filter(ue_id__in=ue_ids).values_list(
-        "ue_id", "connection", "lat", "lon", "geo_ids", *positions.COLUMNS
-    )
+    memberships, rows = groups.memberships(ue_ids), _places(ue_ids)
     found = {
         row[0]: Profile._make((*row[1:5], memberships.get(row[0], {}), positions.from_row(row[5:])))
         for row in rows
@@ -227,7 +238,7 @@ def depart(departures: Sequence[Departure]) -> None:
     _update([departure._asdict() | absence for departure in departures])
 
 
-@transaction.atomic
+@statements.together()
 def _update(rows: list[dict[str, Any]]) -> None:
     """An update from a connection that has been replaced changes nothing."""
     bulk.update(Device, sorted(rows, key=lambda row: row["ue_id"]), where=["ue_id", "connection"])

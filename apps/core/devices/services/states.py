@@ -85,7 +85,7 @@ def withdraw(resource: Resource, also: Collection[str] = (), at_once: bool = Fal
         answers.reconsider([state])
 
 
-@transaction.atomic
+@transaction.atomic(savepoint=False)
 def give_up(resource: Resource, ue_id: str) -> None:
     """For a device that ends being a target by its own act, and so needs no word of it. Call it first."""
     for state in _locked(State.objects.filter(resource=resource)):

@@ -41,9 +41,10 @@ class DatabaseThread:
         return await result
 
     async def close(self) -> None:
-        await self.run(lambda: connection.close())
-        self._jobs.put(None)
-        self._thread = None
+        if self._thread:
+            await self.run(lambda: connection.close())
+            self._jobs.put(None)
+            self._thread = None
 
     def _serve(self) -> None:
         for result, work in iter(self._jobs.get, None):
