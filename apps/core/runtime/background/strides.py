@@ -13,6 +13,11 @@ BATCH = 500
 LARGEST = 10_000
 SHORT = 0.02  # Seconds for one batch. Messages wait for its locks on SQLite, and for its log on PostgreSQL.
 
+# With statistics from before the backlog, the planner would read and sort all of it for each batch.
+_NO_SORT = "SET LOCAL enable_sort = off; SET LOCAL jit = off"
+# Or the kernel keeps the changed pages until a checkpoint, and every commit then waits behind them.
+_WRITE_STEADILY = "SET LOCAL backend_flush_after = '512kB'"
+
 
 @dataclass
 class Stride:
@@ -55,7 +60,6 @@ def take() -> Stride:
 def along_index(statement: str, parameters: Any) -> tuple[int, Any]:
     """Runs a batch on PostgreSQL. The statement gives its count, and the place that it has reached."""
     with transaction.atomic(), connection.cursor() as cursor:
-        # With statistics from before the backlog, the planner would read and sort all of it for each batch.
-        cursor.execute("SET LOCAL enable_sort = off; SET LOCAL jit = off")
+        cursor.execute(f"{_NO_SORT}; {_WRITE_STEADILY}")
         cursor.execute(statement, parameters)
         return cursor.fetchone()
