@@ -1,6 +1,7 @@
 """Serves waiting POSTs of one kind together. See `apps.core.runtime.calls`.
 
-A group is whatever has come while the last one was stored, so no request ever waits for others to come.
+A group is whatever has come while the last one was stored. Only while several senders overlap does it wait a
+moment for more.
 """
 
 import asyncio
@@ -15,7 +16,7 @@ from django.urls import resolve
 
 from apps.core.runtime import declarations
 from apps.core.runtime.calls import Call, Serve
-from apps.core.runtime.database.dbthread import OUTAGE, DatabaseThread
+from apps.core.runtime.database.dbthread import OUTAGE, DatabaseThread, pause
 from apps.core.runtime.monitoring import logs
 from apps.core.sbi import observer, problems
 from apps.core.sbi.responses import problem_response
@@ -23,6 +24,8 @@ from apps.core.sbi.responses import problem_response
 logger = logging.getLogger(__name__)
 
 MAX_GROUP = 256
+ENOUGH = 16  # A group of this size is not worth waiting for more.
+PATIENCE = 0.005
 
 
 class Waiting(NamedTuple):
@@ -36,6 +39,7 @@ class Group:
         self.pattern, self.serve = re.compile(pattern), serve
         self.database, self.longest_wait = database, longest_wait
         self.route = ""
+        self.wanted, self.gathered = 0, asyncio.Event()
         self.waiting: list[Waiting] = []
         self.task: asyncio.Task[None] | None = None
 
@@ -43,6 +47,8 @@ class Group:
         """None leaves it to the view."""
         started, answer = time.monotonic(), asyncio.get_running_loop().create_future()
         self.waiting.append(Waiting(call, started, answer))
+        if len(self.waiting) >= self.wanted:
+            self.gathered.set()
         self.task = self.task or asyncio.create_task(self._work())
         if (response := await answer) is not None:
             self.route = self.route or resolve(call.meta["PATH_INFO"]).route
@@ -59,8 +65,16 @@ class Group:
                 for each, response in zip(group, await self.database.run(self._serve, group), strict=True):
                     if not each.answer.done():
                         each.answer.set_result(response)
+                await self._gather(len(group) + len(self.waiting))
         finally:
             self.task = None
+
+    async def _gather(self, senders: int) -> None:
+        """Those who have just been answered are likely to send again, and one commit can serve them all."""
+        self.wanted = min(senders, ENOUGH)
+        if senders > 2 and len(self.waiting) < self.wanted:
+            self.gathered.clear()
+            await pause(self.gathered, PATIENCE)
 
     def _serve(self, group: list[Waiting]) -> list[HttpResponse | None]:
         """Those that have waited too long are the first ones. The view's queue refuses them."""

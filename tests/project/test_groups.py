@@ -1,5 +1,6 @@
 """POSTs that are committed in groups. The views are the reference."""
 
+import asyncio
 import base64
 import json
 import os
@@ -24,11 +25,12 @@ from apps.core.devices.models import Delivery, Group
 from apps.core.devices.services import precedence
 from apps.core.runtime import declarations
 from apps.core.runtime.calls import Call
+from apps.core.runtime.database.dbthread import DatabaseThread
 from apps.core.sbi.models import EndReason
 from apps.core.sbi.services import end
 from apps.vae.message_delivery.models import Subscription
 from tests.support.parties import b64
-from tests.support.waiting import eventually
+from tests.support.waiting import PATIENCE, eventually
 from vaeproject import groups
 
 JSON, FORM = "application/json", "application/x-www-form-urlencoded"
@@ -256,3 +258,29 @@ class TestUnderLoad:
         assert len(accepted) > 600
         assert set(accepted) <= {row["uid"] for row in server.rows("devices.Delivery", "uid")}
         eventually(lambda: server.listens(server.port))
+
+
+@pytest.mark.parametrize(("senders", "sizes"), [(1, [1, 1]), (2, [2, 1, 1]), (4, [4, 4])])
+def test_group_waits_only_for_as_many_as_have_just_overlapped(monkeypatch, senders, sizes):
+    monkeypatch.setattr(groups, "PATIENCE", 600)
+    served = []
+
+    def serve(calls):
+        served.append(len(calls))
+        return [None] * len(calls)
+
+    async def send():
+        group = groups.Group("", serve, DatabaseThread(), 600)
+        await asyncio.gather(*[group.answer(None) for _ in range(senders)])
+        again = []
+        for _ in range(senders):
+            again.append(asyncio.create_task(group.answer(None)))
+            await asyncio.sleep(0)
+            while not (group.waiting and senders > 2) and not again[-1].done():  # noqa: ASYNC110
+                await asyncio.sleep(0)
+        await asyncio.gather(*again)
+        await group.database.close()
+
+    asyncio.run(asyncio.wait_for(send(), PATIENCE))
+
+    assert served == sizes
