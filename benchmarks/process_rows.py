@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
 from urllib.parse import urlsplit
 
 from benchmarks import load, stage, traffic
@@ -9,6 +10,7 @@ from benchmarks.measuring import Line, Run
 from benchmarks.stage import PAYLOAD, Stage, in_batches, until
 
 VEHICLES, RATE, SECONDS = 1000, 200, 6
+BUSIER = (500, 1000)
 
 
 async def _downlink_cost(run: Run, links: int) -> Callable[..., Awaitable[float]]:
@@ -38,11 +40,27 @@ async def _downlink_cost(run: Run, links: int) -> Callable[..., Awaitable[float]
     return measure
 
 
+async def _accepting_cost(run: Run) -> Callable[[], Awaitable[float]]:
+    """The same for a vehicle that is away, so that nothing is delivered or reported."""
+    ours = await run.ours()
+    request = load.post(ours.subscribe("37"), {"ueId": "away", "payload": PAYLOAD}, ours.app.token)
+
+    async def measure() -> float:
+        poster, before = traffic.Poster(ours.port), ours.cpu_seconds()
+        await traffic.paced(RATE, SECONDS, lambda _: poster.post(request))
+        await poster.finish()
+        return (ours.cpu_seconds() - before) * 1000 / (RATE * SECONDS)
+
+    return measure
+
+
 async def cpu(run: Run) -> AsyncIterator[Line]:
-    measure = await _downlink_cost(run, 1)
-    cost, busier = await run.alternate(measure, lambda: measure(5 * RATE))
+    measure, accept = await _downlink_cost(run, 1), await _accepting_cost(run)
+    cost, part, *busier = await run.alternate(measure, accept, *[partial(measure, rate) for rate in BUSIER])
     yield Line(f"CPU for a downlink and its report, at {RATE} a second", cost, "ms", at_most=2.5)
-    yield Line(f"The same at {5 * RATE:,} a second", busier, "ms")
+    yield Line("Of that, accepting and committing it", part, "ms")
+    for rate, less in zip(BUSIER, busier, strict=True):
+        yield Line(f"A downlink and its report at {rate:,} a second", less, "ms")
 
 
 async def links(run: Run) -> AsyncIterator[Line]:

@@ -223,7 +223,9 @@ class MqttVehicle(Traffic):
             self.ready.set()
         elif frame["type"] == "error" and frame["problem"]["status"] == 401:
             if self.ready.is_set():  # One that only listens would never have learnt of it.
-                self.world.complaints.append(f"{self.ue_id} lost its registration, and got no `closed`")
+                self.world.complaints.append(
+                    f"{self.ue_id} lost its registration by {time.strftime('%X')}, and got no `closed`"
+                )
             self.ready.clear()
         elif (answer := self.answers.get(frame.get("id", ""))) and not answer.done():
             answer.set_result(frame)
