@@ -34,6 +34,7 @@ MODULES = {
 # By the module that had them, under its present path.
 NAMES = {
     f"{RUNTIME}.background.errands": {"call_for": f"{RUNTIME}.background.errands:mark_due"},
+    f"{RUNTIME}.database.bulk": _in(WRAPPERS, "insert_one"),
     f"{RUNTIME}.database.locks": {
         "take_turn": f"{RUNTIME}.database.locks:lock",
         "in_turn": f"{RUNTIME}.database.locks:locked",
@@ -47,7 +48,9 @@ NAMES = {
     f"{DEVICES}.services.deliveries": _in(WRAPPERS, "reporter"),
     f"{DEVICES}.services.registry": _in(f"{DEVICES}.services.presence", "connected", "online")
     | _in(f"{DEVICES}.services.positions", "save_positions"),
-    f"{DEVICES}.services.inbox": _in(f"{FILES}.grants", "GRANT", "is_granted", "with_grant"),
+    f"{DEVICES}.services.inbox": _in(f"{FILES}.grants", "GRANT", "is_granted", "with_grant")
+    | _in(WRAPPERS, "read_new"),
+    f"{DEVICES}.services.precedence": _in(WRAPPERS, "of_senders"),
     f"{LINK}.frames": _in(WRAPPERS, "Subscribe")
     | _in(f"{DELIVERY}.frames", "Uplink")
     | _in(f"{GROUPS}.frames", "Membership")

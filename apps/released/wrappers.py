@@ -1,16 +1,21 @@
 """Released names whose successors have another shape."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any, TypeVar
 
 from django.db import models
+from django.utils import timezone
 
 from apps.access.link import protocol
 from apps.core.clients.principals import Principal
 from apps.core.devices import kinds
+from apps.core.devices.addresses import address
 from apps.core.devices.models import Delivery, Device
+from apps.core.devices.services import inbox, precedence
 from apps.core.runtime import declarations
+from apps.core.runtime.database import bulk, statements
+from apps.core.runtime.database.tail import Tail
 from apps.core.sbi import fields, services, updates
 from apps.core.sbi.models import BaseResource
 from apps.core.sbi.serializers import DataType
@@ -67,3 +72,17 @@ def update_subscription(
 ) -> Subscription:
     patch = updates.Patch() if merge else None
     return updates.update(Subscription, principal, subscription_id, document, message_delivery.revise, patch)
+
+
+def insert_one(instance: models.Model, provided: bulk.Sql | None = None) -> bool:
+    return bool(bulk.insert_one_returning(instance, provided, "id"))
+
+
+def of_senders(ue_ids: Collection[str]) -> Callable[[str, str, int], int]:
+    [priority_of] = statements.ask(precedence.of_addresses([address(each) for each in ue_ids]))
+    return lambda ue_id, service_id, client_id: priority_of(address(ue_id), service_id, client_id)
+
+
+def read_new(tail: Tail) -> tuple[list[inbox.Held], Tail, bool]:
+    ids = [row[0] for row in inbox.unread(*tail.bounds())]
+    return inbox.as_held(inbox.offered(ids, timezone.now())), tail.after(ids), len(ids) == inbox.READ_LIMIT

@@ -1,7 +1,6 @@
 """A link that sends deliveries from their wake-ups' copies does what reading alone would have done."""
 
 import random
-import re
 
 import orjson
 import pytest
@@ -181,7 +180,7 @@ def test_insert_finds_what_is_ahead_through_indexes(link):
             cursor.execute("ROLLBACK")
 
     assert "delivery_to_many" in plan
-    assert re.search("delivery_inbox|delivery_address", plan)
+    assert "delivery_inbox" in plan
 
 
 @pytest.mark.parametrize("seed", range(4))

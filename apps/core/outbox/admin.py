@@ -1,29 +1,20 @@
-import json
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from django import forms
 from django.contrib import admin
-from django.db import transaction
 from django.db.models import OuterRef, Q, QuerySet, Subquery
 from django.db.models.functions import Coalesce
 from django.http import HttpRequest, HttpResponse
-from django.shortcuts import redirect
 from django.utils import timezone
-from django.utils.formats import localize
-from django.utils.html import format_html, format_html_join
-from django.utils.text import capfirst
 from unfold.decorators import action, display
 from unfold.widgets import UnfoldAdminPasswordWidget
 
-from apps.core import payloads
 from apps.core.outbox import services, subscribers
-from apps.core.outbox.contents import content_of
+from apps.core.outbox.message_pages import AttemptInline, MessagePage
 from apps.core.outbox.models import (
     PAUSE_AFTER,
     UNDELIVERED,
-    WEBHOOK_ID,
     Attempt,
     Notification,
     Receiver,
@@ -35,142 +26,18 @@ from apps.core.runtime import declarations
 from apps.core.runtime.adminkit import (
     LinesField,
     Page,
-    ReadOnlyInline,
     ReadOnlyPage,
-    as_json,
-    as_text,
     choice_filter,
     list_link,
-    list_url,
-    page_url,
     trace_link,
     without_password,
 )
-from apps.core.sbi.admin import ResourcePage, last_uuid
+from apps.core.sbi.admin import ResourcePage
 from apps.core.sbi.models import live
-
-SHARED_FILTERS = ("q", "receiver", "client__id__exact")  # They mean the same in the outbox and in an archive.
-
-
-class AttemptInline(ReadOnlyInline):
-    model = Attempt
-    fields = ["at", "status", "result"]
-    ordering = ["-at"]
 
 
 def _ended(*states: State) -> Q:
     return Q(state__in=states, ended_at__isnull=False)  # As the index has it.
-
-
-class MessagePage(ReadOnlyPage):
-    """Notifications, wherever they are kept."""
-
-    change_list_template = "admin/notifications.html"
-    search_fields = ["subject__exact"]
-    search_help_text = "A whole webhook-id, resource URI or ueId"
-    actions_detail = ["replay_one"]
-
-    def as_notification(self, row: Any) -> Notification:
-        return row
-
-    def send_again(self, rows: QuerySet[Any]) -> int:
-        return services.replay(rows)
-
-    def found_by(self, term: str) -> Q:
-        if match := WEBHOOK_ID.fullmatch(term):
-            return Q(pk=int(match[1]), nonce=match[2])
-        if resource_id := last_uuid(term):
-            return Q(resource=resource_id) | Q(subject__in=[resource_id, term])
-        return Q(subject=term)
-
-    def _other_models(self) -> list[Any]:
-        return declarations.listed("archives") if self.model is Notification else [Notification]
-
-    def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
-        shared = {name: request.GET[name] for name in SHARED_FILTERS if name in request.GET}
-        others = [
-            (capfirst(model._meta.verbose_name_plural), list_url(model, **shared))
-            for model in self._other_models()
-        ]
-        context = {
-            "other_lists": others,
-            "is_outbox": self.model is Notification,
-            "is_narrowed": bool(shared),
-        }
-        return super().changelist_view(request, context | (extra_context or {}))
-
-    def _moved_to(self, object_id: str) -> str:
-        """The page of a row that has left this table since the link to it was shown."""
-        for model in self._other_models() if object_id.isdecimal() and len(object_id) < 19 else ():
-            if model.objects.filter(pk=object_id).exists():
-                return page_url(model, object_id)
-        return ""
-
-    def change_view(self, request: HttpRequest, object_id: str, *more: Any, **options: Any) -> HttpResponse:
-        if self.has_view_permission(request) and (url := self._moved_to(object_id)):
-            return redirect(url)
-        return super().change_view(request, object_id, *more, **options)
-
-    @admin.display(description="webhook-id")
-    def webhook_id(self, row: Any) -> str:
-        return str(row)
-
-    def says(self, row: Any) -> str:
-        """Its payload, or a report's result."""
-        notification = self.as_notification(row)
-        if (payload := content_of(notification)) is not None:
-            return payloads.describe(payload)
-        return notification.body.strip('"') if notification.body.startswith('"') else ""
-
-    def to(self, row: Any) -> str:
-        return without_password(self.as_notification(row).url)
-
-    def trace(self, row: Any) -> str:
-        return trace_link(row)
-
-    @admin.display(description="body")
-    def content(self, row: Any) -> str:
-        return as_text(row.body) if row.body[0] == "<" else as_json(json.loads(row.body))
-
-    @admin.action(description="Send again", permissions=["operate"])
-    def replay(self, request: HttpRequest, rows: QuerySet[Any]) -> None:
-        advice = (
-            "Any others are still waiting, have moved to another list, "
-            "or their resource, delivery or client has ended."
-        )
-        self._apply(request, rows, self.send_again, f"Queued {{}} again. {advice}")
-
-    @transaction.atomic
-    def _apply(
-        self, request: HttpRequest, rows: QuerySet[Any], act: Callable[[Any], int], outcome: str
-    ) -> None:
-        names = ", ".join(map(str, rows[:10]))
-        outcome = outcome.format(act(rows))
-        self.audit(request, names, outcome)
-        self.message_user(request, outcome)
-
-    def has_replay_one_permission(self, request: HttpRequest, object_id: str) -> bool:
-        row = self.get_object(request, object_id)
-        return self.has_operate_permission(request) and bool(
-            row.ended_at if row else self._moved_to(object_id)
-        )
-
-    @action(description="Send again", url_path="replay", permissions=["replay_one"])
-    def replay_one(self, request: HttpRequest, object_id: str) -> HttpResponse:
-        if not (row := self.get_object(request, object_id)):
-            return redirect(self._moved_to(object_id) or list_url(self.model))
-        return self.render(
-            request,
-            "admin/confirm.html",
-            title="Send again?",
-            consequence="It goes out again under the same webhook-id.",
-            target=list_url(self.model, q=row),
-            select_across="0",
-            shown=[row],
-            selected=[object_id],
-            action="replay",
-            verb="Send again",
-        )
 
 
 @admin.register(Notification)
@@ -217,54 +84,6 @@ class NotificationAdmin(MessagePage):
     def cancel(self, request: HttpRequest, rows: QuerySet[Notification]) -> None:
         cancel = partial(services.cancel, reason=f"Cancelled by {request.user}")
         self._apply(request, rows, cancel, "Cancelled {} that were waiting.")
-
-
-class ArchivePage(MessagePage):
-    """For a model that an app declares in `archives`. Its rows keep their id and nonce.
-
-    They also have `client`, `receiver`, `resource`, `subject`, `attempts`, `ended_at` and `body`.
-    """
-
-    list_display = ["webhook_id", "client", "subject", "says", "to", "attempts", "result", "created_at"]
-    list_filter = ["client"]
-    fields = [
-        *("webhook_id", "client", "resource", "subject", "says", "to", "attempts", "result"),
-        *("created_at", "ended_at", "failed_attempts", "content", "trace"),
-    ]
-    actions = ["replay"]
-
-    def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
-        return super().get_queryset(request).select_related("client", "receiver")
-
-    def has_view_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        """Those for notifications, so that a role that an operator has made loses no row by its move."""
-        return self.admin_site.get_model_admin(Notification).has_view_permission(request)
-
-    def has_operate_permission(self, request: HttpRequest, object_id: str | None = None) -> bool:
-        return request.user.has_perm("outbox.change_notification")
-
-    def result(self, row: Any) -> str:
-        return self.as_notification(row).result
-
-    def created_at(self, row: Any) -> str:
-        return localize(self.as_notification(row).created_at)
-
-    def export_values(self, rows: list[Any]) -> dict[str, list[Any]]:
-        return {"created_at": [self.as_notification(row).created_at for row in rows]}
-
-    def failed_attempts(self, row: Any) -> str:
-        attempts = Attempt.objects.filter(notification=row.pk)
-        if not (newest := attempts.order_by("-at")[: AttemptInline.per_page]):
-            return "none"
-        lines = format_html_join("", "{}: {}<br>", ((localize(each.at), each.result) for each in newest))
-        return format_html("{}{}", lines, list_link(Attempt, "Show all", notification=row.pk))
-
-    def response_action(self, request: HttpRequest, queryset: QuerySet[Any]) -> Any:
-        """A row that was sent again is in the outbox, so a search for it goes on there."""
-        response, term = super().response_action(request, queryset), request.GET.get("q", "")
-        if response and WEBHOOK_ID.fullmatch(term) and not self.model.objects.filter(self.found_by(term)):
-            return redirect(list_url(Notification, q=term))
-        return response
 
 
 class NotifiedPage(ResourcePage):

@@ -21,9 +21,11 @@ SELECT signing_secret
     || CASE WHEN earlier_signing_until > {_NEW}.created_at THEN earlier_signing_secret ELSE '' END
 FROM clients_client WHERE id = {_NEW}.client_id AND enabled"""
 _IS_ALIVE = f"SELECT ended_at IS NULL FROM sbi_resource WHERE id = {_NEW}.resource_id"
+# BETWEEN, as in `queue.NEXT_ROWS`.
 _AHEAD = f"""
-SELECT id FROM {_NEW} other WHERE other.receiver_id = {_NEW}.receiver_id AND other.ended_at IS NULL
-AND other.id <> {_NEW}.id ORDER BY other.priority, other.id LIMIT {MAX_AHEAD + 1}"""
+SELECT id FROM {_NEW} other WHERE other.receiver_id BETWEEN {_NEW}.receiver_id AND {_NEW}.receiver_id
+AND other.ended_at IS NULL AND other.id <> {_NEW}.id
+ORDER BY other.receiver_id, other.priority, other.id LIMIT {MAX_AHEAD + 1}"""
 
 
 class Copy(NamedTuple):

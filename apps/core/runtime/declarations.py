@@ -52,9 +52,7 @@ class ApiConfig(AppConfig):
 
     # Other systems
     notification_kinds: NamesByKey = {}  # By stored kind: its `Style`, unless that is a plain POST of JSON.
-    archives: Sequence[
-        str
-    ] = ()  # Models that its sent notifications move to. See `outbox.admin.ArchivePage`.
+    archives: Sequence[str] = ()  # Models that its sent notifications move to. See `ArchivePage`.
     remote_kinds: Mapping[str, RemoteKind] = {}
 
     # The life of its rows. Each step handles one batch, and returns its size.

@@ -8,7 +8,8 @@ from django.utils.html import format_html
 from apps.core.devices.admin import DeliveryAdmin
 from apps.core.devices.models import Delivery
 from apps.core.devices.services.known_areas import is_known
-from apps.core.outbox.admin import ArchivePage, NotifiedPage
+from apps.core.outbox.admin import NotifiedPage
+from apps.core.outbox.message_pages import ArchivePage
 from apps.core.outbox.models import Notification
 from apps.core.runtime.adminkit import ReadOnlyPage, trace_link, without_password
 from apps.core.sbi.admin import STATE_FILTER, ResourcePage

@@ -24,7 +24,9 @@ _OTHERS = "SELECT id FROM devices_delivery other WHERE other.held AND other.id <
 _IS_ENABLED = "SELECT enabled FROM clients_client WHERE id = devices_delivery.client_id"
 # The condition is spelt as in its index.
 _TO_MANY = f"{_OTHERS} AND NOT (other.address LIKE '{UE}:%%' ESCAPE '\\') ORDER BY id DESC LIMIT 1"
-_OWN = f"{_OTHERS} AND other.address = devices_delivery.address LIMIT {MAX_AHEAD + 1}"
+# BETWEEN, not =, or PostgreSQL may walk another index past every other device's backlog.
+_OWN = f"""{_OTHERS} AND other.address BETWEEN devices_delivery.address AND devices_delivery.address
+ORDER BY other.address, other.priority, other.id LIMIT {MAX_AHEAD + 1}"""
 
 
 class Copy(NamedTuple):

@@ -128,12 +128,6 @@ def as_held(rows: list[tuple]) -> list[Held]:
     return [Held.from_row(row[:-1]) for row in sorted(rows, key=itemgetter(1)) if row[-1]]
 
 
-def read_new(tail: Tail) -> tuple[list[Held], Tail, bool]:
-    """The deliveries stored since `tail`, the place after them, and whether there may be more."""
-    ids = [row[0] for row in unread(*tail.bounds())]
-    return as_held(offered(ids, timezone.now())), tail.after(ids), len(ids) == READ_LIMIT
-
-
 def awaited_areas() -> dict[str, float]:
     """The geoIds that a device gains a delivery by entering, and until when."""
     rows = (

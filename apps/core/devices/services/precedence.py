@@ -8,10 +8,10 @@ from typing import Any
 from django.db import connection
 from django.utils import timezone
 
-from apps.core.devices.addresses import UE, address, join
+from apps.core.devices.addresses import UE, join
 from apps.core.devices.models import FOR_EVER, Precedence
 from apps.core.outbox.models import Priority
-from apps.core.runtime.database import bulk, prepared, statements
+from apps.core.runtime.database import bulk, prepared
 from apps.core.runtime.database.statements import Query
 from apps.core.sbi.models import Resource
 
@@ -87,9 +87,3 @@ def _rule(rows: list[tuple]) -> Callable[[str, str, int], int]:
         return min((priority for only, priority in own if only in (None, client_id)), default=NORMAL)
 
     return priority_of
-
-
-def of_senders(ue_ids: Collection[str]) -> Callable[[str, str, int], int]:
-    """For what these devices send: a function of device, service and receiving client."""
-    [priority_of] = statements.ask(of_addresses([address(each) for each in ue_ids]))
-    return lambda ue_id, service_id, client_id: priority_of(address(ue_id), service_id, client_id)

@@ -100,13 +100,11 @@ def _insert_from_json(model: type[models.Model], keys: tuple[str, ...]) -> tuple
     return f"{into} SELECT {', '.join([_names(given), *marks])} FROM {_as_table(model)}", changing
 
 
-def insert_one(instance: models.Model, provided: Sql | None = None) -> bool:
-    """Like `save`, for a new row of one table, if the condition holds. A value may be `Sql`."""
-    return bool(insert_one_returning(instance, provided, "id"))
-
-
 def insert_one_returning(instance: models.Model, provided: Sql | None, returning: str) -> list[tuple]:
-    """`returning` begins with the id."""
+    """Like `save`, for a new row of one table, if the condition holds. A value may be `Sql`.
+
+    `returning` begins with the id.
+    """
     connection, model = connections["default"], type(instance)
     fields, as_json = _fields(model, ())[1], connection.vendor == "postgresql"
     marks, row = [], {}

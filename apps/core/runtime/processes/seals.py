@@ -15,8 +15,8 @@ MARK = b"~"
 
 @cache
 def _cipher(secret: str) -> AESSIV:
-    """AES-SIV needs no nonce. The purpose must change with the form of a copy, for rolling upgrades."""
-    return AESSIV(salted_hmac("wake-up 1", settings.REDIS_PREFIX, secret, algorithm="sha256").digest())
+    """AES-SIV needs no nonce."""
+    return AESSIV(salted_hmac("wake-up", settings.REDIS_PREFIX, secret, algorithm="sha256").digest())
 
 
 def seal(value: Any, channel: str) -> bytes:
