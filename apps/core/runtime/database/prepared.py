@@ -34,7 +34,7 @@ class Placeholder(models.Expression):
 
 
 class Statement(NamedTuple):
-    text: str
+    pieces: list[str]  # Around its parameters.
     parameters: Sequence[Any]
     compiler: Any
 
@@ -49,11 +49,11 @@ class Statement(NamedTuple):
             marks = ["%s" if isinstance(p, Placeholder) else statements.literal(p) for p in parameters]
             sql = sql.replace("%%", "%%%%") % tuple(marks)
             parameters = [each for each in parameters if isinstance(each, Placeholder)]
-        return cls(sql, parameters, compiler)
+        return cls(sql.split("%s"), parameters, compiler)
 
     def given(self, arguments: Sequence[Any]) -> Sql:
         values = [arguments[each.number] if type(each) is Placeholder else each for each in self.parameters]
-        return Sql(self.text, values)
+        return Sql("%s".join(self.pieces), values)
 
     def run(self, arguments: Sequence[Any]) -> list[tuple]:
         return statements.run(self.given(arguments))[0]
