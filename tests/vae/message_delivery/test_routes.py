@@ -63,14 +63,13 @@ def test_unchanged_routes_are_not_read(subscription):
         lambda subscription: precedence.grant(subscription, ["ue:car"], "37", 0),
     ],
 )
-@pytest.mark.parametrize("rest", [0, 600])
-def test_any_change_counts_at_once(subscription, monkeypatch, change, rest):
-    monkeypatch.setattr(routes, "REST", rest)
+def test_any_change_counts_at_once(subscription, monkeypatch, change):
     change(subscription)
     [notices] = routes.matches([UPLINK])
     expected = sorted((each.url, each.priority, each.body) for each in notices)
 
-    for _ in range(3):
+    for rest in (600, 600, 0, 0):
+        monkeypatch.setattr(routes, "REST", rest)
         [problem] = deliver_uplinks([UPLINK])
 
         assert sorted(Notification.objects.values_list("url", "priority", "body")) == expected
