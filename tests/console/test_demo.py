@@ -12,7 +12,7 @@ from apps.console.demo.vehicles import Driver
 from apps.core.payloads import denm, read
 from tests.support.parties import SUBSCRIPTIONS, Operator, from_now, unique
 from tests.support.server import VAE, Server, clean_environment, free_port
-from tests.support.waiting import eventually
+from tests.support.waiting import FIRST_START, eventually
 from vaeclient.incoming import from_frame
 
 
@@ -24,7 +24,7 @@ def test_demo_shows_every_service_and_leaves_nothing(tmp_path):
     with log.open("w") as output:
         demo = subprocess.Popen(command, env=environment, cwd=tmp_path, stdout=output, stderr=output)
     try:
-        password = eventually(lambda: re.search(r"Password: +(\S+)", log.read_text()), 120)[1]
+        password = eventually(lambda: re.search(r"Password: +(\S+)", log.read_text()), FIRST_START)[1]
         site = SimpleNamespace(
             http=lambda **options: httpx.Client(
                 base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=30, **options

@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.server import clean_environment, free_port
 from tests.support.shared import ROOT
-from tests.support.waiting import eventually
+from tests.support.waiting import FIRST_START, eventually
 
 
 @pytest.mark.embedded
@@ -39,7 +39,7 @@ def test_first_screen_delivers_a_message(tmp_path, request):
         return shell
 
     def shows(name, text):
-        eventually(lambda: text in (tmp_path / name).read_text(), 90)
+        eventually(lambda: text in (tmp_path / name).read_text(), FIRST_START)
 
     terminal("first", first)
     shows("first", "Ready")

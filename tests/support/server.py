@@ -19,7 +19,7 @@ import redis
 from tests.support.forking import Fork
 from tests.support.ports import free_port
 from tests.support.shared import ROOT
-from tests.support.waiting import eventually
+from tests.support.waiting import FIRST_START, eventually
 
 VAE = [sys.executable, str(ROOT / "manage.py")]
 PRODUCTION = bool(os.environ.get("DATABASE_URL"))
@@ -49,7 +49,10 @@ class Process:
             )
 
     def wait_until_ready(self, times=1):
-        eventually(lambda: self.log.read_text().count("Ready:") >= times or self.popen.poll() is not None, 90)
+        eventually(
+            lambda: self.log.read_text().count("Ready:") >= times or self.popen.poll() is not None,
+            FIRST_START,
+        )
         assert self.popen.poll() is None, self.log.read_text()
 
     def role_pid(self, role):

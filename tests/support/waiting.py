@@ -2,6 +2,7 @@ import time
 from datetime import datetime
 
 PATIENCE = 30.0
+FIRST_START = 300.0  # It migrates, on the share of a core that the other tests leave it.
 
 
 def eventually(probe, timeout=PATIENCE):
