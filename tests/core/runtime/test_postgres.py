@@ -1,17 +1,19 @@
 """One connection of our backend, directly and through PgBouncer, with shorter waits than the server's."""
 
-from contextlib import ExitStack, closing
+import threading
+from contextlib import ExitStack, closing, suppress
 from urllib.parse import urlsplit
 
 import pytest
 from django.conf import settings
 from django.db import OperationalError, connection
 
-from apps.core.runtime.database.postgres import watch
+from apps.core.runtime.database.postgres import base, watch
 from apps.core.runtime.database.postgres.base import DatabaseWrapper
 from tests.support.relay import Relay
 from tests.support.server import PRODUCTION
 from tests.support.services import PgBouncer
+from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.skipif(not PRODUCTION, reason="Needs PostgreSQL")
 LOCK = "SELECT pg_advisory_xact_lock(1)"
@@ -68,6 +70,28 @@ def test_one_forgotten_connection_spares_the_others_the_wait(connect):
         first.ask("SELECT 1")
 
     assert first.ask("SELECT 1") == second.ask("SELECT 1") == [(1,)]
+
+
+def test_nobody_waits_again_for_a_server_that_does_not_answer(connect, monkeypatch):
+    own, tried, really = connect(), [], base._connect
+    own.settings_dict["OPTIONS"] = own.settings_dict["OPTIONS"] | {"connect_timeout": 2}
+    own.close()
+
+    def noting(*arguments, **options):
+        tried.append(threading.current_thread())
+        return really(*arguments, **options)
+
+    def answer():
+        with suppress(OperationalError):
+            return own.ask("SELECT 1")
+
+    monkeypatch.setattr(base, "_connect", noting)
+    with own.relay.silence():
+        eventually(lambda: answer() or len(tried) == 3)
+        assert answer() is None
+        assert tried.count(threading.current_thread()) == 1
+
+    assert eventually(answer) == [(1,)]
 
 
 def test_wait_for_a_lock_has_a_limit(connect, monkeypatch):

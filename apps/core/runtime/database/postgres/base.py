@@ -1,7 +1,6 @@
 """Opens and replaces connections. Django finds the backend under this module's name."""
 
 import secrets
-import time
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -13,9 +12,6 @@ from psycopg.pq import TransactionStatus
 from apps.core.runtime.database.postgres.pipeline import Pipeline
 from apps.core.runtime.database.postgres.watch import Watched, troubles
 from apps.core.runtime.database.statements import Awaited, Sql
-
-# For a while after a connection has timed out, the next ones fail at once, so that no request waits twice.
-REST = 1.0
 
 _GREETING = """
 BEGIN;
@@ -40,14 +36,15 @@ class DatabaseWrapper(base.DatabaseWrapper):
 
     def get_new_connection(self, conn_params: dict[str, Any]) -> Any:
         self.isolation_level = psycopg.IsolationLevel.READ_COMMITTED
-        if time.monotonic() < troubles.timed_out_at + REST:
+        if troubles.is_unreachable:
             raise psycopg.OperationalError("connection timeout expired")
         label = conn_params.get("application_name", "")[:40]
         name = f"{label} vae-{secrets.token_hex(6)}".strip()  # Poolers pass it on, unlike a process id.
+        connect = partial(_connect, conn_params)
         try:
-            connection = _connect(conn_params, application_name=name)
+            connection = connect(application_name=name)
         except psycopg.errors.ConnectionTimeout:
-            troubles.timed_out_at = time.monotonic()
+            troubles.note_timeout(connect)
             raise
         connection.name = name
         try:
@@ -55,7 +52,7 @@ class DatabaseWrapper(base.DatabaseWrapper):
         except BaseException:
             connection.close()
             raise
-        connection.second = partial(_connect, conn_params, connect_timeout=2)  # libpq's shortest.
+        connection.second = connect
         self.pipeline, self.deferred = Pipeline(connection, prepares=not connection.pooled), ()
         return connection
 

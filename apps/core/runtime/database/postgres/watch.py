@@ -6,6 +6,7 @@ proxy that has stopped forwarding, gives no sign.
 
 import math
 import select
+import threading
 import time
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
@@ -37,8 +38,29 @@ class Troubles:
     """What the connections of this process know of each other."""
 
     lost_at: float = -math.inf
-    timed_out_at: float = -math.inf
     abandoned: set[str] = field(default_factory=set)
+    _trying: threading.Thread | None = None
+
+    @property
+    def is_unreachable(self) -> bool:
+        return bool(self._trying and self._trying.is_alive())
+
+    def note_timeout(self, connect: Callable[[], "Watched"]) -> None:
+        """Until the server answers again, one thread waits for it, and no request or frame does."""
+        if not self.is_unreachable:
+            self._trying = threading.Thread(target=_try_until_answered, args=[connect], daemon=True)
+            self._trying.start()
+
+
+def _try_until_answered(connect: Callable[[], "Watched"]) -> None:
+    while True:
+        try:
+            connect().close()
+        except errors.ConnectionTimeout:
+            continue
+        except psycopg.Error:  # A refusal holds nobody up.
+            pass
+        return
 
 
 troubles = Troubles()
@@ -47,7 +69,7 @@ troubles = Troubles()
 class Watched(psycopg.Connection[Any]):
     name = ""
     pooled = False
-    second: Callable[[], "Watched"] | None = None  # Without one, silence is not waited out.
+    second: Callable[..., "Watched"] | None = None  # Without one, silence is not waited out.
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
@@ -94,10 +116,10 @@ class Watched(psycopg.Connection[Any]):
         if not self.second:
             return "the server does not answer"
         try:
-            with self.second() as second:
+            with self.second(connect_timeout=2) as second:  # libpq's shortest.
                 doing = second.execute(_DOING, [FORGOTTEN, self.name]).fetchall()
         except errors.ConnectionTimeout:
-            troubles.timed_out_at = time.monotonic()
+            troubles.note_timeout(self.second)
             return "the server does not answer"
         except psycopg.Error:  # It may only have no connection to spare.
             return "the server does not answer, and takes no new connection" if waited > LONGEST_WAIT else ""
