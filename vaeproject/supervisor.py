@@ -40,7 +40,7 @@ class Role:
         elif (status := self.process.exitcode) is not None:
             print(f"vae: {self.name} ended with status {status}; restarting it", file=sys.stderr, flush=True)
             self.kill()
-            crashing = now - self.start_at < LONGEST_PAUSE
+            crashing = status != -signal.SIGKILL and now - self.start_at < LONGEST_PAUSE
             self.pause = min(self.pause * 2 + 0.25, LONGEST_PAUSE) if crashing else 0.0
             self.start_at = now + self.pause
 
