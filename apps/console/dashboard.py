@@ -52,7 +52,9 @@ def headline() -> list[Figure]:
     waiting, oldest = backlog()
     failing = counted(Receiver.objects.filter(failures__gte=PAUSE_AFTER), MOST)
     recent = list(Sample.objects.filter(at__gt=ago(INTERVAL * 3), seconds__gt=0))
-    rate = sum(s.downlinks + s.uplinks + s.messages for s in recent) / (sum(s.seconds for s in recent) or 1)
+    seconds = sum(s.seconds for s in recent) or 1
+    rate = sum(s.downlinks + s.uplinks + s.messages for s in recent) / seconds
+    refused, dropped = (sum(getattr(s, name) for s in recent) / seconds for name in ("refused", "dropped"))
     return [
         Figure(
             "Vehicles online",
@@ -65,6 +67,13 @@ def headline() -> list[Figure]:
             f"{rate:,.1f}" if recent else "-",
             list_url(Sample),
             "per second" if recent else "no sample in the last 15 s",
+        ),
+        Figure(
+            "Refused uplinks",
+            f"{refused:,.1f}" if recent else "-",
+            list_url(Sample),
+            f"per second, and {dropped:,.0f} relayed messages dropped" if dropped else "per second",
+            "bad" if refused else "warning" if dropped else "",
         ),
         Figure("Outbox backlog", number(waiting), list_url(Notification, state="pending"), "waiting"),
         Figure(
@@ -183,6 +192,11 @@ def charts() -> dict[str, list[tuple[str, str, str]]]:
             ("failed_attempts", "attempts", list_url(Attempt)),
             ("undelivered", "notifications", list_url(Notification, state="undelivered")),
             ("failed_deliveries", "deliveries", list_url(Delivery, result__exact="FAIL")),
+        ],
+        "Relaying and overload, per second": [
+            ("relayed", "relayed", list_url(Sample)),
+            ("dropped", "dropped", list_url(Sample)),
+            ("refused", "refused uplinks", list_url(Sample)),
         ],
     }
 

@@ -13,6 +13,15 @@ class Sample(models.Model):
     failed_attempts = models.PositiveIntegerField(default=0)
     undelivered = models.PositiveIntegerField("undelivered notifications", default=0)
     failed_deliveries = models.PositiveIntegerField(default=0)
+    relayed = models.PositiveIntegerField(
+        default=0, db_default=0, help_text="Awareness messages, for each hearer."
+    )
+    dropped = models.PositiveIntegerField(
+        default=0, db_default=0, help_text="Those that a hearer was not sent."
+    )
+    refused = models.PositiveIntegerField(
+        default=0, db_default=0, help_text="Uplinks, for overload or a relay limit."
+    )
     delivery_p50 = models.FloatField(null=True)
     delivery_p95 = models.FloatField(null=True)
     notification_p50 = models.FloatField(null=True)

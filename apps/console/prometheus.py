@@ -17,7 +17,7 @@ from prometheus_client.utils import floatToGoString
 
 from apps.console import dashboard
 from apps.console.models import Sample
-from apps.console.services import INTERVAL, TOTALS
+from apps.console.services import INTERVAL, LINK_COUNTERS, TOTALS
 from apps.core.capif.models import Call, Invoker, Provider
 from apps.core.clients.principals import bearer_token
 from apps.core.devices.models import Device
@@ -52,6 +52,12 @@ def _counters() -> Iterator[Metric]:
     for name, (metric, kind) in TOTALS.items():
         family = CounterMetricFamily(metric, kind)
         family.add_metric([], tallies[name].get("", 0))
+        yield family
+
+    for name, (metric, meaning, reasons) in LINK_COUNTERS.items():
+        family = CounterMetricFamily(metric, meaning, labels=["reason"] if reasons else [])
+        for reason in reasons or [""]:
+            family.add_metric([reason] if reason else [], tallies[name].get(reason, 0))
         yield family
 
 

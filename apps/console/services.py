@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from django.db.models import Q, QuerySet
+from django.db.models import Q, QuerySet, Sum
 from django.utils import timezone
 
 from apps.console.models import Sample
@@ -14,6 +14,7 @@ from apps.core.runtime import declarations
 from apps.core.runtime.background.housekeeping import ago, delete_batch
 from apps.core.runtime.database.locks import locked
 from apps.core.runtime.database.tail import Tail
+from apps.core.runtime.models import Tally
 from apps.core.runtime.monitoring import metrics
 
 INTERVAL = 5.0
@@ -40,6 +41,16 @@ TOTALS = {
     "undelivered": ("vae_undelivered_notifications", "Notifications that failed or expired."),
     "failed_deliveries": ("vae_failed_deliveries", "Deliveries with the result FAIL."),
 }
+# The links' own counters. Each is a column of `Sample` too.
+LINK_COUNTERS = {
+    metrics.RELAYED: ("vae_relayed_messages", "Awareness messages, once for each hearer.", ()),
+    metrics.DROPPED: (
+        "vae_dropped_messages",
+        "Awareness messages that a hearer was not sent.",
+        ("thinned", "stale", "memory", "unreachable"),
+    ),
+    metrics.REFUSED: ("vae_refused_uplinks", "Not stored, or not relayed.", ("overload", "relay limit")),
+}
 
 
 def take_sample() -> None:
@@ -53,6 +64,7 @@ def take_sample() -> None:
         count, tail = _count_new(model.objects.all(), tail, Q(**condition))
         setattr(sample, name, count)
         sample.places[name] = tail.frozen()
+    _add_link_counters(sample, before)
     _add_outcomes(sample, before.at if before else ago(KEPT))
     with locked("sample"):
         if Sample.objects.order_by("-at").first() == before:  # Otherwise another worker has counted these.
@@ -69,6 +81,16 @@ def _count_new(rows: QuerySet[Any], tail: Tail, condition: Q) -> tuple[int, Tail
         count, tail = count + sum(row[1] for row in found), tail.after([row[0] for row in found])
         if len(found) < AT_ONCE:
             return count, tail
+
+
+def _add_link_counters(sample: Sample, before: Sample | None) -> None:
+    """What the links relay, drop and refuse leaves no rows, so they count it themselves."""
+    for name in LINK_COUNTERS:
+        total = sample.places[name] = Tally.objects.filter(name=name).aggregate(all=Sum("value", default=0))[
+            "all"
+        ]
+        earlier = before.places.get(name, total) if before else total
+        setattr(sample, name, min(max(int(total - earlier), 0), 2**31 - 1))
 
 
 def _add_outcomes(sample: Sample, since: datetime) -> None:

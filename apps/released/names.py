@@ -8,6 +8,7 @@ FILES, CONTINUITY = "apps.vae.file_distribution", "apps.vae.service_continuity"
 MSGIN5G = "apps.msgin5g"
 WRAPPERS = "apps.released.wrappers"
 DEMO = "apps.released.demo"
+SHORTCUTS = "apps.released.shortcuts"
 
 
 def _in(module: str, *names: str) -> dict[str, str]:
@@ -28,6 +29,9 @@ MODULES = {
         for name in names.split()
     },
     "apps.access.websocket.downloads": f"{FILES}.sending",
+    f"{LINK}.early": SHORTCUTS,
+    f"{DEVICES}.services.copies": SHORTCUTS,
+    f"{RUNTIME}.processes.seals": "apps.released.seals",
     f"{FILES}.areas": "apps.core.sbi.areas",
 }
 
@@ -45,11 +49,11 @@ NAMES = {
     "apps.core.capif.catalogue": _in(WRAPPERS, "NORTHBOUND"),
     f"{DEVICES}.models": _in(f"{MSGIN5G}.registration.remotes", "GATEWAYS")
     | _in(f"{DEVICES}.addresses", "address"),
-    f"{DEVICES}.services.deliveries": _in(WRAPPERS, "reporter"),
+    f"{DEVICES}.services.deliveries": _in(WRAPPERS, "reporter") | _in(SHORTCUTS, "hold_if", "hold_plain"),
     f"{DEVICES}.services.registry": _in(f"{DEVICES}.services.presence", "connected", "online")
     | _in(f"{DEVICES}.services.positions", "save_positions"),
     f"{DEVICES}.services.inbox": _in(f"{FILES}.grants", "GRANT", "is_granted", "with_grant")
-    | _in(WRAPPERS, "read_new"),
+    | _in(WRAPPERS, "awaited_areas", "read_new", "unread"),
     f"{DEVICES}.services.precedence": _in(WRAPPERS, "of_senders"),
     f"{LINK}.frames": _in(WRAPPERS, "Subscribe")
     | _in(f"{DELIVERY}.frames", "Uplink")
@@ -67,6 +71,7 @@ NAMES = {
     f"{V1AE}.serializers": _in(f"{DELIVERY}.v1ae", "Payload", "Uplink")
     | _in(f"{GROUPS}.v1ae", "GroupMember", "IdList"),
     f"{V1AE}.services": _in(WRAPPERS, "write_frame") | _in(f"{DELIVERY}.v1ae", "report_uplink"),
+    f"{DELIVERY}.routes": _in(SHORTCUTS, "Known", "deliver_as_before"),
     f"{DELIVERY}.services": {"update": f"{WRAPPERS}:update_subscription"}
     | _in(f"{DELIVERY}.uplinks", "Uplink", "deliver_uplinks"),
     "apps.console.trace.stories": _in(f"{MSGIN5G}.delivery.console", "of_message")
@@ -80,5 +85,6 @@ NAMES = {
 # Attributes of classes. For an enumeration, the member's present name.
 MEMBERS = {
     "apps.core.outbox.models": {"Priority.FILE": "BULK", "Remote.Kind": f"{WRAPPERS}:RemoteKinds"},
+    f"{LINK}.awaited": {"Awaited.entered": f"{WRAPPERS}:entered"},
     f"{LINK}.hub": {"Hub.insist": f"{LINK}.hub:Hub.store_until_done"},
 }

@@ -8,14 +8,16 @@ from django.db import models
 from django.utils import timezone
 
 from apps.access.link import protocol
+from apps.access.link.awaited import Awaited
 from apps.core.clients.principals import Principal
 from apps.core.devices import kinds
 from apps.core.devices.addresses import address
 from apps.core.devices.models import Delivery, Device
 from apps.core.devices.services import inbox, precedence
+from apps.core.geo.whereabouts import Whereabouts
 from apps.core.runtime import declarations
-from apps.core.runtime.database import bulk, statements
-from apps.core.runtime.database.tail import Tail
+from apps.core.runtime.database import bulk, prepared, statements
+from apps.core.runtime.database.tail import Tail, unread_within
 from apps.core.sbi import fields, services, updates
 from apps.core.sbi.models import BaseResource
 from apps.core.sbi.serializers import DataType
@@ -84,5 +86,20 @@ def of_senders(ue_ids: Collection[str]) -> Callable[[str, str, int], int]:
 
 
 def read_new(tail: Tail) -> tuple[list[inbox.Held], Tail, bool]:
-    ids = [row[0] for row in inbox.unread(*tail.bounds())]
+    ids = [row[0] for row in inbox.arrived(*tail.bounds())]
     return inbox.as_held(inbox.offered(ids, timezone.now())), tail.after(ids), len(ids) == inbox.READ_LIMIT
+
+
+@prepared.rows
+def unread(*bounds: int) -> Any:
+    rows = Delivery.objects.filter(unread_within(*bounds)).order_by("pk")
+    return rows.values_list("pk", "address", "created_at")[: inbox.READ_LIMIT]
+
+
+def awaited_areas() -> dict[str, float]:
+    rows = Delivery.objects.filter(held=True).exclude(geo_id="").values_list("geo_id")
+    return {geo_id: until.timestamp() for geo_id, until in rows.annotate(models.Max("hold_until"))}
+
+
+def entered(self: Awaited, place: Whereabouts, before: Whereabouts) -> set[str]:
+    return {geo_id for geo_id in self.around(place) if not before.is_in(geo_id)}

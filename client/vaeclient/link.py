@@ -99,14 +99,14 @@ class Link(LastingSocket):
                 if answer["type"] == "ack":
                     self._keep(frame)
                     return answer
-                problem = Problem(answer.get("problem", {}))
+                problem = Problem(answer.get("problem", {}), answer.get("retryAfter", 0.0))
                 if problem.status == 429:  # A limit may last, which the caller must learn.
                     full = full or Pauses(self.client.longest_pause, self.client.patience)
                     if await full.wait():
                         continue
                 if problem.status != 503:
                     raise problem
-                await pauses.wait()
+                await pauses.wait(problem.retry_after)
 
     def _keep(self, frame: Document) -> None:
         """What the next connection must begin with."""

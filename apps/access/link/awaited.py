@@ -21,24 +21,21 @@ class Awaited:
             self._tiles.add(geo_id)
         self._until[geo_id] = max(until, self._until.get(geo_id, 0))
 
+    def remove(self, geo_id: str) -> None:
+        del self._until[geo_id]
+        self._tiles.discard(geo_id)
+        if circle := circles.named(geo_id):
+            self._circles.remove(geo_id, circle)
+
     def expire(self, now: float) -> None:
         for geo_id in [geo_id for geo_id, until in self._until.items() if until <= now]:
-            del self._until[geo_id]
-            self._tiles.discard(geo_id)
-            if circle := circles.named(geo_id):
-                self._circles.remove(geo_id, circle)
+            self.remove(geo_id)
 
     def around(self, place: Whereabouts) -> set[str]:
-        return (self._until.keys() & place.geo_ids()).union(self._circles_around(place))
-
-    def entered(self, place: Whereabouts, before: Whereabouts) -> set[str]:
-        if not self._tiles and place.names == before.names:  # Most positions, and far cheaper.
-            found = set()
-        else:
-            found = self._until.keys() & place.entered_since(before)
-        if self._circles:
-            found.update(geo_id for geo_id in self._circles_around(place) if not before.is_in(geo_id))
+        """Returns those that the place is in. It runs for every position of every device."""
+        found = self._until.keys() & place.names
+        if self._tiles:
+            found |= self._tiles.intersection(quadkeys.enclosing(place.tile))
+        if self._circles and place.point:
+            found.update(self._circles.around(*place.point, place.tile))
         return found
-
-    def _circles_around(self, place: Whereabouts) -> list[str]:
-        return list(self._circles.around(*place.point, place.tile)) if place.point else []

@@ -20,7 +20,6 @@ class Batches:
         """`before` may add what must be stored ahead of a session's next item."""
         self.woken, self.before = woken, before
         self._waiting: dict[Operation, list[Entry]] = {}
-        self._room = asyncio.Event()
         self._size = 0
 
     def __bool__(self) -> bool:
@@ -31,8 +30,7 @@ class Batches:
         if session:
             if self.before:
                 self.before(session)
-            session.unstored += 1
-            done = _counted(session, done)
+            done = counted(session, done)
         self._waiting.setdefault(operation, []).append((item, done))
         self._size += 1
         self.woken.set()
@@ -51,8 +49,6 @@ class Batches:
             if len(entries) > MAX_BATCH:
                 self._waiting[operation] = entries[MAX_BATCH:]
                 self.woken.set()
-        if self._size < MAX_WAITING:
-            self._room.set()
         return taken
 
     @staticmethod
@@ -62,15 +58,13 @@ class Batches:
                 done(outcome)
 
     def is_full(self, session: Session) -> bool:
-        return session.unstored >= MAX_PER_SESSION or self._size >= MAX_WAITING
+        """Tells whether the device must wait. One that has nothing waiting never does."""
+        return session.unstored >= (1 if self._size >= MAX_WAITING else MAX_PER_SESSION)
 
     async def room(self, session: Session) -> None:
-        """Devices that send faster than we store are slowed by not being read."""
-        if session.unstored >= MAX_PER_SESSION:
+        """Devices that send faster than we store are slowed by having to wait for their own frames."""
+        if self.is_full(session):
             await flushed(session)
-        while self._size >= MAX_WAITING:
-            self._room.clear()
-            await self._room.wait()
 
 
 async def flushed(session: Session) -> None:
@@ -79,7 +73,10 @@ async def flushed(session: Session) -> None:
         await session.stored
 
 
-def _counted(session: Session, done: Done) -> Done:
+def counted(session: Session, done: Done) -> Done:
+    """Counts an item as one of the session's unstored ones, until the returned function gets its result."""
+    session.unstored += 1
+
     def count(result: Any) -> None:
         session.unstored -= 1
         if not session.unstored and session.stored and not session.stored.done():

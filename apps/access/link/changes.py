@@ -34,7 +34,10 @@ class Follower:
             session.outgoing.withdraw(lambda _: True)  # Or they would be recorded as unanswered.
             hub.close(session, Close.FORBIDDEN, "The operator has erased this device.")
         if ended := news.ended():
+            hub.backlogs.live.end(news.changes)
             hub.end_deliveries(ended)
+        if Topic.ENABLED in news.changes:
+            hub.reload()
         if news.areas:
             hub.areas = news.areas
             hub.crossings.follow(news.areas)
@@ -49,10 +52,9 @@ class Follower:
     def recover(self, last_kept: int) -> None:
         """The database may have lost registrations, answers and memberships."""
         logger.info("The database was restarted or replaced. The link reads its devices again.")
-        self.hub.early.forget([pk for pk in self.hub.early.sent if pk > last_kept])
+        self.hub.reload()
         for session in self.hub.directory.by_ue.values():
             session.outgoing.withdraw(lambda held: held.id > last_kept)
-            self.hub.catch_up(session)
             self.hub.store_until_done(store.restore, session.presence(), partial(self._restored, session))
 
     def _restored(self, session: Session) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from datetime import datetime
 from typing import Generic, TypeVar
 
+from apps.access.link.awareness.hearing import Hearing
 from apps.core.devices import addresses
 from apps.core.devices.addresses import address
 from apps.core.devices.models import Memberships
@@ -20,6 +21,7 @@ class Addressee:
         self.whereabouts = Whereabouts()
         self.keys: set[str] = set()  # Where the directory has filed it.
         self.connected_at: datetime | None = None
+        self.hearing: Hearing | None = None  # How it gets relayed awareness messages, if it does.
 
     def is_in(self, geo_id: str) -> bool:
         return self.whereabouts.is_in(geo_id)
@@ -53,6 +55,14 @@ class Directory(Generic[A]):
         for key in keys - device.keys:
             self._filed.setdefault(key, set()).add(device)
         device.keys = keys
+
+    def in_tile(self, tile: str) -> list[A]:
+        """Lists those whose position is in a tile of one of the INDEX_DEPTHS. Any thread may call it."""
+        filed = list(self._filed.get(address(geo_id=tile), ()))
+        return [device for device in filed if device.whereabouts.tile.startswith(tile)]
+
+    def has_any_in(self, tile: str) -> bool:
+        return address(geo_id=tile) in self._filed
 
     def recipients(self, held: Held) -> Iterator[A]:
         kind, name = addresses.kind_of(held.address), addresses.name_of(held.address)

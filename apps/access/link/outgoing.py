@@ -2,7 +2,7 @@
 
 import heapq
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -42,7 +42,9 @@ class Outgoing:
         "flights",
         "frames_of",
         "horizon",
+        "known",
         "leaving",
+        "nearby",
         "paused",
         "queue",
         "size",
@@ -53,7 +55,9 @@ class Outgoing:
         self.write = write
         self.frames_of = frames_of
         self.leaving: Flight | None = None  # It has segments left to send, and nothing may pass it.
-        self.queue: list[Held] = []
+        self.queue: list[Held] = []  # A heap of the first that the database holds for it.
+        self.nearby: list[Held] = []  # A heap of the live deliveries to areas that it has been in.
+        self.known: set[int] = set()  # The ids of such deliveries that it has answered, or is being sent.
         self.flights: dict[int, Flight] = {}
         self.size = 0
         self.paused = False
@@ -66,15 +70,43 @@ class Outgoing:
 
     @property
     def hungry(self) -> bool:
-        return self.horizon not in (COMPLETE, UNKNOWN) and len(self.queue) < WINDOW // 2
+        """Whether the next part of its backlog should be read."""
+        is_partial = self.horizon not in (COMPLETE, UNKNOWN)
+        return is_partial and len(self.queue) < WINDOW // 2 and not self._may_send_nearby()
 
-    def load(self, backlog: list[Held]) -> None:
-        """Takes the first BACKLOG unanswered deliveries, as the database has them."""
-        self.queue = [
-            held for held in backlog if held.id not in self.flights and held.id not in self.answered
-        ]
+    @property
+    def is_busy(self) -> bool:
+        return bool(self.flights or self.queue or self.nearby)
+
+    def load(self, backlog: list[Held], nearby: Container[int] = ()) -> None:
+        """Takes the first BACKLOG unanswered deliveries, as the database has them.
+
+        Those whose ids are in `nearby` come by way of `offer_nearby`.
+        """
+        others = self.flights, self.answered, self.known, nearby
+        self.queue = [held for held in backlog if not any(held.id in ids for ids in others)]
         self.horizon = backlog[-1][:2] if len(backlog) >= BACKLOG else COMPLETE
         self._pump()
+
+    def offer_nearby(self, deliveries: Iterable[Held]) -> None:
+        """Takes live deliveries to areas that the device is in. Each is sent once on a connection."""
+        for held in deliveries:
+            if held.id not in self.known:
+                self.known.add(held.id)
+                heapq.heappush(self.nearby, held)
+        self._pump()
+
+    def learn_answers(self, stored: set[int]) -> None:
+        """Takes the deliveries to areas that the device has answered, also on earlier connections."""
+        answered = stored | self.answered
+        self.drop_nearby(lambda held: held.id in answered)
+        self.known = {*answered, *self.flights, *(held.id for held in self.nearby)}
+
+    def drop_nearby(self, unwanted: Callable[[Held], bool]) -> None:
+        """Forgets some that have not left yet, so that they can be offered again."""
+        if dropped := {held.id for held in self.nearby if unwanted(held)}:
+            self.nearby = sorted(held for held in self.nearby if held.id not in dropped)
+            self.known -= dropped
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
@@ -99,8 +131,8 @@ class Outgoing:
 
     def write_at_once(self, held: Held) -> bool:
         """For a frame that every device gets as it is. If it could leave, `record` must follow."""
-        waits = self.queue or self.leaving or self.paused or self.doubted or self.horizon is not COMPLETE
-        if waits or len(self.flights) >= WINDOW or self.size >= WINDOW_BYTES:
+        waits = self.queue or self.nearby or self.leaving or self.paused or self.doubted
+        if waits or self.horizon is not COMPLETE or len(self.flights) >= WINDOW or self.size >= WINDOW_BYTES:
             return False
         self.write(held.frame)
         return True
@@ -124,7 +156,10 @@ class Outgoing:
 
     def withdraw(self, ended: Callable[[Held], bool]) -> None:
         self.queue = sorted(held for held in self.queue if not ended(held))
-        self._land([flight.held for flight in self.flights.values() if ended(flight.held)])
+        self.drop_nearby(ended)
+        taken_back = [flight.held for flight in self.flights.values() if ended(flight.held)]
+        self.known.difference_update(held.id for held in taken_back)
+        self._land(taken_back)
 
     def repeat(self, now: float) -> list[Flight]:
         """Returns those whose answer is overdue for the first time."""
@@ -157,13 +192,21 @@ class Outgoing:
             self.size -= len(held.frame)
         self._pump()
 
+    def _may_send_nearby(self) -> bool:
+        return bool(self.nearby) and self.nearby[0][:2] <= self.horizon
+
+    def _next_heap(self) -> list[Held]:
+        """Returns the heap whose first delivery is to leave next. It is empty if none may."""
+        is_first = self._may_send_nearby() and not (self.queue and self.queue[0] < self.nearby[0])
+        return self.nearby if is_first else self.queue
+
     def _pump(self) -> None:
         if self.paused:
             return
-        while (
-            self._send_segments() and self.queue and len(self.flights) < WINDOW and self.size < WINDOW_BYTES
-        ):
-            is_bulk = self.queue[0].priority == BULK
+        while self._send_segments() and len(self.flights) < WINDOW and self.size < WINDOW_BYTES:
+            if not (heap := self._next_heap()):
+                return
+            is_bulk = heap[0].priority == BULK
             if self.doubted and self._awaits_answer():
                 return
             if (
@@ -171,9 +214,9 @@ class Outgoing:
                 and sum(flight.held.priority == BULK for flight in self.flights.values()) >= BULK_WINDOW
             ):
                 return
-            held = heapq.heappop(self.queue)
+            held = heapq.heappop(heap)
             now = time.time()
-            if held.until > now:
+            if held.until > now and held.id not in self.flights:
                 wait = max(settings.VAE_LINK_REPEAT, LONGEST_REPEAT if is_bulk else 0)
                 frames = enumerate(self.frames_of(held), 1)
                 self.flights[held.id] = self.leaving = Flight(held, now, now + wait, wait, {}, frames)

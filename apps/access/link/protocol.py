@@ -1,6 +1,9 @@
 """Reads frames from a device, and handles those that belong to no API."""
 
 import asyncio
+import contextlib
+import re
+from collections.abc import Awaitable, Callable
 from functools import cache, partial
 from typing import Any
 
@@ -8,7 +11,8 @@ from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 
 from apps.access.link import frames, store
-from apps.access.link.batches import flushed
+from apps.access.link.awareness.messages import is_relayed
+from apps.access.link.batches import MAX_PER_SESSION, flushed
 from apps.access.link.handlers import Frame, Handler, Sender, answer_with, replier
 from apps.access.link.hub import Hub
 from apps.access.link.session import Close, Session
@@ -21,12 +25,19 @@ from apps.core.sbi.serializers import DataType
 from apps.core.sbi.services import require_one_of
 
 MAX_REFUSAL = 200
+ANSWER = re.compile(rb'"(?:ack|error)"')  # Spares most other frames a second reading.
 UNKNOWN_TYPE = {"warning": f"/ueType is not one of {', '.join(UeType.values)}, so it counts as V2X."}
 
 
 async def receive(hub: Hub, session: Session, raw: bytes) -> None:
     """Handles one frame. It returns before the frame is stored, unless the next one must wait for that."""
-    frame_id = None
+    if ready := handle(hub, session, raw):
+        await ready()
+
+
+def handle(hub: Hub, session: Session, raw: bytes) -> Callable[[], Awaitable[None]] | None:
+    """Handles one frame. If the device's next one must wait, it returns the function that does so."""
+    frame_id, is_registering = None, False
     try:
         frame = frames.read(raw)
         frame_id = frame["id"] if isinstance(frame.get("id"), str) else None
@@ -38,14 +49,34 @@ async def receive(hub: Hub, session: Session, raw: bytes) -> None:
         if not session.ue_id and kind != "register":
             raise Problem(401, "The first frame must be register.")
         handlers()[kind](hub, session, frame)
-        if kind == "register":
-            await flushed(session)
-        elif session.call:
-            await asyncio.wait([session.call])
+        is_registering = kind == "register"
     except Exception as error:
         session.reply(frame_id, problems.from_exception(error))
-    if hub.batches.is_full(session):
-        await hub.batches.room(session)
+    if is_registering or session.call or hub.batches.is_full(session):
+        return partial(_until_ready, hub, session, is_registering)
+    return None
+
+
+async def _until_ready(hub: Hub, session: Session, is_registering: bool) -> None:
+    if is_registering:
+        await flushed(session)
+    elif session.call:
+        await asyncio.wait([session.call])
+    await hub.batches.room(session)
+
+
+def handle_if_answer(hub: Hub, session: Session, raw: bytes) -> bool:
+    """Handles an `ack` or an `error` out of turn, so that no report says FAIL for want of reading it.
+
+    An answer to a frame that is not on its way must be stored, so a flood of those has to wait its turn.
+    """
+    if not session.ue_id or session.unstored >= 2 * MAX_PER_SESSION or not ANSWER.search(raw):
+        return False
+    with contextlib.suppress(Problem):
+        if frames.read(raw).get("type") in ("ack", "error"):
+            handle(hub, session, raw)
+            return True
+    return False
 
 
 def register(hub: Hub, session: Session, frame: Frame) -> None:
@@ -157,8 +188,10 @@ def _follow(hub: Hub, session: Session, frame: Frame, geo_ids: frozenset[str]) -
 
 
 def ack(hub: Hub, session: Session, frame: Frame, refusal: str = "") -> None:
-    """An answer is never answered, so one to a repeated or withdrawn frame passes in silence."""
+    """An answer is never answered, so one to a repeated, withdrawn or relayed frame passes in silence."""
     delivery_id, segment = inbox.read_frame_id(frame.get("id", ""))
+    if is_relayed(delivery_id):
+        return
     if delivery_id:
         hub.answered(session, delivery_id, segment, refusal)
     elif session.pings:

@@ -68,7 +68,10 @@ class Session(Addressee):
         self.reported: Position | None = None  # The same, if this connection keeps it fresh.
         self.watched: frozenset[str] | None = None  # The watched areas that the database knows it to be in.
         self.outgoing = Outgoing(wire.write, self.frames_of)
-        self.passed: set[str] = set()  # Areas entered since its backlog was read. It may have left them.
+        self.inside: set[str] = set()  # The areas with live deliveries that it was in at its last move.
+        self.passed: set[str] = set()  # Areas entered whose deliveries must be read. It may have left them.
+        self.known_limit = 0  # When `outgoing.known` is larger, the ended deliveries are taken out.
+        self.is_newcomer = True  # What it has answered in areas is still to be read.
         self.version = 0  # Counts the changes that make a backlog being read out of date.
         self.questions = 0  # Its `discover` frames that wait for peers.
         self.unstored = 0
@@ -103,6 +106,8 @@ class Session(Addressee):
         """An error is sent even if the frame had no id."""
         frame: dict[str, Any] = {} if frame_id is None else {"id": frame_id}
         if isinstance(result, Problem):
+            if seconds := result.headers.get("Retry-After"):
+                frame["retryAfter"] = int(seconds)
             self.wire.write(orjson.dumps({"type": "error", **frame, "problem": result.details()}))
         elif frame:
             self.wire.write(orjson.dumps({"type": "ack", **frame, **(result or {})}))

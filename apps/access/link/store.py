@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Collection, Container, Sequence
+from collections.abc import Callable, Collection, Container, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from django.db import transaction
 from django.utils import timezone
 
+from apps.access.link.live_areas import LiveAreas
 from apps.core.clients import principals
 from apps.core.clients.models import Role
 from apps.core.clients.principals import Principal
@@ -57,6 +58,7 @@ class News(NamedTuple):
     changes: Changes
     areas: AreaIndex | None
     more: bool
+    answered: Mapping[str, set[int]] = {}  # By ueId: the live deliveries to areas that it has answered.
 
     def ended(self) -> Callable[[Held], bool] | None:
         """Tells the deliveries that these changes have ended, if there can be any."""
@@ -194,19 +196,21 @@ class Feed:
     ) -> tuple[list[Held], Changes, bool]:
         """New deliveries, changes, and whether there may be more.
 
-        Of a delivery for one device that is not `present`, or that was `sent`, it reads only the id and the
-        address. Those that a wake-up has named are `expected`, and come in the same round trip.
+        It reads no frame that was `sent`, or that is for one device that is not `present`, unless that has
+        an area. Those that a wake-up has named are `expected`, and come in the same round trip.
         """
         before, now = (self.deliveries, self.changes), timezone.now()
         new, rows, answer, *fetched = statements.ask(
-            inbox.unread.asked(*self.deliveries.bounds()),
+            inbox.arrived.asked(*self.deliveries.bounds()),
             # Read after the deliveries and applied before them: whoever left a group before a message was
             # accepted does not get it.
             _changes.asked(*self.changes.bounds()),
             self.seen.asked(before),
             *([inbox.offered.asked(expected, now)] if expected else []),
         )
-        wanted = {pk for pk, to, _ in new if present is None or not _is_for_another(to, present)}
+        wanted = {
+            pk for pk, to, geo_id, _ in new if present is None or geo_id or not _is_for_another(to, present)
+        }
         wanted.difference_update(sent)
         found = [row for part in fetched for row in part if row[1] in wanted]
         if missing := wanted.difference(row[1] for row in found):
@@ -236,8 +240,11 @@ class Reader:
 
     def __init__(self) -> None:
         self.feed = Feed()
-        self.first_awaited = inbox.awaited_areas()
+        self.first_live_areas = self.live_areas()
         self.beat_at = 0.0
+
+    def live_areas(self) -> LiveAreas:
+        return LiveAreas.load(self.feed.deliveries)
 
     def read(
         self,
@@ -246,10 +253,14 @@ class Reader:
         present: Container[str] | None = None,
         expected: Collection[int] = (),
         sent: Collection[int] = (),
+        newcomers: Collection[str] = (),
     ) -> News:
+        """Reads backlogs, what the `newcomers` have answered, and last the feed, which then moves on."""
         if time.monotonic() > self.beat_at:
             heartbeats.beat("link")
             self.beat_at = time.monotonic() + heartbeats.INTERVAL
         backlogs = inbox.backlogs(behind, self.feed.deliveries, limit) if behind else []
+        answered = inbox.answered_in_areas(newcomers)
         deliveries, changes, more = self.feed.read(present, expected, sent)
-        return News(backlogs, deliveries, changes, self.feed.areas if Topic.AREAS in changes else None, more)
+        areas = self.feed.areas if Topic.AREAS in changes else None
+        return News(backlogs, deliveries, changes, areas, more, answered)

@@ -15,6 +15,7 @@ from apps.access.link.hub import Hub
 from apps.access.link.pings import Pings
 from apps.access.link.session import Close, Session
 from apps.access.mqtt import presence
+from apps.access.mqtt.hearing import BrokerHearing
 from apps.access.mqtt.presence import Doubt
 from apps.core.clients.principals import Principal
 from apps.core.devices.services import inbox, registry
@@ -38,6 +39,7 @@ class Vehicle:
         self.doubt: Doubt | None = None
         self.connections = 0  # At most this many have registered, and have not had their will.
         self.waiting: deque[bytes] = deque()
+        self.wills = 0  # Among the frames that wait.
         self.task: asyncio.Task[None] | None = None
 
     @property
@@ -92,12 +94,23 @@ class Vehicle:
         """An empty frame only has it taken over."""
         if is_will := WILL.fullmatch(frame):  # Not only in its turn, which may wait for the database.
             _may_miss_frames(self.session)
+        if self._takes_answer_out_of_turn(frame):
+            return
         if len(self.waiting) < MAX_WAITING or is_will:
+            self.wills += bool(is_will)
             self.waiting.append(frame)
             self.task = self.task or asyncio.create_task(self._work())
         elif self.session:
             with contextlib.suppress(orjson.JSONDecodeError, KeyError, TypeError):
                 self.session.reply(str(orjson.loads(frame)["id"]), problems.unavailable("Send more slowly."))
+
+    def _takes_answer_out_of_turn(self, frame: bytes) -> bool:
+        """An answer passes the frames that wait, except a will, since it shows that the vehicle is there."""
+        if not (self.task and self.session) or self.wills:
+            return False
+        if is_taken := protocol.handle_if_answer(self.hub, self.session, frame):
+            self._end_doubt()
+        return is_taken
 
     async def _work(self) -> None:
         try:
@@ -106,6 +119,7 @@ class Vehicle:
                 registers = _is_register(frame)
                 session = self.session or await self._resume(registers)
                 if WILL.fullmatch(frame):
+                    self.wills -= 1
                     self._will_came(session)
                 elif frame:
                     self._end_doubt()
@@ -122,6 +136,7 @@ class Vehicle:
         """The broker holds the connection, so a registration outlives the process that took it."""
         session = self.session = Session(self, proven_id=self.ue_id)
         session.vouched, session.pings = self.vouched, Pings(self._ping, are_frames=True)
+        session.hearing = BrokerHearing(self.broker, self.topic)
         earlier: Any = await self.hub.batches.result(registry.at_broker, self.ue_id)
         if isinstance(earlier, Problem):  # Or it would wait for downlinks that no process sends.
             self.hub.close(session, Close.TRY_AGAIN, earlier.detail)

@@ -7,6 +7,7 @@ from urllib.parse import urlencode
 
 from django.conf import settings
 
+from apps.access.link.awareness.messages import is_relayed
 from apps.access.v1ae import documents, serializers
 from apps.access.v1ae.documents import MEDIA_TYPE, PROSE, XSD, Element, Part
 from apps.core.clients.principals import Principal
@@ -58,6 +59,8 @@ def _refusal_in(root: Element) -> str:
 def receive_report(principal: Principal, ue_id: str, delivery_id: int, root: Element) -> None:
     owners.require(principal, ue_id, "query ue")
     refusal = _refusal_in(root)
+    if is_relayed(delivery_id):
+        return
     if not handovers.was_handed(ue_id, delivery_id, DOWNLINK):
         raise Problem(404, "No such message was sent to this vehicle.", "RESOURCE_NOT_FOUND")
     deliveries.record_answers([deliveries.Answer(delivery_id, ue_id, refusal)])

@@ -6,10 +6,11 @@ import contextlib
 from aiohttp import WSMsgType, web
 from django.conf import settings
 
-from apps.access.link import protocol
 from apps.access.link.hub import Hub
 from apps.access.link.pings import Pings
 from apps.access.link.session import Close, Session
+from apps.access.websocket.hearing import SocketHearing
+from apps.access.websocket.intake import Intake
 from apps.access.websocket.wire import PONG, Gate, SocketWire, new_socket
 from apps.core.clients import principals
 from apps.core.sbi import problems
@@ -34,6 +35,8 @@ class DeviceSockets:
         wire = SocketWire(socket, transport)
         session = Session(wire, principals.bearer_token(request.headers.get("Authorization", "")))
         pings = session.pings = Pings(wire.ping)
+        hearing = session.hearing = SocketHearing(wire)
+        intake = Intake(self.hub, session, lambda: not (session.closed or self.draining))
         self.sessions.add(session)
         self.gates[session] = Gate(transport)
         deadline = asyncio.get_running_loop().call_later(REGISTER_WITHIN, self._close_unregistered, session)
@@ -43,8 +46,9 @@ class DeviceSockets:
             )
         try:
             async for message in socket:
-                if message.type == WSMsgType.TEXT and not (session.closed or self.draining):
-                    await protocol.receive(self.hub, session, message.data)
+                if message.type == WSMsgType.TEXT:
+                    if intake.take(message.data):
+                        await intake.emptied()
                     if session.ue_id and session in self.gates:
                         self.gates.pop(session).open()
                 elif message.type == WSMsgType.BINARY:
@@ -52,7 +56,9 @@ class DeviceSockets:
                 elif message.type == WSMsgType.PING:
                     wire.write(bytes(message.data), PONG)
                 elif message.type == WSMsgType.PONG:
-                    pings.answered(message.data.decode(errors="replace"))
+                    pings.answered(name := message.data.decode(errors="replace"))
+                    hearing.confirm(name)
+            await intake.emptied()
         finally:
             deadline.cancel()
             self.sessions.discard(session)

@@ -20,12 +20,14 @@ from apps.access.websocket.port import Port
 from apps.core.outbox.subscribers import SOCKETS_PATH
 from apps.core.runtime import declarations
 from apps.core.runtime.database.dbthread import DatabaseThread
+from apps.core.runtime.monitoring import metrics
 from apps.core.runtime.processes import heartbeats
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
 
 
 def serve() -> None:
+    metrics.flush_in_background()
     uvloop.run(_serve())
 
 
@@ -54,7 +56,8 @@ async def _serve() -> None:
     async with asyncio.TaskGroup() as group:
         group.create_task(hub.run())
         group.create_task(notifications.run())
-        group.create_task(Forwarder().run(stop.is_set))
+        group.create_task(hub.relay.run(stop))
+        group.create_task(Forwarder(hub.relay).run(stop.is_set))
         if bridge := Bridge(hub) if settings.VAE_MQTT_URL else None:
             group.create_task(bridge.run())
         for service in services:

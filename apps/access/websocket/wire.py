@@ -87,6 +87,13 @@ class SocketWire:
             self.loop.call_soon(self._write_more)
         self.more.append(framed(kind or self.kind, frame))
 
+    def write_framed(self, data: bytes) -> None:
+        """Writes whole WebSocket frames, behind all that was written before."""
+        if self.more:
+            self.more.append(data)
+        elif not self.closing:
+            self._write(data)
+
     def _write_more(self) -> None:
         more, self.more = self.more, []
         self._write(b"".join(more))

@@ -99,9 +99,10 @@ def revoke_all_tokens(client: Client) -> None:
 @transaction.atomic
 def set_enabled(client: Client, enabled: bool) -> None:
     """A disabled client keeps its resources, but they cause no traffic."""
-    if Client.objects.filter(pk=client.pk, enabled=not enabled).update(enabled=enabled) and not enabled:
-        revoke_all_tokens(client)
-        changes.announce(Topic.DISABLED, client.pk)
+    if Client.objects.filter(pk=client.pk, enabled=not enabled).update(enabled=enabled):
+        if not enabled:
+            revoke_all_tokens(client)
+        changes.announce(Topic.ENABLED if enabled else Topic.DISABLED, client.pk)
 
 
 def rights_changed(client: Client) -> None:

@@ -6,6 +6,7 @@ class Topic(models.TextChoices):
     AREAS = "areas"
     CLIENT = "client"  # Its rights have changed, or its tokens were revoked.
     DISABLED = "disabled"  # A client that must cause no more traffic.
+    ENABLED = "enabled"  # A client whose held deliveries are on offer again.
     TOKEN = "token"
     DEVICE = "device"
     ERASED = "erased"  # A device, by a digest of its ueId.

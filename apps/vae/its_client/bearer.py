@@ -94,6 +94,7 @@ class ItsBearer(LinkService):
         publisher = self.publisher = Publisher(self.broker, self.database, self._may_act)
         self.hub.observers.append(publisher.notice)
         self.hub.delivery_observers.append(publisher.offer)
+        self.hub.relay.observers.append(publisher.relay)
         self.publishing = self.group.create_task(self._publish(publisher))
         return publisher
 
@@ -109,6 +110,7 @@ class ItsBearer(LinkService):
         if self.publisher and self.publishing:
             self.hub.observers.remove(self.publisher.notice)
             self.hub.delivery_observers.remove(self.publisher.offer)
+            self.hub.relay.observers.remove(self.publisher.relay)
             self.publishing.cancel()
         for vehicle in self.vehicles.values():
             vehicle.end()

@@ -6,11 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
+from apps.access.link.awareness.messages import Message
 from apps.access.link.store import FAILOVER, Changes
 from apps.core.clients.principals import Principal
 from apps.core.devices.services.inbox import Held
 from apps.core.runtime.database.dbthread import OUTAGE, DatabaseThread, pause, reconnecting
 from apps.core.runtime.models import Topic
+from apps.core.runtime.monitoring import metrics
 from apps.core.runtime.network import mqtt
 from apps.vae.its_client import services, topics
 
@@ -18,6 +20,7 @@ ROUND = 1.0
 REST = 0.02  # Between rounds, so that a busy server wakes it for batches.
 PLANS = 200  # In one round.
 MAX_BACKLOG = 5000  # Packets that the broker has not taken. More wait here, where their end can stop them.
+RELAY_BACKLOG = 500  # Awareness messages leave only below this, since a warning waits behind them.
 NOBODY = "The MQTT broker has no subscriber for its topic"
 ENDINGS = {Topic.DELIVERY, Topic.RESOURCE, Topic.DISABLED}
 
@@ -66,6 +69,17 @@ class Publisher:
             self.postings[held.id], self.unplanned[held.id] = Posting(held), held
             self.woken.set()
 
+    def relay(self, message: Message) -> None:
+        """Publishes an awareness message, unless the broker is behind. Nobody learns what became of it."""
+        if message.service_id not in topics.TYPES or not self.may_act():
+            return
+        if self.broker.backlog >= RELAY_BACKLOG:
+            metrics.count(metrics.DROPPED, "thinned")
+            return
+        plan = services.plan_one(message.as_held(), self.rights)
+        for topic in plan.topics:
+            self.broker.publish(topic, plan.payload, until=message.until)
+
     def ask(self, held: Held, told: Told) -> None:
         """For a vehicle in the area. There is no answer if it ends first, or if it may have been missed."""
         self.offer(held)
@@ -76,7 +90,7 @@ class Publisher:
             told(posting.refusal)
 
     def notice(self, changes: Changes) -> None:
-        if "" in changes.get(Topic.AREAS, ()) or changes.keys() & {Topic.CLIENT, FAILOVER}:
+        if "" in changes.get(Topic.AREAS, ()) or changes.keys() & {Topic.CLIENT, Topic.ENABLED, FAILOVER}:
             self.is_stale = True
         if self.is_stale or (self.postings and changes.keys() & ENDINGS):
             self.sweep_at = 0.0

@@ -62,13 +62,14 @@ def for_areas() -> list[Held]:
 def plan(deliveries: Sequence[Held], rights: Principal | None) -> list[Plan]:
     """Leaves out those that have ended. The topics of the others are stored when it returns."""
     live = _on_offer([held.id for held in deliveries])
-    plans = [_plan(held, rights) for held in deliveries if held.id in live]
+    plans = [plan_one(held, rights) for held in deliveries if held.id in live]
     if retained := [each for each in plans if is_retained(each.held)]:
         _record(retained)
     return plans
 
 
-def _plan(held: Held, rights: Principal | None) -> Plan:
+def plan_one(held: Held, rights: Principal | None) -> Plan:
+    """Works out the payload and the topics. For a circle, that takes no query."""
     if not (rights and rights.may_use(held.service_id)):
         return Plan(held, refusal=f"The client {settings.VAE_ITS_CLIENT} may not use this service")
     depth = settings.VAE_ITS_DEPTHS[topics.TYPES[held.service_id].upper()]

@@ -1,5 +1,9 @@
 """`uplink` from a vehicle; `downlink`, `withdraw` and `undelivered` to it."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 from django.conf import settings
 
 from apps.access.link.handlers import Frame, replier
@@ -7,10 +11,12 @@ from apps.access.link.hub import Hub
 from apps.access.link.session import Session
 from apps.access.v1ae.services import requests
 from apps.core.devices.kinds import DeliveryKind
+from apps.core.payloads import Denm
 from apps.core.sbi import areas, fields
+from apps.core.sbi.problems import Problem
 from apps.core.sbi.serializers import DataType
 from apps.core.sbi.services import require_service
-from apps.vae.message_delivery import relay, services, uplinks, v1ae
+from apps.vae.message_delivery import batching, relay, services, uplink_ids, uplinks, v1ae
 from apps.vae.message_delivery.models import (
     DownlinkMessageDelivery,
     RelayedMessage,
@@ -37,19 +43,44 @@ class Uplink(DataType):
 
 
 def uplink(hub: Hub, session: Session, frame: Frame) -> None:
-    """It has a batch of its own, so that one commit stores the uplinks of many vehicles."""
+    """Places the sender, relays an awareness message at once, and queues the uplink for its subscribers."""
     data = Uplink.read(frame)
-    require_service(session.principal, data["serviceId"])
+    service_id, payload = data["serviceId"], data["payload"]
+    require_service(session.principal, service_id)
     named = (data["geoId"],) if "geoId" in data else ()
-    if told := uplinks.position_in(session.ue_id, session.connection, data["serviceId"], data["payload"]):
+    reading = uplinks.read(service_id, payload)
+    if told := uplinks.position_from(reading, session.ue_id, session.connection, service_id):
         hub.move(session, told)
     place, position = hub.origin(session)
+    is_warning = isinstance(reading, Denm)
     sent = uplinks.Uplink(
-        session.ue_id, data["serviceId"], data["payload"], place, named, data.get("msgId", ""), position
+        session.ue_id, service_id, payload, place, named, data.get("msgId", ""), position, is_warning
     )
-    if sent.service_id in settings.VAE_RELAY:
-        hub.batches.add(
-            relay.deliver, relay.Sent(sent, session.principal.client_id), replier(session, frame), session
-        )
-    else:
-        hub.batches.add(uplinks.deliver_uplinks, sent, replier(session, frame), session)
+    operation, done = batching.forward, replier(session, frame)
+    if service_id in settings.VAE_RELAY and is_warning:
+        operation = batching.forward_and_relay
+    elif service_id in settings.VAE_RELAY:
+        refusal = _relay_awareness(hub, sent)
+        sent, done = sent._replace(was_relayed=not refusal), partial(_reply_to_relayed, done, refusal)
+    item = relay.Sent(sent, session.principal.client_id)
+    hub.fair_queue.add(operation, item, done, session, len(payload), urgent=is_warning)
+
+
+def _relay_awareness(hub: Hub, sent: uplinks.Uplink) -> Problem | None:
+    """Sends it to the vehicles around, unless it is a repeat. Returns the reason if it may not go."""
+    key = content = ""
+    if sent.msg_id:
+        key, content, *_ = uplinks.claim_of(sent)
+        if earlier := hub.relay.content_of(key):
+            if earlier != content:
+                raise uplink_ids.reused()
+            return None
+    try:
+        hub.relay.publish(relay.awareness_message(sent, key, content))
+    except Problem as refusal:
+        return refusal
+    return None
+
+
+def _reply_to_relayed(reply: Callable[[Any], None], refusal: Problem | None, stored: Problem | None) -> None:
+    reply(relay.outcome(stored, refusal))

@@ -39,7 +39,7 @@ def accept(calls: Sequence[Call]) -> list[HttpResponse | None]:
         _look_up(unknown)
     drafts = {place: draft for place, request in requests.items() if (draft := _draft(request, counts=True))}
     answers = {place: views.accepted(draft) for place, draft in drafts.items()}
-    if drafts and not deliveries.hold_plain(list(drafts.values()), _assumed(list(drafts.values()))):
+    if drafts and not deliveries.hold_all(list(drafts.values()), _assumed(list(drafts.values()))):
         _look_up([requests[place] for place in drafts])
         drafts = {place: draft for place in drafts if (draft := _draft(requests[place], counts=False))}
         answers = {place: views.accepted(draft) for place, draft in drafts.items()}

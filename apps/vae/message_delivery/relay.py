@@ -1,7 +1,8 @@
-"""Uplinks of the services in VAE_RELAY also go to the vehicles around."""
+"""Uplinks of the services in VAE_RELAY also go to the vehicles around.
 
-import threading
-import time
+A DENM becomes a held delivery. Anything else is an awareness message, which is passed on and not stored.
+"""
+
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -10,26 +11,27 @@ from django.conf import settings
 from django.db import transaction
 from django.utils import timezone
 
+from apps.access.link.awareness.messages import Message
 from apps.core.devices.addresses import address
 from apps.core.devices.models import Delivery
 from apps.core.devices.services import deliveries, erasure
 from apps.core.geo.circles import Circle
+from apps.core.outbox.models import Priority
+from apps.core.outbox.services import Notice
 from apps.core.payloads import Denm
 from apps.core.runtime.database.locks import lock
+from apps.core.runtime.monitoring import metrics
+from apps.core.runtime.token_buckets import TokenBuckets
 from apps.core.sbi import codec
 from apps.core.sbi.problems import Problem
-from apps.core.sbi.services import expiry_in, granted_expiry, require_room
+from apps.core.sbi.services import granted_expiry, require_room
 from apps.vae.message_delivery import denms, uplinks
 from apps.vae.message_delivery.models import RelayedMessage, SentDenm
 from apps.vae.message_delivery.uplinks import Uplink
 
-HOLD = 2.0  # Seconds, for what is no DENM.
-MAX_REMEMBERED = 100_000
-
 Outcome = Problem | dict[str, str] | None
 
-_credits: dict[str, tuple[float, float]] = {}  # By ueId: the messages that it may still send, and since when.
-_counting = threading.Lock()
+_rates = TokenBuckets(seconds=2)  # For each vehicle, one for its DENMs and one for all else.
 
 
 class Sent(NamedTuple):
@@ -38,41 +40,43 @@ class Sent(NamedTuple):
 
 
 @transaction.atomic
-def deliver(batch: Sequence[Sent]) -> list[Outcome]:
-    """Like `deliver_uplinks`, in the same commit. It is enough for an uplink to go one of its two ways."""
-    lock("relay")  # Several vehicles, on several links, may pass on one DENM.
+def deliver(batch: Sequence[Sent], matches: list[list[Notice]] | None = None) -> list[Outcome]:
+    """Relays uplinks, and stores them like `deliver_uplinks`. It is enough for one to go either way."""
+    readings = [denms.read(each.uplink.payload) for each in batch]
+    if any(isinstance(reading, Denm) for reading in readings):
+        lock("relay")  # Several vehicles, on several links, may pass on one DENM.
     refusals: dict[int, Problem] = {}
-    drafts: list[Delivery] = []
 
     def take(place: int) -> bool:
         try:
-            drafts.extend(_relay(batch[place]))
+            if isinstance(reading := readings[place], Denm):
+                _relay_denm(batch[place], reading)
+            else:
+                transaction.on_commit(awareness_message(batch[place].uplink).announce)
         except Problem as problem:
             refusals[place] = problem
         return place not in refusals
 
-    results: list[Any] = uplinks.deliver_uplinks([each.uplink for each in batch], take)
-    deliveries.hold(*drafts)
-    for place, refusal in refusals.items():
-        if not results[place]:
-            results[place] = {"warning": refusal.detail}
-        elif results[place].status == 404:
-            results[place] = refusal
-    return results
+    results = uplinks.deliver_uplinks([each.uplink for each in batch], take, matches)
+    return [outcome(result, refusals.get(place)) for place, result in enumerate(results)]
 
 
-def _relay(sent: Sent) -> list[Delivery]:
-    """Returns what is still to be stored. A refusal comes before any write."""
-    uplink = sent.uplink
-    if isinstance(reading := denms.read(uplink.payload), Denm):
-        _relay_denm(sent, reading)
-        return []
+def outcome(stored: Problem | None, refusal: Problem | None) -> Outcome:
+    """Makes one answer of the result of storing an uplink and the reason why it was not relayed."""
+    if refusal and not stored:
+        return {"warning": refusal.detail}
+    return refusal if refusal and stored and stored.status == 404 else stored
+
+
+def awareness_message(uplink: Uplink, key: str = "", content: str = "") -> Message:
+    """Makes the message for the vehicles around, or raises the reason why there is none."""
     circle = _around_sender(uplink)
-    _admit(sent)
-    return [_draft(sent, circle.geo_id, expiry_in(HOLD), {})]
+    _admit(uplink, "other messages")
+    return Message.new(RelayedMessage._meta.label_lower, uplink.ue_id, circle, _frame(uplink), key, content)
 
 
 def _relay_denm(sent: Sent, denm: Denm) -> None:
+    """A refusal comes before any write."""
     uplink, earlier = sent.uplink, denms.earlier(sent.uplink.service_id, denm)
     version = denm.reference_time, bool(denm.termination)
     if any((each.reference_time, each.terminates) >= version for each in earlier):
@@ -85,7 +89,8 @@ def _relay_denm(sent: Sent, denm: Denm) -> None:
     live = [each for each in before if not each.ended_at]
     if not (denm.termination and live):  # Nothing may keep a hazard from ending.
         _require_few_events(uplink, denm)
-        _admit(sent)
+        _admit(uplink, "DENMs")
+        require_room(deliveries.DELIVERIES, sent.client_id, whose="Not relayed: this client")
     if denm.termination:
         denms.terminate(live)
     elif live:  # Those who come later get only the update.
@@ -111,22 +116,18 @@ def _require_few_events(uplink: Uplink, denm: Denm) -> None:
         raise _too_many(f"have {settings.VAE_RELAY_EVENTS} valid DENMs at a time (VAE_RELAY_EVENTS)")
 
 
-def _admit(sent: Sent) -> None:
-    """A token bucket for each vehicle, which holds two seconds' worth."""
-    rate, ue_id, now = settings.VAE_RELAY_RATE, sent.uplink.ue_id, time.monotonic()
-    with _counting:
-        credit, since = _credits.pop(ue_id, (2 * rate, now))
-        credit = min(2 * rate, credit + (now - since) * rate)
-        _credits[ue_id] = credit - (credit >= 1), now
-        if len(_credits) > MAX_REMEMBERED:
-            del _credits[next(iter(_credits))]
-    if credit < 1:
-        raise _too_many(f"send {rate} messages a second (VAE_RELAY_RATE)")
-    require_room(deliveries.DELIVERIES, sent.client_id, whose="Not relayed: this client")
+def _admit(uplink: Uplink, what: str) -> None:
+    if not _rates.take((uplink.ue_id, what), rate := settings.VAE_RELAY_RATE):
+        raise _too_many(f"send {rate} {what} a second (VAE_RELAY_RATE)")
 
 
 def _too_many(limit: str) -> Problem:
+    metrics.count(metrics.REFUSED, "relay limit")
     return Problem(429, f"Not relayed: a vehicle may {limit}.", "NF_CONGESTION_RISK")
+
+
+def _frame(uplink: Uplink) -> dict[str, Any]:
+    return {"type": "downlink", "serviceId": uplink.service_id, "payload": uplink.payload}
 
 
 def _draft(sent: Sent, geo_id: str, until: datetime, more: dict[str, str]) -> RelayedMessage:
@@ -134,12 +135,13 @@ def _draft(sent: Sent, geo_id: str, until: datetime, more: dict[str, str]) -> Re
     return deliveries.draft(
         RelayedMessage,
         None,
-        {"type": "downlink", "serviceId": uplink.service_id, "payload": uplink.payload, **more},
+        _frame(uplink) | more,
         client_id=sent.client_id,
         address=address(geo_id=geo_id),
         geo_id=geo_id,
         service_id=uplink.service_id,
         sender=uplink.ue_id,
+        priority=Priority.HIGH.value,
         hold_until=until,
         expires_at=until,
     )

@@ -17,7 +17,6 @@ from apps.core.payloads import Denm
 from apps.core.runtime.database import bulk, prepared
 from apps.core.sbi import areas, codec, features, problems
 from apps.core.sbi.models import live
-from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import (
     expiry_in,
     find_by_id,
@@ -81,20 +80,8 @@ def unchanged(*subscriptions: Subscription) -> bulk.Sql:
 def deliver_downlink(
     principal: Principal, subscription_id: str, read: Callable[[], dict[str, Any]]
 ) -> DownlinkMessageDelivery:
-    """Deliver_DL_Message (TS 29.486 clause 5.2.2.4); to an area alone, TS 23.286 clause 9.4.3.
-
-    The insert itself checks that the subscription is still as we last saw it, which saves reading it.
-    """
-    seen = last_seen(principal.client_id, subscription_id[:64])
-    for subscription in seen[:1]:
-        with contextlib.suppress(Problem):  # It may be due to what has changed.
-            document = read()
-            if not (_has_own_shape(document) or _denm_in(subscription, document)) and deliveries.hold_if(
-                delivery := _downlink(principal, subscription, document), unchanged(subscription)
-            ):
-                return delivery
-    seen.clear()
-    seen.append(subscription := find_by_id(Subscription, principal, subscription_id))
+    """Deliver_DL_Message (TS 29.486 clause 5.2.2.4); to an area alone, TS 23.286 clause 9.4.3."""
+    subscription = find_by_id(Subscription, principal, subscription_id)
     if denm := _denm_in(subscription, document := read()):
         return _deliver_denm(principal, subscription, document, denm)
     with transaction.atomic() if _has_own_shape(document) else contextlib.nullcontext():

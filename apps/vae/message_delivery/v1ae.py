@@ -22,6 +22,7 @@ from apps.core.outbox.fields import OutboundUri
 from apps.core.outbox.models import Notification
 from apps.core.outbox.outcomes import Style
 from apps.core.outbox.services import NOTIFICATIONS, Notice, notify, remove
+from apps.core.payloads import Denm
 from apps.core.sbi import areas, fields, problems
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import require_room, require_service
@@ -58,7 +59,15 @@ def message(request: Request) -> list[Part]:
     subscribed = Device.objects.filter(ue_id=ue_id).values_list("geo_ids", flat=True).first() or ()
     place = whereabouts_of(position.lat if position else None, position.lon if position else None, subscribed)
     sent = [
-        uplinks.Uplink(ue_id, service_id, payload, place, data.get("geo-id", ()), position=position)
+        uplinks.Uplink(
+            ue_id,
+            service_id,
+            payload,
+            place,
+            data.get("geo-id", ()),
+            position=position,
+            is_warning=isinstance(uplinks.read(service_id, payload), Denm),
+        )
         for payload in data["payload"]
     ]
     if service_id in settings.VAE_RELAY:

@@ -6,7 +6,7 @@ import pytest
 import redis
 from redis.asyncio import Connection
 
-from apps.core.runtime.processes import pipes, pubsub, seals, wakeups
+from apps.core.runtime.processes import pipes, pubsub, wakeups
 from tests.support.server import PRODUCTION
 from tests.support.services import Redis
 from tests.support.waiting import PATIENCE
@@ -40,12 +40,12 @@ def test_listener_ends_although_its_cancellation_is_lost_in_a_ping(monkeypatch):
     assert not asyncio.run(listen())
 
 
-def heard_after(act, take=None):
+def heard_after(act):
     """What a listener hears of the wake-ups of `act`, up to a marker."""
 
     async def listen():
         heard, marker = asyncio.Queue(), 10**17
-        listener = asyncio.create_task(wakeups.hear(["test"], heard.put_nowait, take))
+        listener = asyncio.create_task(wakeups.hear(["test"], heard.put_nowait))
         async with asyncio.timeout(PATIENCE):
             await heard.get()
             await asyncio.to_thread(act)
@@ -60,8 +60,8 @@ def heard_after(act, take=None):
     return asyncio.run(listen())
 
 
-def wake(pk, copy=None):
-    wakeups.wake("test", about=[pk], copy=lambda: copy)
+def wake(pk):
+    wakeups.wake("test", about=[pk])
     wakeups._flush()
 
 
@@ -75,22 +75,12 @@ def at_once(settings, monkeypatch):
     wake(1)
 
 
-def test_listener_hears_the_ids_whose_copies_it_has_not_used(at_once):
+def test_listener_hears_the_id_in_a_wake_up_that_an_earlier_release_has_added_a_copy_to(at_once):
     def act():
-        for pk, copy in (1, "used"), (2, "unused"), (3, None), (3, "used"), (4, "used" * pipes.PIECE):
-            wake(pk, copy)
+        (pubsub.publish if PRODUCTION else pipes.write)("test", b"2 ~c2VhbGVk ")
+        wake(3)
 
-    assert heard_after(act, lambda copy: copy.startswith("used")) == {2, 3, 4}
-
-
-def test_copy_opens_only_with_its_key_and_on_its_channel(settings):
-    word = seals.seal({"payload": "AQID"}, "a")
-
-    assert seals.unseal(word, "a") == {"payload": "AQID"}
-    assert [seals.unseal(each, "a") for each in (word[:-4], b"~", b"~\xff", b"~AAAA")] == [None] * 4
-    assert seals.unseal(word, "b") is None
-    settings.SECRET_KEY = "another"
-    assert seals.unseal(word, "a") is None
+    assert heard_after(act) >= {2, 3}
 
 
 @pytest.fixture

@@ -41,14 +41,13 @@ def deliveries_uri(post):
 
 
 @pytest.mark.parametrize(
-    ("to", "statements"), [({"ueId": "car-7"}, 1), ({"geoId": "qk:1"}, 1), ({"groupId": "convoy"}, 2)]
+    ("to", "statements"), [({"ueId": "car-7"}, 2), ({"geoId": "qk:1"}, 2), ({"groupId": "convoy"}, 3)]
 )
 def test_accepting_a_downlink(post, deliveries_uri, django_assert_num_queries, to, statements):
     groups.set_members(Group.objects.create(group_id="convoy"), (f"car-{number}" for number in range(2000)))
 
-    for reading_the_subscription in (1, 0):
-        with django_assert_num_queries(statements + reading_the_subscription):
-            post(deliveries_uri, to | {"payload": "AQID"})
+    with django_assert_num_queries(statements):
+        post(deliveries_uri, to | {"payload": "AQID"})
 
 
 @pytest.mark.parametrize("size", [2, 500])

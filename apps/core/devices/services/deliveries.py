@@ -4,7 +4,7 @@ import ssl
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 from datetime import UTC, datetime, timedelta
-from functools import cache, partial
+from functools import cache
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 from uuid import UUID
@@ -21,7 +21,7 @@ from apps.core.devices import kinds
 from apps.core.devices.addresses import GEO, GROUP, UE, is_to_many, kind_of, name_of
 from apps.core.devices.models import Delivery, Device, Member, Receipt, Result, Unanswered
 from apps.core.devices.services import answers as state_answers
-from apps.core.devices.services import copies, presence
+from apps.core.devices.services import presence
 from apps.core.devices.services.inbox import Recipient
 from apps.core.devices.services.recipients import concerns
 from apps.core.geo.models import Area
@@ -78,7 +78,7 @@ def draft(model: type[D], resource: Resource | None, frame: dict[str, Any], **co
 def hold(*drafts: Delivery) -> None:
     """One insert. The link processes find the recipients."""
     if len(drafts) == 1:
-        _announce(bulk.insert_one_returning(drafts[0], None, _WAY))
+        _hold_one(drafts[0])
     else:
         hold_all(drafts)
 
@@ -86,16 +86,6 @@ def hold(*drafts: Delivery) -> None:
 def hold_all(drafts: Sequence[Delivery], provided: bulk.Sql = bulk.ALWAYS) -> bool:
     """All, or none if the condition does not hold."""
     _announce(stored := _insert(drafts, provided, _WAY))
-    return bool(stored)
-
-
-def hold_plain(drafts: Sequence[Delivery], provided: bulk.Sql) -> bool:
-    """Like `hold_all`, with a condition that covers the end of their resources."""
-    if len(drafts) > 1 or not copies.is_worth_it(drafts[0]):
-        return hold_all(drafts, provided)
-    stored = _insert(drafts, provided, f"{_WAY}, {copies.columns()}")
-    for pk, way, *before in stored:
-        _announce([(pk, way)], partial(copies.write, drafts[0], *before))
     return bool(stored)
 
 
@@ -107,19 +97,20 @@ def _insert(drafts: Sequence[Delivery], provided: bulk.Sql, returning: str) -> l
     return stored
 
 
-def hold_if(delivery: Delivery, provided: bulk.Sql) -> bool:
+def _hold_one(delivery: Delivery, provided: bulk.Sql | None = None) -> bool:
+    """Inserts a single draft, some of whose values may be `Sql`."""
     _announce(stored := bulk.insert_one_returning(delivery, provided, _WAY))
     return bool(stored)
 
 
-def _announce(stored: list[tuple], copy: wakeups.Copy = None) -> None:
+def _announce(stored: list[tuple]) -> None:
     """One for a single device wakes only the process that reaches it, and none while it is away."""
     channels = defaultdict(list)
     for pk, way in stored:
         if way:
             channels[way if way in (wakeups.LINK, wakeups.FORWARDER) else wakeups.of_link(way)].append(pk)
     for channel, ids in channels.items():
-        wakeups.wake(channel, about=ids, copy=copy)
+        wakeups.wake(channel, about=ids)
 
 
 def _to_lock(deliveries: QuerySet[Delivery]) -> QuerySet[Delivery]:

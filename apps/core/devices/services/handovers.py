@@ -11,7 +11,7 @@ from apps.core.devices import kinds
 from apps.core.devices.models import Delivery, Device
 from apps.core.devices.services import answers, deliveries, inbox
 from apps.core.devices.services.inbox import Held
-from apps.core.outbox.models import Notification
+from apps.core.outbox.models import Notification, State
 from apps.core.outbox.services import Notice, cancel, notify
 from apps.core.runtime.background.housekeeping import BATCH
 
@@ -88,5 +88,8 @@ def take_back(ue_ids: Sequence[str], reason: str, only: QuerySet[Delivery] | Non
 
 @transaction.atomic
 def cancel_from(client_ids: Collection[int]) -> None:
+    """Stops the requests for disabled clients' deliveries. They are handed over afresh if those return."""
     theirs = Delivery.objects.filter(held=True, client__in=client_ids).values("pk")
-    cancel(Notification.objects.filter(delivery_id__in=theirs), "Its sender was disabled")
+    handed = Notification.objects.filter(delivery_id__in=theirs)
+    cancel(handed, "Its sender was disabled")
+    handed.filter(state=State.CANCELLED).update(routed=False)

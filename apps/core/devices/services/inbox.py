@@ -2,16 +2,16 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import orjson
-from django.db.models import Count, Exists, Max, OuterRef, Q, QuerySet
+from django.db.models import Case, Count, Exists, Max, OuterRef, Q, QuerySet, When
 from django.utils import timezone
 
-from apps.core.devices.addresses import UE, address, kind_of
+from apps.core.devices.addresses import UE, address, join, kind_of
 from apps.core.devices.models import Delivery, Memberships, Receipt
 from apps.core.devices.services.recipients import gets
 from apps.core.runtime.database import prepared
@@ -111,10 +111,10 @@ def _on_offer(now: datetime | None = None) -> Q:
 
 
 @prepared.rows
-def unread(*bounds: int) -> Any:
-    """The id, address and time of the deliveries that were stored since a tail with these bounds."""
+def arrived(*bounds: int) -> Any:
+    """The id, address, area and time of the deliveries that were stored since a tail with these bounds."""
     rows = Delivery.objects.filter(unread_within(*bounds)).order_by("pk")
-    return rows.values_list("pk", "address", "created_at")[:READ_LIMIT]
+    return rows.values_list("pk", "address", "geo_id", "created_at")[:READ_LIMIT]
 
 
 @prepared.rows
@@ -128,15 +128,40 @@ def as_held(rows: list[tuple]) -> list[Held]:
     return [Held.from_row(row[:-1]) for row in sorted(rows, key=itemgetter(1)) if row[-1]]
 
 
-def awaited_areas() -> dict[str, float]:
-    """The geoIds that a device gains a delivery by entering, and until when."""
-    rows = (
-        Delivery.objects.filter(held=True)
-        .exclude(geo_id="")
-        .values_list("geo_id")
-        .annotate(Max("hold_until"))
-    )
-    return {geo_id: until.timestamp() for geo_id, until in rows}
+def _is_to_many() -> Q:
+    return ~Q(address__startswith=join(UE, ""))  # Spelt as in the index `delivery_to_many`.
+
+
+def for_many_in_areas(tail: Tail) -> Iterator[Held]:
+    """Yields all on offer that are for those in an area, except the ones after `tail`."""
+    rows = Delivery.objects.filter(_on_offer(), _is_to_many()).exclude(geo_id="").exclude(tail.unread())
+    last = 0
+    while page := rows.filter(pk__gt=last).order_by("pk").values_list(*COLUMNS)[:READ_LIMIT]:
+        yield from (found := [Held.from_row(row) for row in page])
+        last = found[-1].id
+
+
+def for_one_in_areas() -> list[tuple[str, str, float]]:
+    """Lists the area and the address of what a single device gets only there, and until when."""
+    rows = Delivery.objects.filter(~_is_to_many(), held=True).exclude(geo_id="")
+    grouped = rows.values_list("geo_id", "address").annotate(Max("hold_until"))
+    return [(geo_id, to, until.timestamp()) for geo_id, to, until in grouped]
+
+
+@prepared.rows
+def _receipts(ue_ids: Collection[str]) -> Any:
+    """The CASE keeps a plan on the devices' own receipts. A join might walk all that is held."""
+    is_live = Exists(Delivery.objects.filter(pk=OuterRef("delivery"), held=True).exclude(geo_id=""))
+    answers = Receipt.objects.filter(ue_id__in=ue_ids).annotate(live=Case(When(is_live, then=1), default=0))
+    return answers.filter(live=1).values_list("ue_id", "delivery")
+
+
+def answered_in_areas(ue_ids: Collection[str]) -> dict[str, set[int]]:
+    """Returns, for each device, the deliveries to an area that it has answered and that are still held."""
+    answered: dict[str, set[int]] = {ue_id: set() for ue_id in ue_ids}
+    for ue_id, delivery_id in _receipts(ue_ids) if ue_ids else ():
+        answered[ue_id].add(delivery_id)
+    return answered
 
 
 def backlogs(recipients: Sequence[Recipient], tail: Tail, limit: int) -> list[list[Held]]:

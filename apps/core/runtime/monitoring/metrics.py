@@ -13,6 +13,9 @@ from apps.core.runtime.database import bulk
 from apps.core.runtime.models import Tally
 
 FLUSH_INTERVAL = 2.0
+RELAYED = "relayed"  # Awareness messages, once for each device that was sent one.
+DROPPED = "dropped"  # The same for those that a device was not sent, by the reason.
+REFUSED = "refused"  # Frames from devices, by the reason.
 BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, float("inf"))
 
 _unsaved: defaultdict[tuple[str, str], float] = defaultdict(float)
@@ -26,6 +29,12 @@ def add(amounts: Mapping[tuple[str, str], float]) -> None:
     ]
     total = f"{Tally._meta.db_table}.value + excluded.value"
     bulk.insert(Tally, rows, f"ON CONFLICT (name, labels) DO UPDATE SET value = {total}")
+
+
+def count(name: str, labels: str = "", amount: int = 1) -> None:
+    """Adds to a counter in memory, which the next `flush` stores."""
+    with _lock:
+        _unsaved[name, labels] += amount
 
 
 def count_request(api: str, status: int, seconds: float | None = None) -> None:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import errno
+import fcntl
 import os
 import uuid
 from collections.abc import Callable, Sequence
@@ -10,6 +11,7 @@ from collections.abc import Callable, Sequence
 from django.conf import settings
 
 PIECE = 4096  # Linux writes so many bytes whole or not at all.
+CAPACITY = 1024 * 1024  # Bytes, where the system allows that. The usual 64 KiB hold no large broadcast.
 
 
 def write(channel: str, message: bytes) -> int:
@@ -34,7 +36,7 @@ async def read(channels: Sequence[str], heard: Callable[[str, bytes], None]) -> 
 
     def take(channel: str, pipe: int) -> None:
         with contextlib.suppress(BlockingIOError):
-            heard(channel, os.read(pipe, 65536))
+            heard(channel, os.read(pipe, CAPACITY))
 
     with contextlib.ExitStack() as stack:
         for channel in channels:
@@ -42,6 +44,8 @@ async def read(channels: Sequence[str], heard: Callable[[str, bytes], None]) -> 
             os.mkfifo(draft, 0o600)
             # Opened for writing too, so that it never reads as closed; named only once it has a reader.
             stack.callback(os.close, pipe := os.open(draft, os.O_RDWR | os.O_NONBLOCK))
+            with contextlib.suppress(AttributeError, OSError):
+                fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, CAPACITY)
             stack.callback(draft.rename(draft.with_suffix(f".{channel}")).unlink, missing_ok=True)
             loop.add_reader(pipe, take, channel, pipe)
             stack.callback(loop.remove_reader, pipe)

@@ -95,6 +95,11 @@ def publish(channel: str, message: bytes) -> int:
     return publisher(os.getpid()).publish(channel, message)
 
 
+def publish_and_wait(channel: str, message: bytes) -> None:
+    """Publishes on a connection of the pool, so any thread may call it."""
+    _client().publish(settings.REDIS_PREFIX + channel, message)
+
+
 def trouble() -> str | None:
     try:
         _client().set(f"{settings.REDIS_PREFIX}writable", "", ex=1)  # A replica would answer a ping.

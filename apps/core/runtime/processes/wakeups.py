@@ -1,7 +1,7 @@
 """Wake-ups between processes: Redis pub/sub in production, named pipes in embedded mode.
 
-A wake-up may be lost. It names the ids of rows that are worth a look, and may bring a sealed copy of one. Its
-listener reads the database, and also does so on a timer.
+A wake-up may be lost. It names the ids of rows that are worth a look. Its listener reads the database, and
+also does so on a timer.
 """
 
 import asyncio
@@ -20,7 +20,7 @@ from django.conf import settings
 from django.db import transaction
 
 from apps.core.runtime.database.dbthread import Pace
-from apps.core.runtime.processes import pipes, pubsub, seals
+from apps.core.runtime.processes import pipes, pubsub
 
 logger = logging.getLogger(__name__)
 
@@ -33,8 +33,7 @@ MAX_IDS = 200  # They fit one piece of a pipe.
 COALESCE = 0.004
 
 Heard = Callable[[set[int]], None]
-Copy = Callable[[], Any] | None  # Gives JSON values, or None.
-Take = Callable[[Any], bool]  # Gets a copy, and says whether its id needs no look any more.
+Copy = Any
 
 _pending: dict[str, tuple[Callable[[], None] | None, set[int]]] = {}
 _ready = threading.Event()
@@ -49,15 +48,15 @@ def of_link(process: str) -> str:
 
 
 def wake(
-    channel: str, unheard: Callable[[], None] | None = None, about: Collection[int] = (), copy: Copy = None
+    channel: str, unheard: Callable[[], None] | None = None, about: Collection[int] = (), copy: Any = None
 ) -> None:
     """Wakes the channel's listeners after the commit, or calls `unheard` if it has none.
 
-    `copy` goes with a single id, unless wake-ups follow each other so closely that they are coalesced.
+    `copy` is ignored. Programs for an earlier release may pass it.
     """
 
     def hand_over() -> None:
-        if unheard or _pace.turn() or not _send_at_once(channel, about, copy):
+        if unheard or _pace.turn() or not _send_at_once(channel, about):
             _add(channel, about, unheard)
             _call_sender()
 
@@ -68,15 +67,12 @@ def _words(ids: Collection[int]) -> bytes:
     return b"".join([b"%d " % pk for pk in (ids if 0 < len(ids) <= MAX_IDS else [ANYTHING])])
 
 
-def _send_at_once(channel: str, ids: Collection[int], copy: Copy) -> bool:
+def _send_at_once(channel: str, ids: Collection[int]) -> bool:
     """In the caller's thread, if that takes no waiting."""
     if not _sending.acquire(blocking=False):
         return False
     try:
         words = _words(ids)
-        if copy and (value := copy()):
-            longer = words + seals.seal(value, channel) + b" "
-            words = longer if len(longer) <= pipes.PIECE else words
         if not settings.REDIS_URL:
             pipes.write(channel, words)
             return True
@@ -141,18 +137,15 @@ async def listen(channel: str, woken: Callable[[], None]) -> None:
     await hear([channel], lambda _: woken())
 
 
-async def hear(channels: Sequence[str], heard: Heard, take: Take | None = None) -> None:
-    """Like `listen`, with the ids. If one may have been missed, they include ANYTHING."""
+async def hear(channels: Sequence[str], heard: Heard, take: Any = None) -> None:
+    """Like `listen`, with the ids. If one may have been missed, they include ANYTHING.
+
+    `take` is ignored, like the `copy` of `wake`.
+    """
 
     def read(channel: str, message: bytes) -> None:
-        ids: list[int] = []
-        for word in message.split() or [b""]:
-            if not word.startswith(seals.MARK):
-                ids.append(int(word) if word.isdigit() and len(word) < 20 else ANYTHING)
-            elif take and ids and (copy := seals.unseal(word, channel)) and take(copy):
-                ids.pop()
-        if ids:
-            heard(set(ids))
+        words = message.split() or [b""]
+        heard({int(word) if word.isdigit() and len(word) < 20 else ANYTHING for word in words})
 
     while pubsub.is_wanted():
         try:

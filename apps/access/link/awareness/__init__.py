@@ -1,0 +1,1 @@
+"""Relays CAMs and other awareness messages, which are of use for a moment, and are never stored."""
