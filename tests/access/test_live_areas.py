@@ -201,11 +201,11 @@ def test_what_has_ended_leaves_the_memory(link, hold):
     live.expire(timezone.now().timestamp() + 7200)
     link.hub.backlogs.forget_ended(car.session)
 
-    assert not (live.kept or live._areas or live._of_resource or live._size or car.session.outgoing.known)
+    assert not any([live.kept, live._areas, live._of_resource, live._size, car.session.outgoing.known])
 
 
 @pytest.mark.parametrize("room", [live_areas.ROOM, SMALL, 0])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(6))
 def test_any_drive_gives_each_hazard_that_was_entered_exactly_once(hold, monkeypatch, room, seed):
     """With little room, some hazards come from memory and some from the database."""
     monkeypatch.setattr(live_areas, "ROOM", room)

@@ -115,7 +115,7 @@ def test_what_has_grown_old_is_dropped_and_counted_and_forgotten(counted):
 
     assert deaf.got == late.got == []
     assert counted == {"stale": 10}
-    assert not (road.relay._tiles or road.relay._entries or road.relay._newest or road.relay._size)
+    assert not any([road.relay._tiles, road.relay._entries, road.relay._newest, road.relay._size])
 
 
 def test_memory_is_bounded(counted, monkeypatch):

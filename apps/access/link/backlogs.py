@@ -26,7 +26,6 @@ class Request(NamedTuple):
 
     session: Session
     version: int
-    passed: frozenset[str]
     recipient: Recipient
 
 
@@ -47,7 +46,7 @@ class Backlogs:
         if new := [held for held in self.live.kept_in(entered) if held.id not in known]:
             self.offer_nearby(session, [held for held in new if _gets_there(session, held)])
         if stored := self.live.stored_for(session, entered):
-            session.passed |= stored
+            session.passed |= dict.fromkeys(stored, self.live.last_id)
             self._ask(session)
 
     def look_afresh(self, session: Session) -> None:
@@ -88,8 +87,22 @@ class Backlogs:
 
     def feed(self, session: Session) -> None:
         """Has the next part of a long backlog read, if the part in memory is running out."""
-        if session.outgoing.hungry:
+        if (own := session.outgoing).hungry:
             self._ask(session)
+        elif (
+            session.passed
+            and own.horizon is outgoing.COMPLETE
+            and not own.queue
+            and session not in self.behind
+        ):
+            session.passed.clear()  # All that it was owed from those areas has left.
+
+    def offer(self, session: Session, held: Held) -> None:
+        """Offers a new delivery. If it must wait, a later read finds it wherever the device is by then."""
+        if held.geo_id:
+            session.passed[held.geo_id] = self.live.last_id
+        session.outgoing.offer(held)
+        self.sending.add(session)
 
     def _ask(self, session: Session) -> None:
         self.behind[session] = None
@@ -101,13 +114,14 @@ class Backlogs:
         return [self._request(session) for session in islice(ready, PER_ROUND)]
 
     def _request(self, session: Session) -> Request:
-        geo_ids = session.passed | self.live.stored_for(session, self.live.around(session.whereabouts))
-        return Request(session, session.version, frozenset(session.passed), _recipient(session, geo_ids))
+        here = self.live.stored_for(session, self.live.around(session.whereabouts))
+        recipient = _recipient(session, here | session.passed.keys())
+        return Request(session, session.version, recipient._replace(last_ids=dict(session.passed)))
 
     def hand_out(self, requests: list[Request], news: News) -> None:
         """Takes what was read. A device's moving meanwhile does not make that useless."""
         ended = news.ended()
-        for (session, version, passed, _), backlog in zip(requests, news.backlogs, strict=True):
+        for (session, version, recipient), backlog in zip(requests, news.backlogs, strict=True):
             if session not in self.behind:
                 continue
             del self.behind[session]
@@ -121,10 +135,8 @@ class Backlogs:
             if ended and backlog:
                 session.outgoing.withdraw(ended)
             self.sending.add(session)
-            if not session.passed <= passed:
+            if session.passed != recipient.last_ids:  # It has entered an area meanwhile.
                 self._ask(session)
-            if session.outgoing.horizon is outgoing.COMPLETE:
-                session.passed -= passed
 
 
 def _recipient(session: Session, geo_ids: set[str]) -> Recipient:

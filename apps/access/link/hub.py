@@ -338,8 +338,7 @@ class Hub:
             elif is_kept:
                 self.backlogs.offer_nearby(session, [held])
             else:
-                session.outgoing.offer(held)
-                self.sending.add(session)
+                self.backlogs.offer(session, held)
         repeat_after = settings.VAE_LINK_REPEAT
         for session in written:  # Afterwards, so that the last vehicle does not wait for it.
             session.outgoing.record(held, now, repeat_after)

@@ -33,6 +33,7 @@ class LiveAreas:
 
     def __init__(self, room: int | None = None) -> None:
         self.kept: dict[int, Held] = {}
+        self.last_id = 0  # Of the newest delivery that it knows of.
         self._room = ROOM if room is None else room
         self._size = 0
         self._sizes: Counter[int] = Counter()  # By client.
@@ -45,6 +46,7 @@ class LiveAreas:
     def load(cls, tail: Tail, room: int | None = None) -> "LiveAreas":
         """Reads all from the database. The deliveries after `tail` are left to the feed."""
         live = cls(room)
+        live.last_id = tail.cursor
         for held in inbox.for_many_in_areas(tail):
             live.add(held)
         for geo_id, to, until in inbox.for_one_in_areas():
@@ -53,6 +55,7 @@ class LiveAreas:
 
     def add(self, held: Held) -> bool:
         """Takes a delivery that has an area. Returns whether it is kept in memory."""
+        self.last_id = max(self.last_id, held.id)
         if held.id in self.kept:
             return True
         size = _size_of(held)

@@ -69,7 +69,8 @@ class Session(Addressee):
         self.watched: frozenset[str] | None = None  # The watched areas that the database knows it to be in.
         self.outgoing = Outgoing(wire.write, self.frames_of)
         self.inside: set[str] = set()  # The areas with live deliveries that it was in at its last move.
-        self.passed: set[str] = set()  # Areas entered whose deliveries must be read. It may have left them.
+        # Areas whose deliveries must be read, with the id of the last that came while it was there.
+        self.passed: dict[str, int] = {}
         self.known_limit = 0  # When `outgoing.known` is larger, the ended deliveries are taken out.
         self.is_newcomer = True  # What it has answered in areas is still to be read.
         self.version = 0  # Counts the changes that make a backlog being read out of date.

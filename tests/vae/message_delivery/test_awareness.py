@@ -72,7 +72,7 @@ def test_v1ae_vehicles_are_heard_and_hear(server, fleet, new_receiver, new_car, 
 
     other = payloads.cam(8, *here)
     eventually(lambda: on_socket.uplink(CAM, other) and receiver.requests)
-    assert car.receive_payloads() == [other]
+    assert car.receive()["payload"] == b64(other)
     assert not server.rows("outbox.Notification", "pk", subject=car.ue_id)
 
 
@@ -90,8 +90,8 @@ def test_buffered_cams_do_not_use_up_the_right_to_warn(server, new_car, here):
 
 
 def test_msg_id_of_a_relayed_message_cannot_be_given_to_another(new_car, here):
-    sender = new_car()
-    answers = [sender.uplink(CAM, payloads.cam(station, *here), msgId="1") for station in (7, 7, 8)]
+    sender, first, other = new_car(), payloads.cam(7, *here), payloads.cam(8, *here)
+    answers = [sender.uplink(CAM, cam, msgId="1") for cam in (first, first, other)]
 
     assert [each.get("problem", {}).get("status") for each in answers] == [None, None, 409]
 

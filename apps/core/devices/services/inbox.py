@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import datetime
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -92,9 +92,15 @@ class Recipient(NamedTuple):
     groups: Memberships
     geo_ids: Collection[str]
     connected_at: datetime | None = None
+    last_ids: Mapping[
+        str, int
+    ] = {}  # By an area that it may have left: the last delivery that it was there for.
 
     def is_in(self, geo_id: str) -> bool:
         return geo_id in self.geo_ids
+
+    def is_owed(self, held: Held) -> bool:
+        return held.id <= self.last_ids.get(held.geo_id, held.id) and gets(self, held)
 
     def addresses(self) -> set[str]:
         return {
@@ -178,7 +184,7 @@ def backlogs(recipients: Sequence[Recipient], tail: Tail, limit: int) -> list[li
     def backlog(recipient: Recipient, own: set[str]) -> list[Held]:
         if not own <= short:
             return _backlog(waiting.filter(address__in=own), recipient, limit)
-        return [held for to in own for held in together.get(to, ()) if gets(recipient, held)][:limit]
+        return [held for to in own for held in together.get(to, ()) if recipient.is_owed(held)][:limit]
 
     return list(map(backlog, recipients, needed))
 
@@ -217,7 +223,7 @@ def _backlog(deliveries: QuerySet[Delivery], recipient: Recipient, limit: int) -
     rest, size = candidates, limit
     while True:
         page = [Held.from_row(row) for row in rest.values_list(*COLUMNS)[:size]]
-        found += [held for held in page if gets(recipient, held)]
+        found += [held for held in page if recipient.is_owed(held)]
         if len(page) < size or len(found) >= limit:
             return found[:limit]
         priority, pk = page[-1][:2]
