@@ -75,10 +75,17 @@ def post(path: str, body: Any, token: str = "") -> bytes:
     return f"{head}Content-Length: {len(raw)}\r\n\r\n".encode() + raw
 
 
+def delete(path: str, token: str) -> bytes:
+    return f"DELETE {path} HTTP/1.1\r\nHost: 127.0.0.1\r\nAuthorization: Bearer {token}\r\n\r\n".encode()
+
+
 class HttpClient(Connection):
+    head = b""  # Of the latest answer.
+
     def parse(self, data: bytes) -> int:
         if not (message := _http(data)):
             return 0
+        self.head = message[0]
         self.answer((int(message[0][9:12]), message[1]))
         return message[2]
 
@@ -96,6 +103,7 @@ class Receiver:
         self.listener = socket.create_server(("127.0.0.1", 0), backlog=4096)
         self.root = f"http://127.0.0.1:{self.listener.getsockname()[1]}"
         self.got: Callable[[bytes], object] = len
+        self.head = b""  # Of the request whose body `got` is being given.
         self.hung = 0
 
     async def start(self) -> None:
@@ -109,6 +117,7 @@ class Receiver:
                     receiver.hung += 1
                 else:
                     self.transport.write(b"HTTP/1.1 204 No Content\r\n\r\n")
+                    receiver.head = message[0]
                     receiver.got(message[1])
                 return message[2]
 
@@ -182,6 +191,18 @@ def _string(text: str) -> bytes:
     return struct.pack("!H", len(text)) + text.encode()
 
 
+def mqtt_publish(topic: str, payload: bytes, qos: int = 1, retain: bool = False) -> bytes:
+    return _packet(0x30 | qos << 1 | retain, _string(topic) + b"\0\1" * qos + payload)
+
+
+def mqtt_subscribe(topic: str, qos: int = 1) -> bytes:
+    return _packet(0x82, b"\0\1" + _string(topic) + bytes([qos]))
+
+
+def mqtt_unsubscribe(topic: str) -> bytes:
+    return _packet(0xA2, b"\0\2" + _string(topic))
+
+
 class MqttClient(Connection):
     """MQTT 3.1.1 at QoS 1. Like `Vehicle`, it parses the JSON that it is sent, and acknowledges it."""
 
@@ -191,11 +212,11 @@ class MqttClient(Connection):
         await self.connect(port)
         await self.ask(_packet(0x10, _string("MQTT") + b"\x04\x02\0\0" + _string(name)))
         if topic:
-            await self.ask(_packet(0x82, b"\0\1" + _string(topic) + b"\1"))
+            await self.ask(mqtt_subscribe(topic))
         return self
 
     def publish(self, topic: str, payload: bytes) -> asyncio.Future[Any]:
-        return self.ask(_packet(0x32, _string(topic) + b"\0\1" + payload))
+        return self.ask(mqtt_publish(topic, payload))
 
     def parse(self, data: bytes) -> int:
         if len(data) < 3:
@@ -206,7 +227,7 @@ class MqttClient(Connection):
         if data[0] >> 4 == 3:
             after_topic = 2 + int.from_bytes(body[:2])
             self.transport.write(b"\x40\x02" + body[after_topic : after_topic + 2])
-            self.got(orjson.loads(body[after_topic + 2 :]))
+            self.got(orjson.loads(body[after_topic + 2 :] or b"{}"))  # An empty one clears what is retained.
         else:
             self.answer(None)
         return start + size

@@ -1,9 +1,11 @@
 """A row's servers, its rounds, and the lines that it reports."""
 
 import asyncio
+import gc
 import time
-from collections.abc import Awaitable, Callable
-from contextlib import ExitStack, closing
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import ExitStack, asynccontextmanager, closing, contextmanager
+from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -19,7 +21,28 @@ class Line(NamedTuple):
     unit: str
     baseline: float | None = None
     at_least: float | None = None  # The ratio to the baseline, or without one the figure.
-    at_most: float | None = None
+    at_most: float | None = None  # 0 marks a count of faults, which is judged in both modes.
+
+
+class Sizes(NamedTuple):
+    """The loads of the rows on a busy road. Each is a flag."""
+
+    vehicles: int = 1000
+    seconds: float = 15
+    hazards: int = 1000
+    road_km: float = 100
+    radius: float = 500
+    steps: tuple[int, ...] = (250, 500, 1000, 2000, 3000)
+    carried: float = 0
+    jam_seconds: float = 20
+    subscriptions: int = 1000
+    uplinks: int = 400
+    patience: float = 20
+
+
+def _busy_seconds() -> float:
+    """The time that this thread has run, or has waited for a core."""
+    return sum(map(int, Path("/proc/thread-self/schedstat").read_text().split()[:2])) / 1e9
 
 
 class Run:
@@ -30,7 +53,9 @@ class Run:
         rounds: int,
         stack: ExitStack,
         migrated: Server | None = None,
+        sizes: Sizes | None = None,
     ) -> None:
+        self.sizes = sizes or Sizes()
         self.services, self.receiver, self.rounds, self.stack = services, receiver, rounds, stack
         self.migrated, self.generator_load = migrated, 0.0
 
@@ -38,6 +63,28 @@ class Run:
         return self.stack.enter_context(
             closing(await asyncio.to_thread(Stage, self.services, self.receiver, self.migrated, **settings))
         )
+
+    @asynccontextmanager
+    async def briefly(self, **settings: Any) -> AsyncIterator[Stage]:
+        """Our server for one part of a row, so that its backlog cannot slow the next part."""
+        ours = await asyncio.to_thread(Stage, self.services, self.receiver, self.migrated, **settings)
+        try:
+            yield ours
+        finally:
+            self.receiver.got = len
+            await asyncio.to_thread(ours.close)
+
+    @contextmanager
+    def timing(self) -> Iterator[None]:
+        """Notes how busy the generator is, and keeps its garbage collector's pauses out of the figures."""
+        gc.disable()
+        started, busy = time.monotonic(), _busy_seconds()
+        try:
+            yield
+        finally:
+            share = (_busy_seconds() - busy) / (time.monotonic() - started)
+            self.generator_load = max(self.generator_load, share)
+            gc.enable()
 
     def stock(self, web_processes: int = 1) -> tuple[int, int] | None:
         return self.services and self.stack.enter_context(

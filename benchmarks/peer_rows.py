@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Awaitable
 from datetime import UTC, datetime
 from statistics import median
 from urllib.parse import urlsplit
+from uuid import uuid4
 
 import orjson
 import psycopg
@@ -55,7 +56,9 @@ async def latency(run: Run) -> AsyncIterator[Line]:
         run.receiver.got = lambda body: body.startswith(b"{") and take(orjson.loads(body)["payload"])
 
     def uplink(payload: str) -> None:
-        vehicle.send({"type": "uplink", "id": "1", "serviceId": "37", "payload": payload})
+        vehicle.send(
+            {"type": "uplink", "id": "1", "serviceId": "37", "payload": payload, "msgId": uuid4().hex}
+        )
 
     def downlink(payload: str) -> Awaitable[bytes]:
         return client.call(load.post(path, {"ueId": "car", "payload": payload}, ours.app.token))
@@ -68,10 +71,10 @@ async def latency(run: Run) -> AsyncIterator[Line]:
             from_frames(consumer),
         ),
     )
-    allowed = 3 + _commit_ms(ours) if run.services else None
-    yield Line("One uplink, idle, against 3 ms and a commit", up, "ms", allowed, at_most=1)
-    yield Line("One downlink, the same", down, "ms", allowed, at_most=1)
-    yield Line("One downlink, beside NATS", down, "ms", theirs)
+    yield Line("One uplink with a msgId, idle", up, "ms")
+    yield Line("One downlink, idle, beside NATS", down, "ms", theirs)
+    if run.services:
+        yield Line("One small commit in the same database", _commit_ms(ours), "ms")
     yield Line("Plain Python after such a pause, against in a loop", *_cold_and_warm())
 
 

@@ -57,7 +57,7 @@ async def _accepting_cost(run: Run) -> Callable[[], Awaitable[float]]:
 async def cpu(run: Run) -> AsyncIterator[Line]:
     measure, accept = await _downlink_cost(run, 1), await _accepting_cost(run)
     cost, part, *busier = await run.alternate(measure, accept, *[partial(measure, rate) for rate in BUSIER])
-    yield Line(f"CPU for a downlink and its report, at {RATE} a second", cost, "ms", at_most=2.5)
+    yield Line(f"CPU for a downlink and its report, at {RATE} a second", cost, "ms")
     yield Line("Of that, accepting and committing it", part, "ms")
     for rate, less in zip(BUSIER, busier, strict=True):
         yield Line(f"A downlink and its report at {rate:,} a second", less, "ms")

@@ -13,6 +13,9 @@ from benchmarks.circles import Region
 from benchmarks.measuring import Line, Run
 from benchmarks.peer_rows import jetstream, latency
 from benchmarks.process_rows import cpu, links, workers
+from benchmarks.road.jam import jam
+from benchmarks.road.rows import capacity, overload, road
+from benchmarks.road.tenant import tenant
 from benchmarks.stage import PAYLOAD, in_batches, percentile, until
 from benchmarks.storage_rows import growth, purge
 from benchmarks.traffic import City
@@ -254,6 +257,11 @@ async def payloads(run: Run) -> AsyncIterator[Line]:
 ROWS = {
     row.__name__: row
     for row in (
+        road,
+        overload,
+        capacity,
+        jam,
+        tenant,
         accept,
         accept2,
         uplink,
