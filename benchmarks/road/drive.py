@@ -17,7 +17,8 @@ from benchmarks.road.sides import Broker, Ours
 
 CHANGES = 10  # Hazards that are raised each second, and as many are ended.
 WARM_UP = 3
-MOST_WRITES = 5000  # A second. Beyond that, a vehicle sends several CAMs in one write.
+MOST_WRITES = 2500  # A second. Beyond that, a vehicle sends several CAMs in one write.
+UNANSWERED = 2000  # CAMs in all, while the rate that we carry is measured. Fewer would leave batches small.
 SETTINGS = {"VAE_READ_PAYLOADS": f"{CAMS},{DENMS}"}
 
 
@@ -133,7 +134,7 @@ async def mosquitto(run: Run, sizes: Sizes, cam_rate: float) -> Result:
 
 
 async def carried(run: Run, sizes: Sizes, seconds: float = 5) -> float:
-    """CAMs a second that reach the subscriber, while each vehicle sends its next once it has an answer."""
+    """CAMs a second that reach the subscriber, while each answer makes its vehicle send another."""
     road, loop = Road(sizes.vehicles, sizes.road_km * 1000, 0), asyncio.get_running_loop()
     places = [road.place(n, 0) for n in range(sizes.vehicles)]
 
@@ -143,7 +144,7 @@ async def carried(run: Run, sizes: Sizes, seconds: float = 5) -> float:
             if outcome == "stored"
             else loop.call_later(0.1, car.uplink, CAMS, payload)
         )
-        car.uplink(CAMS, payload)
+        car.uplink(CAMS, payload, math.ceil(UNANSWERED / sizes.vehicles))
 
     async with run.briefly(**SETTINGS) as server:
         with closing(Ours(sizes, server)) as side:
