@@ -23,6 +23,7 @@ from tests.support.parties import OAuthClient
 LENGTH, FAR, DOWNLINKS, RECOVERY = 450, 50_000, 200, 5
 READS = 20  # Of each socket, a second.
 CAM_START, DENM_START = b'"AgIA', b'"AgEA'  # In base64: the version, the type, and a small station id.
+PING_START = b"read-"
 FRAME = b'{"id":"d-1000000","type":"downlink","serviceId":"36","payload":"%s"}'
 
 
@@ -31,7 +32,7 @@ class Tally(asyncio.Protocol):
 
     def __init__(self, transport: Any, got_denm: Callable[[dict[str, Any]], object] = len) -> None:
         self.transport, self.got_denm = transport, got_denm
-        self.cams, self.lost, self._rest = 0, False, b""
+        self.cams, self.lost, self._rest, self._ping = 0, False, b"", b""
 
     def data_received(self, data: bytes) -> None:
         data = self._rest + data
@@ -42,6 +43,11 @@ class Tally(asyncio.Protocol):
         while (at := data.find(DENM_START, at, end)) >= 0:
             start, at = data.rfind(b"{", 0, at), data.find(b"}", at) + 1
             self.got_denm(orjson.loads(data[start:at]))
+        if (at := data.rfind(PING_START)) > 0:  # As every WebSocket client does, it answers pings.
+            ping = data[at : at + data[at - 1]]
+            if len(ping) == data[at - 1] and ping != self._ping:
+                self._ping = ping
+                self.transport.write(load.masked(ping, 0x8A))
 
     def connection_lost(self, error: Exception | None) -> None:
         self.lost = True
