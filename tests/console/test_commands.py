@@ -65,6 +65,31 @@ def test_vehicle_shows_a_withdrawal_and_the_servers_warning(
     assert ("/time is not an RFC 3339 time" in done.stdout, done.returncode) == (True, 0)
 
 
+def test_vehicle_that_runs_once_outstays_a_slow_link(
+    server, app, fleet, service, callback, subscription, closing
+):
+    relay, ue_id = closing(Relay(server.link)), unique("car")
+    login = {f"VAE_{name.upper()}": value for name, value in fleet.credentials.items()}
+    flags = ["--api", server.api, "--link", relay.url, "--services", service, "--once"]
+    pipes = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
+
+    with subprocess.Popen(
+        [*VAE, "vehicle", ue_id, *flags], env=clean_environment(**login), text=True, **pipes
+    ) as vehicle:
+        try:
+            assert vehicle.stdout.readline().startswith("Connected as")
+            relay.inward.clear()
+            vehicle.stdin.close()
+            with pytest.raises(subprocess.TimeoutExpired):
+                vehicle.wait(1.5)  # Longer than it stays on a quick link.
+            app.send(subscription, "Ice", ueId=ue_id)
+            assert vehicle.stdout.readline().endswith("# Ice\n")
+            relay.inward.set()
+            assert (vehicle.wait(60), callback.wait_for(1)) == (0, ["SUCCESS"])
+        finally:
+            vehicle.kill()
+
+
 def test_vehicle_reconnects_keeps_what_was_typed_and_ends_when_replaced(
     server, fleet, service, callback, subscription, new_vehicle, closing
 ):

@@ -141,10 +141,21 @@ class Terminal:
                 if frame := self.frame_for(line.rstrip(b"\r\n")):
                     sending.create_task(self.send(frame))
         if self.options["once"]:
-            await asyncio.sleep(0.5)  # Time for held messages to arrive.
+            await self._await_held()
             while self.downloads:  # noqa: ASYNC110
                 await asyncio.sleep(0.05)
             await self.vehicle.close()
+
+    async def _await_held(self) -> None:
+        """Gives held messages time to arrive, however busy the server is.
+
+        A link reads a backlog after the round of writes in which it was asked for. So the answer to a second
+        write, which changes nothing, comes behind what was held.
+        """
+        with contextlib.suppress(VaeError):  # `serve` raises what has ended the vehicle.
+            for _ in range(2):
+                await self.vehicle.unsubscribe(geo_id=secrets.token_hex(8))
+        await asyncio.sleep(0.5)  # For those that our answers make room for, or that a worker sends.
 
     async def send(self, frame: Frame) -> None:
         frame["id"] = str(frame.get("id") or next(self.ids))
