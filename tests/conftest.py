@@ -21,6 +21,7 @@ from tests.support.parties import CONFIGURATIONS, OAuthClient, Operator, Vehicle
 from tests.support.receiver import Receiver  # noqa: E402
 from tests.support.server import VAE, Server  # noqa: E402
 from tests.support.v1ae import XmlVehicle  # noqa: E402
+from tests.support.waiting import ONE_STEP  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=150)
 settings.load_profile("seeded")
@@ -60,7 +61,7 @@ def pytest_collection_modifyitems(items):
 
 def running(folder, **settings):
     # Unless a test asks for repeats, a frame that comes twice is a fault, however slow the machine is.
-    server = Server(folder, **{"VAE_LINK_REPEAT": 600} | settings)
+    server = Server(folder, **{"VAE_LINK_REPEAT": 600, "VAE_PEER_TIMEOUT": ONE_STEP} | settings)
     try:
         yield server.start()
     finally:

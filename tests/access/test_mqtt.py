@@ -15,10 +15,13 @@ from tests.support.markers import all_requests
 from tests.support.messaging import FAILURE, Application, ue
 from tests.support.mosquitto import KEEP_ALIVE, PASSWORD, Mosquitto, MqttDevice, Watcher
 from tests.support.parties import b64, unique
+from tests.support.patient import PATIENT
 from tests.support.shared import ROOT
-from tests.support.waiting import PATIENCE, eventually
+from tests.support.waiting import PATIENCE, SEVERAL_STEPS, eventually
 
-pytestmark = pytest.mark.own_server("with_broker", VAE_LINK_REPEAT=2, VAE_METRICS_TOKEN="scraper")
+pytestmark = pytest.mark.own_server(
+    "with_broker", VAE_LINK_REPEAT=SEVERAL_STEPS, VAE_METRICS_TOKEN="scraper", **PATIENT
+)
 
 LIMITS = ("max_packet_size 10000", "max_inflight_messages 5", "max_keepalive 10")
 
@@ -35,13 +38,19 @@ def with_broker(broker):
 
 
 def repeat_until_answered(vehicle, kind, **fields):
-    """As a vehicle must: it sends a frame again until that is answered."""
+    """As a vehicle must: it sends a frame again until that is answered.
+
+    Only the answer to the last try counts, so that none to a slow one is left for the test to find.
+    """
+    tries = []
 
     def answered():
-        vehicle.send(kind, id="again", **fields)
+        tries.append(unique("try"))
+        vehicle.send(kind, id=tries[-1], **fields)
         with contextlib.suppress(TimeoutError):
-            while (frame := vehicle.read(2)).get("id") != "again":
-                vehicle.pushed.append(frame)
+            while (frame := vehicle.read(2 * len(tries))).get("id") != tries[-1]:
+                if frame.get("id") not in tries:
+                    vehicle.pushed.append(frame)
             return frame
 
     return eventually(answered)

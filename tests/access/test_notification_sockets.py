@@ -8,7 +8,7 @@ from apps.access.websocket.notifications import read_acknowledgement
 from tests.support.listener import WEBSOCKET
 from tests.support.markers import all_requests
 from tests.support.parties import REQUIREMENTS, unique
-from tests.support.waiting import eventually
+from tests.support.waiting import ONE_STEP, eventually
 
 
 @pytest.fixture
@@ -135,7 +135,7 @@ def test_acknowledgement_is_read_with_any_padding_and_body(number, width, status
     assert (number_read, answer.status) == (number, status)
 
 
-@pytest.mark.own_server(VAE_NOTIFY_TIMEOUT=1)
+@pytest.mark.own_server(VAE_NOTIFY_TIMEOUT=ONE_STEP)
 class TestTwoLinks:
     def test_silence_brings_it_again_under_the_same_number(self, service, subscription, vehicle, listen):
         socket = listen(subscription)

@@ -16,6 +16,7 @@ from apps.access.link.session import Session
 from apps.core.devices.services import positions
 from apps.core.geo.quadkeys import tile_at
 from tests.support.parties import from_now
+from tests.support.patient import PATIENT
 from tests.support.waiting import eventually
 
 PARIS, BERLIN = (48.8566, 2.3522), (52.52, 13.405)
@@ -121,24 +122,26 @@ def test_times_are_read_as_units_write_them(time):
     assert frames.read_time(time) == datetime(2026, 3, 1, 12, tzinfo=UTC)
 
 
-@pytest.mark.parametrize("closes", [True, False], ids=["after leaving", "replacing its connection"])
-def test_vehicle_that_has_travelled_gets_only_what_is_for_its_new_place(
-    server, app, subscription, vehicle, new_vehicle, assert_no_downlink, closes
-):
-    report(vehicle, PARIS)
-    if closes:
-        vehicle.close()
-        server.wait_for("devices.Device", ue_id=vehicle.ue_id, link="")
-    old = app.send(subscription, "old place", geoId=area(PARIS))
-    app.send(subscription, "new place", geoId=area(BERLIN))
+@pytest.mark.own_server(**PATIENT)
+class TestReturn:
+    @pytest.mark.parametrize("closes", [True, False], ids=["after leaving", "replacing its connection"])
+    def test_vehicle_that_has_travelled_gets_only_what_is_for_its_new_place(
+        self, server, app, subscription, vehicle, new_vehicle, assert_no_downlink, closes
+    ):
+        report(vehicle, PARIS)
+        if closes:
+            vehicle.close()
+            server.wait_for("devices.Device", ue_id=vehicle.ue_id, link="")
+        old = app.send(subscription, "old place", geoId=area(PARIS))
+        app.send(subscription, "new place", geoId=area(BERLIN))
 
-    back = new_vehicle(vehicle.ue_id)
-    back.round_trip().round_trip()  # Its backlog has been read.
-    report(back, BERLIN)
+        back = new_vehicle(vehicle.ue_id)
+        back.round_trip().round_trip()  # Its backlog has been read.
+        report(back, BERLIN)
 
-    assert back.texts() == ["new place"]
-    assert_no_downlink(back)
-    assert server.rows("devices.Delivery", "result", uid=old.rsplit("/", 1)[1]) == [{"result": ""}]
+        assert back.texts() == ["new place"]
+        assert_no_downlink(back)
+        assert server.rows("devices.Delivery", "result", uid=old.rsplit("/", 1)[1]) == [{"result": ""}]
 
 
 def test_fresh_position_from_before_counts_for_uplinks_at_once_and_for_downlinks_soon(

@@ -10,6 +10,7 @@ from tests.support.contract import params
 from tests.support.markers import assert_no_retry
 from tests.support.parties import b64, from_now, unique
 from tests.support.v1ae import MEDIA_TYPE, XmlVehicle, leaves, tag
+from tests.support.waiting import ONE_STEP
 
 XML = {"Content-Type": MEDIA_TYPE}
 
@@ -77,7 +78,9 @@ def test_report_may_follow_in_a_request(app, new_client, callback, subscription,
 def test_refusal_or_no_report_is_fail(app, callback, subscription, car, answer):
     car.receiver.answer = lambda request: car.report(answer) if answer == "failure" else answer
 
-    app.send(subscription, "ice", ueId=car.ue_id, **({"duration": from_now(2)} if answer == 204 else {}))
+    app.send(
+        subscription, "ice", ueId=car.ue_id, **({"duration": from_now(ONE_STEP)} if answer == 204 else {})
+    )
 
     assert callback.wait_for(1) == ["FAIL"]
 

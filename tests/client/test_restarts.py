@@ -112,8 +112,10 @@ async def test_each_arrives_once_and_in_order_through_kills_and_restarts(
             tasks.create_task(stream(Downlink, lambda text: subscription.deliver(text, ue_id=car.ue_id))),
         ]
         await traffic_flows()
+        link = await asyncio.to_thread(
+            server.main.role_pid, "link"
+        )  # First, or the download may end meanwhile.
         await car.move(1, 1)
-        link = await asyncio.to_thread(server.main.role_pid, "link")
         await until(lambda: any(part.stat().st_size for part in tmp_path.glob("*.part")))
         os.killpg(link, signal.SIGKILL)
         assert not arrived[File]

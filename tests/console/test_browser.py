@@ -3,6 +3,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
+from apps.core.outbox.models import PAUSE_AFTER
 from tests.support.markers import assert_no_retry
 from tests.support.parties import b64, unique
 from tests.support.waiting import eventually
@@ -55,6 +56,7 @@ def test_api_can_be_tried_from_the_docs_page(page, app, callback):
     page.get_by_text("Subscribe to a V2X service").click()
     page.get_by_role("button", name="Try it out").click()
     editor = page.locator("textarea.body-param__text")
+    expect(editor).to_have_value(re.compile("127.0.0.1:9000"))
     editor.fill(editor.input_value().replace("http://127.0.0.1:9000", callback.root))
     with page.expect_response("**/subscriptions") as answer:
         page.get_by_role("button", name="Execute").click()
@@ -145,7 +147,9 @@ def test_uploaded_area_is_on_the_map_under_its_name(server, console, vehicle):
     expect(console.get_by_text("lat -50.010 to -49.990")).to_be_visible()
 
 
-def test_dashboard_refreshes_and_its_figures_lead_to_their_rows(console, app, service, callback, new_vehicle):
+def test_dashboard_refreshes_and_its_figures_lead_to_their_rows(
+    server, console, app, service, callback, new_vehicle
+):
     callback.answer = lambda request: 503
     subscription = app.subscribe(service, f"{callback.uri}?<b>")
     vehicles = [new_vehicle() for _ in range(3)]
@@ -156,6 +160,8 @@ def test_dashboard_refreshes_and_its_figures_lead_to_their_rows(console, app, se
     console.wait_for_function(
         "() => Object.values(Chart.instances)[0].data.datasets[0].data.some(point => point.y > 0)"
     )
+    # The figure also counts other tests' receivers, and the list does not refresh.
+    server.wait_for("outbox.Receiver", client=app.pk, failures__gte=PAUSE_AFTER)
     console.get_by_role("link", name="Failing receivers").filter(has_text="paused").click()
     expect(console.get_by_role("row").filter(has_text=f"{callback.uri}?<b>")).to_contain_text("HTTP 503")
     console.go_back()

@@ -8,7 +8,7 @@ from apps.core.outbox.egress import EgressPolicy, Refused
 from tests.support.messaging import Application, ue
 from tests.support.parties import SUBSCRIPTIONS, from_now, unique
 from tests.support.shared import ROOT
-from tests.support.waiting import eventually
+from tests.support.waiting import ONE_STEP, eventually
 
 pytestmark = pytest.mark.any_mode
 QUOTED = re.findall(r"`(.+?)`", (ROOT / "docs/troubleshooting.md").read_text())
@@ -52,7 +52,7 @@ def test_held_downlink_arrives_once_its_cause_is_mended(
 
 
 def test_trace_tells_why_a_downlink_failed(app, subscription, vehicle, traced):
-    overdue = app.send(subscription, "overdue", ueId=unique("absent"), duration=from_now(2))
+    overdue = app.send(subscription, "overdue", ueId=unique("absent"), duration=from_now(ONE_STEP))
     refused = app.send(subscription, "refused", ueId=vehicle.ue_id)
     vehicle.send("error", id=vehicle.receive(ack=False)["id"], problem={"status": 400, "detail": "No room"})
     assert "No room" in traced(refused, "Refused by")

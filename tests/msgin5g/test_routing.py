@@ -18,7 +18,7 @@ from tests.support.messaging import (
 )
 from tests.support.mocks import Gateway
 from tests.support.parties import from_now, unique
-from tests.support.waiting import eventually
+from tests.support.waiting import ONE_STEP, SEVERAL_STEPS, eventually
 
 STORE = {"stoAndFwInd": True, "delivStReqInd": True}
 
@@ -164,7 +164,7 @@ def test_expired_message_is_dropped_with_a_report_if_one_was_asked_for(
     server, billing, away, vehicle, new_vehicle
 ):
     absent = away(vehicle)
-    soon = {"stoAndFwInd": True, "stoAndFwParams": {"exprTime": from_now(2)}}
+    soon = {"stoAndFwInd": True, "stoAndFwParams": {"exprTime": from_now(ONE_STEP)}}
     billing.send(ue(absent), **soon)
     asked = billing.send(ue(absent), delivStReqInd=True, **soon)
 
@@ -238,7 +238,7 @@ def test_group_message_skips_its_sender_and_reports_those_it_missed(operator, aw
     )
     away(absent)
 
-    sender.do("message", **message(group, stoAndFwParams={"exprTime": from_now(3)}, **STORE))
+    sender.do("message", **message(group, stoAndFwParams={"exprTime": from_now(SEVERAL_STEPS)}, **STORE))
 
     frame = member.receive()
     refuser.send("error", id=refuser.receive(ack=False)["id"], problem={"detail": "no thanks"})

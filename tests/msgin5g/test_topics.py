@@ -18,7 +18,7 @@ from apps.msgin5g.topics.services import set_for_device
 from tests.support.markers import all_requests, assert_no_message
 from tests.support.messaging import SUCCESS, TOPICS, message, payloads, report_on, to, ue
 from tests.support.parties import from_now, unique
-from tests.support.waiting import eventually, wait_until
+from tests.support.waiting import ONE_STEP, eventually, wait_until
 
 
 @pytest.fixture
@@ -102,7 +102,7 @@ def test_subscription_ends_by_request_expiry_revocation_or_deregistration(
     for device in (leaver, revoked):
         device.do("subscribe", msgTopic=topic)
     gone.topics("subscription", topic)
-    for device, seconds in ((renewed, 2), (renewed, 600), (brief, 2)):
+    for device, seconds in ((renewed, ONE_STEP), (renewed, 600), (brief, ONE_STEP)):
         body = {"oriAddr": ue(device), "msgTopics": [topic], "exprTime": from_now(seconds)}
         assert "exprTime" in fleet.http.post(f"{TOPICS}/request-topic-subscription", json=body).json()
 

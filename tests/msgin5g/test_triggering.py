@@ -3,7 +3,7 @@ import pytest
 from tests.support.exposure import Nef
 from tests.support.messaging import payloads, ue
 from tests.support.parties import from_now, unique
-from tests.support.waiting import eventually
+from tests.support.waiting import SEVERAL_STEPS, eventually
 
 REACHABLE = {"monitoringEventReports": [{"monitoringType": "UE_REACHABILITY"}]}
 
@@ -76,7 +76,8 @@ def test_device_without_an_external_id_is_named_by_its_number(server, tmp_path, 
 
 def test_outage_is_waited_out_and_what_is_left_is_released(server, nef, meter, billing):
     nef.interfere = lambda request: 503
-    billing.send(ue(meter), stoAndFwInd=True, stoAndFwParams={"exprTime": from_now(7)})
+    end = from_now(SEVERAL_STEPS + 6)  # With the pauses after two failures.
+    billing.send(ue(meter), stoAndFwInd=True, stoAndFwParams={"exprTime": end})
     server.wait_for("triggering.Wakeup", ue_id=meter, problem__contains="503")
 
     nef.interfere = lambda request: None

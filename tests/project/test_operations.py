@@ -5,6 +5,7 @@ import json
 import os
 import re
 import secrets
+import socket
 import subprocess
 import sys
 
@@ -95,7 +96,10 @@ def test_shutdown_finishes_what_it_has_taken(server, app, service, callback, sub
     body = json.dumps({"appSerId": "a", "serviceId": "late", "notifUri": callback.uri})
     request = http.client.HTTPConnection("127.0.0.1", server.port, timeout=30)
     headers = {"Authorization": f"Bearer {app.token}", "Content-Type": "application/json"}
-    request.request("POST", SUBSCRIPTIONS, headers=headers | {"Content-Length": str(len(body))})
+    request.request(
+        "POST", SUBSCRIPTIONS, headers=headers | {"Content-Length": str(len(body)), "Expect": "100-continue"}
+    )
+    assert request.sock.recv(12, socket.MSG_PEEK) == b"HTTP/1.1 100"  # Only now has web taken it.
     for number in range(200):
         vehicle.send("uplink", id=str(number), serviceId=service, payload=b64(number))
     vehicle.pushed.append(vehicle.read())

@@ -16,7 +16,7 @@ from tests.support.waiting import PATIENCE
 
 pytestmark = [
     pytest.mark.any_mode,
-    pytest.mark.own_server(VAE_BODY_TIMEOUT=2, VAE_WEB_THREADS=2, VAE_WEB_QUEUE=4, VAE_LINK_CONNECTIONS=40),
+    pytest.mark.own_server(VAE_BODY_TIMEOUT=3, VAE_WEB_THREADS=2, VAE_WEB_QUEUE=4, VAE_LINK_CONNECTIONS=40),
 ]
 HEAD = f"POST {SUBSCRIPTIONS} HTTP/1.1\r\nHost: x\r\nContent-Type: application/json\r\n"
 UPGRADE = (

@@ -62,7 +62,7 @@ def test_messages_flow_while_redis_is_silent_and_it_is_used_again_afterwards(
         eventually(lambda: "Wake-ups are interrupted, so the link polls" in server.log.read_text())
 
     eventually(lambda: "Tasks come from beat again" in server.log.read_text())
-    assert server.get("/readyz").status_code == 200
+    eventually(lambda: server.get("/readyz").status_code == 200)  # Each process finds Redis again by itself.
 
 
 def test_redis_that_has_become_a_replica_is_not_ready(server, service, callback, subscription, vehicle):

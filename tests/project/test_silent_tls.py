@@ -6,7 +6,7 @@ from tests.support.silence import OPENINGS, opened, still_open
 pytestmark = pytest.mark.any_mode
 
 
-@pytest.mark.own_server("certificates", VAE_BODY_TIMEOUT=1.5)
+@pytest.mark.own_server("certificates", VAE_BODY_TIMEOUT=4)
 class TestTls:
     def test_connections_without_a_request_are_closed(self, server, closing):
         connections = {}

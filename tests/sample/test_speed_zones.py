@@ -121,7 +121,7 @@ def test_moving_the_area_moves_those_who_stand_still(zone, new_car):
     here, there = new_car(), new_car()
     zone.drive(here, 0)
     zone.drive(there, 1000)
-    assert limit(here) == 30
+    assert (limit(here), zone.heard(1)) == (30, ["in"])  # Only one vehicle's notifications keep their order.
     corners = [{"lon": zone.lon + x / 100, "lat": y * METRE} for x, y in ((-1, 900), (1, 900), (0, 1500))]
 
     changed = zone.patch(geoArea={"shape": "POLYGON", "pointList": corners})
@@ -153,6 +153,7 @@ def test_parked_vehicle_stays_and_one_that_is_gone_leaves(new_zone, new_car):
     for car in (parked, gone):
         zone.drive(car, 0)
         assert limit(car) == 30
+    assert zone.heard(2) == ["in", "in"]
 
     gone.close()
 

@@ -10,7 +10,7 @@ from websockets.exceptions import InvalidStatus
 from tests.support.listener import WEBSOCKET
 from tests.support.markers import all_requests
 from tests.support.parties import unique
-from tests.support.waiting import eventually, wait_until
+from tests.support.waiting import ONE_STEP, eventually, wait_until
 
 JSON = {"Content-Type": "application/json"}
 WRONG_TYPES = {
@@ -267,7 +267,7 @@ class ExpiryContract:
     expiry = "duration"
 
     def test_it_is_404_from_its_expiry_on(self, app, collection, body):
-        expiry = datetime.now(UTC) + timedelta(seconds=2)
+        expiry = datetime.now(UTC) + timedelta(seconds=ONE_STEP)
         uri = app.create(collection, body | {self.expiry: expiry.isoformat()})
         early = app.http.get(uri).status_code
         assert early == 200 or datetime.now(UTC) > expiry

@@ -2,6 +2,9 @@ import time
 from datetime import datetime
 
 PATIENCE = 30.0
+# Lifetimes and time-outs that a test waits out. On a busy machine, any process may stand still for seconds.
+ONE_STEP = 6  # One request or answer must succeed within it.
+SEVERAL_STEPS = 12  # A whole exchange must.
 FIRST_START = 300.0  # It migrates, on the share of a core that the other tests leave it.
 
 

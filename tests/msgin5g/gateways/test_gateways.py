@@ -8,7 +8,7 @@ from tests.support.markers import assert_no_message
 from tests.support.messaging import FAILURE, SUCCESS, caller, report_on, to, ue
 from tests.support.mosquitto import MqttDevice
 from tests.support.parties import unique
-from tests.support.waiting import eventually
+from tests.support.waiting import ONE_STEP, SEVERAL_STEPS, eventually
 
 pytestmark = [
     pytest.mark.usefixtures("gateways"),
@@ -17,8 +17,8 @@ pytestmark = [
         VAE_SMS_SOURCE="Water",
         VAE_SMS_ROUTES="12345=routed-as",
         VAE_SMPP_KEEP_ALIVE=1,
-        VAE_SMPP_TIMEOUT=3,
-        VAE_GATEWAY_LIFETIME=12,
+        VAE_SMPP_TIMEOUT=ONE_STEP,
+        VAE_GATEWAY_LIFETIME=ONE_STEP + SEVERAL_STEPS,  # A message outlasts a time-out and a new bind.
     ),
 ]
 THROTTLED, INVALID_DESTINATION = 0x58, 0x0B

@@ -9,7 +9,7 @@ import pytest
 from tests.support.mocks import JSON, Nrm
 from tests.support.parties import from_now, unique
 from tests.support.receiver import HANG
-from tests.support.waiting import eventually
+from tests.support.waiting import SEVERAL_STEPS, eventually
 
 
 @pytest.fixture
@@ -36,7 +36,8 @@ class TestNrm:
     def test_ending_releases_everything(self, app, operator, nrm, require, outcomes, how):
         members = [f"car-{number:02}" for number in range(20)]
         group = operator.set_group(unique("group"), members)
-        uri = require("HIGH", groupId=group, **({"duration": from_now(5)} if how == "expired" else {}))
+        end = {"duration": from_now(SEVERAL_STEPS)} if how == "expired" else {}
+        uri = require("HIGH", groupId=group, **end)
         assert (outcomes.results(1), nrm.vehicles, len(nrm.tokens)) == (["SUCCESSFUL"], members, 1)
         nrm.tokens.clear()
 
@@ -104,8 +105,8 @@ class TestNrm:
         uri = require("HIGH", ueId="car-7")
         [(path, asked)] = eventually(lambda: list(nrm.subscriptions.items()), 60)
 
-        os.kill(server.main.role_pid("worker"), signal.SIGKILL)
         nrm.interfere = lambda request: None
+        os.kill(server.main.role_pid("worker"), signal.SIGKILL)
         eventually(lambda: outcomes.accepted, 60)
         assert (outcomes.results(1), asked["reqTestNotif"]) == (["SUCCESSFUL"], True)
         assert (

@@ -12,6 +12,7 @@ from apps.vae.dynamic_group import services
 from tests.support.contract import params
 from tests.support.markers import all_requests
 from tests.support.parties import CONFIGURATIONS, from_now, unique
+from tests.support.waiting import SEVERAL_STEPS
 
 
 def test_leader_is_told_now_or_when_it_connects(configure, vehicle, new_vehicle):
@@ -115,7 +116,7 @@ def test_ending_dissolves_it_and_tells_the_members(
     app, operator, configure, new_receiver, subscription, vehicle, new_vehicle, how, assert_no_downlink
 ):
     absent, reports = unique("car"), new_receiver()
-    group, uri = configure(vehicle, **({"duration": from_now(8)} if how == "expired" else {}))
+    group, uri = configure(vehicle, **({"duration": from_now(SEVERAL_STEPS)} if how == "expired" else {}))
     vehicle.receive()
     vehicle.do("join", groupId=group, ueId=absent)
     app.send(subscription, "held for the absent one", groupId=group, notifUri=reports.uri)

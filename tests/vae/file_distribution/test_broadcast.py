@@ -138,8 +138,8 @@ class TestBroadcast:
         bmsc.interfere = lambda request: request.path.endswith("/sessions") and bmsc.serve(request) and HANG
         eventually(lambda: len(bmsc.resources) == 2)
 
-        os.kill(server.main.role_pid("worker"), signal.SIGKILL)
         bmsc.interfere = lambda request: None
+        os.kill(server.main.role_pid("worker"), signal.SIGKILL)
 
         assert len(eventually(lambda: bmsc.sessions, 60)) == 1
         eventually(lambda: "fileProblem" not in app.http.get(uri).json()["fileLists"][0])

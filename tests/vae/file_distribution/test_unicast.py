@@ -18,7 +18,7 @@ from tests.support.parties import from_now, unique
 from tests.support.receiver import HANG
 from tests.support.server import VAE, clean_environment
 from tests.support.shared import shared_file
-from tests.support.waiting import eventually
+from tests.support.waiting import SEVERAL_STEPS, eventually
 from tests.vae.file_distribution.conftest import CONTENT, circle, entry
 
 SHA256 = hashlib.sha256(CONTENT).hexdigest()
@@ -222,6 +222,8 @@ def test_changed_file_goes_out_again(distribute, shows, stored, origin, files, h
     assert files.get(vehicle.receive()["url"]).content == b"the second"
     assert files.get(old["url"]).status_code == 404
     eventually(lambda: [path.read_bytes() for path in stored()] == [b"the second"])
+    vehicle.round_trip()  # Its acknowledgement is stored.
+    shows(uri, "SENT")
     origin.answer = lambda request: 500
     assert shows(uri, "still offered", "fileProblem")["fileStatus"] == "SENT"
 
@@ -230,7 +232,9 @@ def test_changed_file_goes_out_again(distribute, shows, stored, origin, files, h
 def test_ending_stops_downloads_and_removes_the_files(
     app, operator, distribute, stored, files, here, vehicle, new_vehicle, how, assert_no_file
 ):
-    uri = distribute(maxBitrate="8 Kbps", **({"duration": from_now(5)} if how == "expired" else {}))
+    uri = distribute(
+        maxBitrate="8 Kbps", **({"duration": from_now(SEVERAL_STEPS)} if how == "expired" else {})
+    )
     url = vehicle.move(*here).receive(ack=False)["url"]
     assert len(stored()) == 1
 
@@ -321,7 +325,8 @@ class TestBadOrigins:
         }
         origin.answer = lambda request: answers[request.path]
         uris = [
-            distribute({"fileUri": origin.root + path, "fileLatFetchTime": from_now(3)}) for path in answers
+            distribute({"fileUri": origin.root + path, "fileLatFetchTime": from_now(SEVERAL_STEPS)})
+            for path in answers
         ]
 
         for uri, reason in zip(uris, ("limit of 400000", "VAE_EGRESS_ALLOW", "HTTP 503"), strict=True):

@@ -12,13 +12,13 @@ import pytest
 
 from tests.support.mosquitto import ADMIN
 from tests.support.parties import from_now, unique
-from tests.support.waiting import eventually
+from tests.support.waiting import ONE_STEP, SEVERAL_STEPS, eventually
 from tests.vae.its_client.fleet import OUT, Car, FleetBroker, cam, denm, recorded, retained, tile
 
 pytestmark = pytest.mark.own_server(
     "with_broker",
     VAE_RELAY="37,639",
-    VAE_ITS_SILENCE=3,
+    VAE_ITS_SILENCE=ONE_STEP,
     VAE_ITS_PRIVATE_TOPIC="{root}/outQueue/v2x/{type}/{uuid}",
 )
 PLACES = count(10)
@@ -172,7 +172,7 @@ def test_every_kind_of_area_is_heard_once_under_a_uuid_of_its_own_until_the_subs
 def test_hazard_that_expires_is_cleared(broker, join, circle, app, subscription):
     car, hazard = join(), denm()
 
-    app.send(subscription, hazard, geoId=circle, duration=from_now(2))
+    app.send(subscription, hazard, geoId=circle, duration=from_now(SEVERAL_STEPS))
 
     assert car.heard(2) == [hazard, b""]
 

@@ -5,7 +5,7 @@ import pytest
 from tests.support.contract import params
 from tests.support.markers import all_requests
 from tests.support.parties import b64, from_now, unique
-from tests.support.waiting import eventually
+from tests.support.waiting import ONE_STEP, SEVERAL_STEPS, eventually
 
 MUNICH, MUNICH_TILE = (48.1635, 11.5644), "qk:120230002"
 PARIS = (48.8566, 2.3522)
@@ -146,7 +146,7 @@ def test_another_vehicle_cannot_acknowledge_it(server, app, callback, subscripti
 
 def test_expiry_ends_the_hold_with_fail(app, callback, subscription, new_vehicle, assert_no_downlink):
     ue_id = unique("car")
-    app.send(subscription, "stale", ueId=ue_id, duration=from_now(1))
+    app.send(subscription, "stale", ueId=ue_id, duration=from_now(ONE_STEP))
 
     assert callback.wait_for(1) == ["FAIL"]
     assert_no_downlink(new_vehicle(ue_id))
@@ -296,8 +296,8 @@ def test_group_does_not_wait_for_members_it_does_not_address(
 
 
 def test_group_fails_with_a_silent_member_and_with_none(app, callback, subscription, new_group, vehicle):
-    app.send(subscription, "x", groupId=new_group(vehicle, unique("absent")), duration=from_now(2))
-    app.send(subscription, "x", groupId=unique("unknown"), duration=from_now(2))
+    for group in (new_group(vehicle, unique("absent")), unique("unknown")):
+        app.send(subscription, "x", groupId=group, duration=from_now(SEVERAL_STEPS))
 
     vehicle.receive()
 

@@ -16,6 +16,7 @@ from apps.vae.message_delivery import services
 from apps.vae.message_delivery.models import DownlinkMessageDelivery
 from tests.support.parties import b64, from_now, unique
 from tests.support.v1ae import tag
+from tests.support.waiting import SEVERAL_STEPS
 
 
 @pytest.mark.parametrize("area", [{}, {"geoId": "qk:1"}])
@@ -27,7 +28,7 @@ def test_group_from_csv_fails_if_members_never_connected(
     (tmp_path / "fleet.csv").write_text("ueId,groups\n" + "".join(f"{each},{group}\n" for each in ue_ids))
     server.vae("importdevices", tmp_path / "fleet.csv")
 
-    app.send(subscription, "x", groupId=group, duration=from_now(2), **area)
+    app.send(subscription, "x", groupId=group, duration=from_now(SEVERAL_STEPS), **area)
     vehicle.receive()
 
     assert callback.wait_for(1) == ["FAIL"]
@@ -67,7 +68,9 @@ def test_delivery_that_ends_while_a_v1ae_vehicle_takes_it_is_a_success(
     assert arrived.wait(30)
 
     app.http.delete(delivery if ended == "delivery" else subscription)
-    app.send(app.subscribe(service, callback.uri), "marker", ueId=unique("absent"), duration=from_now(1))
+    markers = app.subscribe(service, callback.uri)
+    app.send(markers, "marker", ueId=unique("absent"))
+    app.http.delete(markers)  # Its FAIL comes from the sweep that ends holds, which has then passed ours.
     callback.wait_for(1)
     release.set()
 

@@ -16,7 +16,7 @@ from tests.support.relay import Relay
 from tests.support.waiting import eventually
 
 # A busy machine stays at the top, and a held link has one level for as long as a test takes.
-live = pytest.mark.own_server("with_broker", VAE_QOS_PATIENCE=1, VAE_QOS_LOA="5=2500,4=0,3=0,2=600000,1=0")
+live = pytest.mark.own_server("with_broker", VAE_QOS_PATIENCE=1, VAE_QOS_LOA="5=6000,4=0,3=0,2=600000,1=0")
 NONE, PARTIAL, FULL = "0_NO_AUTOMATION", "2_PARTIAL_AUTOMATION", "5_FULL_AUTOMATION"
 
 

@@ -5,7 +5,7 @@ from tests.support.configurations import SESSIONS, content, id_of, refuse, until
 from tests.support.markers import all_requests
 from tests.support.mocks import Nrm
 from tests.support.parties import unique
-from tests.support.waiting import eventually
+from tests.support.waiting import SEVERAL_STEPS, eventually
 
 STARTED, CHANGED = "ESTABLISHMENT SUCCESS", "UPDATE SUCCESS"
 
@@ -177,7 +177,7 @@ def test_v1ae_vehicle_that_ignores_the_procedure_has_not_agreed(start, new_xml_v
     assert "no result" in session.read()["failureCause"]
 
 
-@pytest.mark.own_server(VAE_SESSION_PATIENCE=5)
+@pytest.mark.own_server(VAE_SESSION_PATIENCE=SEVERAL_STEPS)
 class TestPatience:
     def test_silence_fails_a_start_or_a_change_and_absence_ends_a_session(self, start, new_car):
         cars = [new_car(), new_car()]
@@ -197,7 +197,7 @@ class TestPatience:
         assert cars[0].receive().items() >= {"qos": {"pqi": 59}, "active": True}.items()
         assert ("failureCause" in changed.read(), left.read()["failureCause"]) == (
             False,
-            "The vehicle was away for 5 s",
+            f"The vehicle was away for {SEVERAL_STEPS} s",
         )
         assert new_car(cars[1].ue_id).receive()["active"] is False
 
@@ -208,6 +208,7 @@ class TestPatience:
 
         car.receive()
 
+        assert session.heard(1) == [STARTED]  # First, since DELETE cancels what is not yet sent.
         eventually(lambda: nrm.vehicles == [car.ue_id])
         app.http.delete(session.uri)
         eventually(lambda: nrm.vehicles == [])
