@@ -8,7 +8,7 @@ from websockets.client import ClientProtocol
 from websockets.uri import parse_uri
 
 from tests.support.parties import unique
-from tests.support.waiting import eventually
+from tests.support.waiting import ONE_STEP, eventually
 
 
 def is_online(server, ue_id):
@@ -193,7 +193,7 @@ class TestQuickRepeats:
 
 
 @pytest.mark.any_mode
-@pytest.mark.own_server(VAE_LINK_PING=1)
+@pytest.mark.own_server(VAE_LINK_PING=ONE_STEP)
 class TestQuickPings:
     def test_pings_find_a_dead_connection_and_spare_a_quiet_one(self, server, vehicle, deaf_vehicle):
         eventually(lambda: not is_online(server, deaf_vehicle))

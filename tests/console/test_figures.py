@@ -8,6 +8,7 @@ from apps.core.clients.services import create_client
 from apps.core.outbox.models import Notification, State
 from apps.core.outbox.services import Notice, finish, notify
 from apps.core.runtime.background.housekeeping import ago
+from apps.core.runtime.monitoring import metrics
 
 
 def test_sample_counts_what_happened_since_the_last_one(db):
@@ -35,3 +36,23 @@ def test_sample_counts_what_happened_since_the_last_one(db):
 
 def test_missing_processes_are_shown_as_missing(db):
     assert [figure.value for figure in dashboard.processes()] == ["not running"] * 3 + ["not yet"]
+
+
+def test_what_the_links_drop_and_refuse_is_sampled_and_shown(db):
+    metrics.add({(metrics.REFUSED, "overload"): 1000})
+    services.take_sample()
+    Sample.objects.update(at=ago(10))
+    metrics.add(
+        {
+            (metrics.REFUSED, "overload"): 30,
+            (metrics.REFUSED, "relay limit"): 20,
+            (metrics.DROPPED, "stale"): 7,
+        }
+    )
+
+    services.take_sample()
+
+    sample = Sample.objects.get(seconds__gt=0)
+    assert (sample.relayed, sample.dropped, sample.refused) == (0, 7, 50)
+    [figure] = [each for each in dashboard.headline() if each.name == "Refused uplinks"]
+    assert (figure.value, figure.tone) == (f"{50 / sample.seconds:.1f}", "bad")
