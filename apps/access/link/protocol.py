@@ -169,7 +169,11 @@ def subscribe(hub: Hub, session: Session, frame: Frame, wanted: bool = True) -> 
         require_one_of(data, *(names if len(data.keys() & services) > 1 else ["geoId", *names])[:2])
     if names and names[0] in data:
         sender = Sender(session.ue_id, session.principal)
-        answer_with(hub, session, frame, services[names[0]], sender, data[names[0]], wanted)
+        service, arguments = services[names[0]], (sender, data[names[0]], wanted)
+        if hasattr(service, "answer"):  # A `Batched` one.
+            service.answer(hub, session, frame, *arguments)
+        else:
+            answer_with(hub, session, frame, service, *arguments)
     elif wanted:
         _follow(hub, session, frame, registry.with_area(session.subscribed, data["geoId"]))
     else:
