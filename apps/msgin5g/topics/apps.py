@@ -8,7 +8,7 @@ class TopicsConfig(ApiConfig):
     verbose_name = "MSGin5G topics"
     urls = ""
     published = ["msgs-topiclistevent"]
-    subscribable = {"msgTopic": "frames.set_topic"}
+    subscribable = {"msgTopic": "frames.SET_TOPICS"}
     on_end = [
         ("topics.TopicSubscription", "services.leave_topic"),
         ("registration.ASRegistration", "services.leave_all_topics"),

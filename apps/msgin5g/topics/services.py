@@ -4,6 +4,7 @@ from typing import Any
 
 from django.db import transaction
 from django.db.models import QuerySet
+from django.utils import timezone
 
 from apps.core.clients.models import Role
 from apps.core.clients.principals import Principal
@@ -12,11 +13,12 @@ from apps.core.outbox import services as outbox
 from apps.core.outbox import subscribers
 from apps.core.outbox.models import Remote
 from apps.core.runtime.background import errands
+from apps.core.runtime.database import bulk, prepared, statements
 from apps.core.runtime.database.locks import lock
 from apps.core.sbi import features, problems
 from apps.core.sbi.models import EndReason, live
+from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import (
-    RESOURCES,
     end,
     end_if_expired,
     require_identity,
@@ -28,7 +30,7 @@ from apps.msgin5g.registration import addresses, remotes
 from apps.msgin5g.registration.models import ASRegistration
 from apps.msgin5g.registration.party import AS, TOPIC, UE, Party
 from apps.msgin5g.topics.models import Peering, Topic, TopicListSubscription, TopicSubscription
-from apps.msgin5g.topics.serializers import MAX_TOPICS
+from apps.msgin5g.topics.subscriptions import Request, Subscriber, store, unended
 
 PER_NOTIFICATION = 500
 
@@ -50,9 +52,7 @@ def _subscriber(principal: Principal, document: dict[str, Any]) -> tuple[Party, 
 
 
 def _own(party: Party, peer: Remote | None) -> QuerySet[TopicSubscription]:
-    return TopicSubscription.objects.filter(
-        subscriber_type=party.kind, subscriber=party.name, peer=peer, ended_at=None
-    )
+    return unended(subscriber_type=party.kind, subscriber=party.name, peer=peer)
 
 
 def subscribe(principal: Principal, document: dict[str, Any]) -> dict[str, Any]:
@@ -76,7 +76,20 @@ def set_for_device(client_id: int, ue_id: str, topic: str, wanted: bool) -> None
         _end_all(_own(Party(UE, ue_id), None).filter(topic=topic))
 
 
-@transaction.atomic
+def set_for_devices(wishes: Sequence[tuple[int, str, str, bool]]) -> list[Problem | None]:
+    """Does `set_for_device` with each tuple. The subscriptions among them share one transaction."""
+    requests = [
+        Request(client_id, Subscriber(Party(UE, ue_id)), [topic])
+        for client_id, ue_id, topic, wanted in wishes
+        if wanted
+    ]
+    refusals = iter(_subscribe_all(requests) if requests else ())
+    for client_id, ue_id, topic, wanted in wishes:
+        if not wanted:
+            set_for_device(client_id, ue_id, topic, wanted)
+    return [next(refusals) if wanted else None for *_, wanted in wishes]
+
+
 def _subscribe(
     client_id: int,
     party: Party,
@@ -85,26 +98,34 @@ def _subscribe(
     granted: dict[str, str],
     expires_at: datetime | None,
 ) -> None:
+    subscriber = Subscriber(party, peer.pk if peer else None)
+    [refusal] = _subscribe_all([Request(client_id, subscriber, names, granted, expires_at)])
+    if refusal:
+        raise refusal
+
+
+@transaction.atomic
+@statements.together()
+def _subscribe_all(requests: Sequence[Request]) -> list[Problem | None]:
     lock("topics")
-    earlier = {each.topic: each for each in end_if_expired(_own(party, peer).filter(topic__in=names))}
-    require_room(RESOURCES, client_id, len(set(names) - earlier.keys()))
-    for name in dict.fromkeys(names):
-        subscription = earlier.get(name) or TopicSubscription(
-            topic=name, subscriber_type=party.kind, subscriber=party.name, peer=peer
-        )
-        subscription.client_id, subscription.expires_at = client_id, expires_at
-        subscription.data = {"oriAddr": party.address, "msgTopics": [name]} | granted
-        subscription.save()
-        if party.kind == UE and not peer and name not in earlier:
-            groups.follow(party.name, Party(TOPIC, name).key)
-    if party.kind == UE and _own(party, peer).count() > MAX_TOPICS:
-        raise problems.invalid(
-            "MANDATORY_IE_INCORRECT", {"/msgTopics": f"would pass a UE's limit of {MAX_TOPICS}"}
-        )
-    created = [name for name in dict.fromkeys(names) if Topic.objects.get_or_create(name=name)[1]]
-    _announce(created, "CREATED", TopicListSubscription.objects.filter(live()))
-    if not peer and earlier.keys() != set(names):
-        errands.mark_due(Peering.objects.all())
+    refusals = store(requests)
+    granted = (each for each, refusal in zip(requests, refusals, strict=True) if not refusal)
+    names = dict.fromkeys(name for each in granted for name in each.topics)
+    rows = bulk.insert(Topic, [{"name": name} for name in names], "ON CONFLICT DO NOTHING", "name")
+    if created := {name for (name,) in rows}:
+        _announce([name for name in names if name in created], "CREATED", _list_subscriptions())
+    return refusals
+
+
+def _list_subscriptions() -> list[TopicListSubscription]:
+    return _living_lists(timezone.now())
+
+
+_living_lists = prepared.rows(
+    lambda now: TopicListSubscription.objects.filter(
+        live(now=now), kind=TopicListSubscription._meta.label_lower
+    )
+)
 
 
 @transaction.atomic
@@ -121,9 +142,10 @@ def leave_topic(subscription: TopicSubscription) -> None:
         errands.mark_due(Peering.objects.all())
         if subscription.subscriber_type == UE:
             groups.unfollow(subscription.subscriber, Party(TOPIC, name).key)
-    if not TopicSubscription.objects.filter(topic=name, ended_at=None).exists():
+    # A follower is quicker to find, since ended subscriptions are kept and it is not.
+    if not groups.is_followed(Party(TOPIC, name).key) and not unended(topic=name).exists():
         Topic.objects.filter(name=name).delete()
-        _announce([name], "DELETED", TopicListSubscription.objects.filter(live()))
+        _announce([name], "DELETED", _list_subscriptions())
 
 
 def leave_all_topics(registration: ASRegistration) -> None:

@@ -49,6 +49,10 @@ def members(client_id: int, group_id: str) -> set[str] | None:
     return set(group.members.values_list("ue_id", flat=True))
 
 
+def members_among(group: Group, ue_ids: Collection[str]) -> set[str]:
+    return {ue_id for ue_id, group_id, _ in _groups_of(ue_ids) if group_id == group.group_id}
+
+
 def require_access(principal: Principal, group_id: str, pointer: str = "/groupId") -> None:
     """A group that does not exist yet may be addressed: it can form while the delivery is held."""
     found = Group.objects.filter(group_id=group_id).values_list("client", "resource", "resource__expires_at")
@@ -115,8 +119,18 @@ def dissolve(group: Group) -> None:
 
 
 def follow(ue_id: str, topic: str) -> None:
-    Follower.objects.bulk_create([Follower(address=topic, ue_id=ue_id)], ignore_conflicts=True)
-    changes.announce(Topic.DEVICE, ue_id)
+    follow_all([(ue_id, topic)])
+
+
+def follow_all(pairs: Collection[tuple[str, str]]) -> None:
+    """Makes each device a follower of the topic beside it."""
+    rows = [{"ue_id": ue_id, "address": topic} for ue_id, topic in pairs]
+    bulk.insert(Follower, rows, "ON CONFLICT DO NOTHING")
+    changes.announce(Topic.DEVICE, *dict.fromkeys(ue_id for ue_id, _ in pairs))
+
+
+def is_followed(topic: str) -> bool:
+    return Follower.objects.filter(address=topic).exists()
 
 
 def unfollow(ue_id: str, topic: str) -> None:
