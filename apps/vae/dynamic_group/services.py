@@ -1,7 +1,6 @@
 import secrets
+from collections import defaultdict
 from collections.abc import Callable, Sequence
-from itertools import groupby
-from operator import itemgetter
 from typing import Any
 
 from django.conf import settings
@@ -11,16 +10,12 @@ from apps.core.clients.principals import Principal
 from apps.core.devices.models import Group
 from apps.core.devices.services import groups, states
 from apps.core.outbox import subscribers
-from apps.core.outbox.services import NOTIFICATIONS, notify
-from apps.core.runtime.database import statements
 from apps.core.runtime.database.locks import lock
 from apps.core.sbi import problems
 from apps.core.sbi.problems import Problem
-from apps.core.sbi.services import require_room, with_expiry
+from apps.core.sbi.services import with_expiry
+from apps.vae.dynamic_group.members import Request, Step, change
 from apps.vae.dynamic_group.models import GroupAnnouncement, GroupConfiguration
-from apps.vae.dynamic_group.serializers import MAX_MEMBERS
-
-Step = tuple[str, bool]  # A vehicle, and whether it joins or leaves.
 
 
 @transaction.atomic
@@ -68,36 +63,22 @@ def _free_layer2_id() -> int:
     raise Problem(500, "Every layer-2 group id of the operator's pool is in use.", "INSUFFICIENT_RESOURCES")
 
 
-@transaction.atomic
-@statements.together()
 def change_members(group_id: str, steps: Sequence[Step], speaks_for: Callable[[str], bool]) -> None:
     """Notify_DynamicGroup (TS 29.486 clause 5.5.2.3), for all of the steps or none."""
-    group = Group.objects.select_for_update().filter(group_id=group_id).first()
-    if group and not group.resource_id:
-        raise problems.forbidden("/groupId", "names a static group, whose members only the operator sets")
-    config = GroupConfiguration.objects.get(pk=group.resource_id) if group and group.resource_id else None
-    if not group or not config or config.state != "active":
-        raise Problem(404, f"There is no group {group_id}.", GroupConfiguration.not_found_cause)
-    if not speaks_for(config.leader_id) and not all(speaks_for(ue_id) for ue_id, _ in steps):
-        raise problems.forbidden("/ueId", "may name another vehicle only if the group's leader sends it")
+    [refusal] = change_members_of_many([(group_id, steps, speaks_for)])
+    if refusal:
+        raise refusal
 
-    # Vehicles repeat a join after every reconnect.
-    real = []
-    for ue_id, joins in steps:
-        if not joins and speaks_for(ue_id):
-            states.give_up(config, ue_id)
-        if (groups.add_member if joins else groups.remove_member)(group, ue_id):
-            real.append((ue_id, joins))
-    if any(joins for _, joins in real):
-        require_room(NOTIFICATIONS, config.client_id, whose="The group's client")
-    if group.members.count() > MAX_MEMBERS:
-        raise problems.forbidden("/groupId", f"names a group that is full, with {MAX_MEMBERS} members")
-    # Stored with the membership, so a crash cannot keep one without the other.
-    bodies = (
-        {"resourceUri": config.uri, "joinedUeIds" if joins else "leftUeIds": [ue_id for ue_id, _ in run]}
-        for joins, run in groupby(real, key=itemgetter(1))
-    )
-    notify(*(subscribers.notice(config, "group", body) for body in bodies))
+
+def change_members_of_many(
+    requests: Sequence[tuple[str, Sequence[Step], Callable[[str], bool]]],
+) -> list[Problem | None]:
+    """Does `change_members` with each tuple, in one transaction for each group. Refusals are returned."""
+    by_group = defaultdict(list)
+    for group_id, steps, speaks_for in requests:
+        by_group[group_id].append(Request(steps, speaks_for))
+    refusals = {group_id: iter(change(group_id, own)) for group_id, own in by_group.items()}
+    return [next(refusals[group_id]) for group_id, *_ in requests]
 
 
 def _frame(config: GroupConfiguration) -> dict[str, Any]:
