@@ -151,7 +151,10 @@ def follow_stays(resources: Mapping[UUID, Resource], crossed: Mapping[tuple[UUID
     states = _locked_in_areas(list(resources))
     for state in states:
         state.resource = resources[state.resource_id]
-    pairs = [(each, ue_id) for each in states for pk, ue_id in crossed if pk == each.resource_id]
+    crossing = defaultdict(list)
+    for pk, ue_id in crossed:
+        crossing[pk].append(ue_id)
+    pairs = [(each, ue_id) for each in states for ue_id in crossing[each.resource_id]]
     holders.update(pairs, staying=[pair for pair, is_inside in crossed.items() if is_inside])
 
 
