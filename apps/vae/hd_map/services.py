@@ -14,7 +14,7 @@ from apps.core.runtime.database import bulk
 from apps.core.sbi import codec
 from apps.vae import coordinates
 from apps.vae.frames import frame_of
-from apps.vae.hd_map import neighbours
+from apps.vae.hd_map import neighbours, reporters
 from apps.vae.hd_map.models import HdMapSubscription, ReportingFrame
 from apps.vae.hd_map.neighbours import Place
 from apps.vae.hd_map.serializers import MAX_NEARBY
@@ -45,22 +45,19 @@ def subscribe(
 def review(subscriptions: list[HdMapSubscription]) -> None:
     """Clauses 9.16.4 to 9.16.6: asks those in range to report, and tells of each list that has changed."""
     listings = _listings(subscriptions)
-    rows, aims, notices = [], {}, []
+    rows, notices = [], []
     for each in subscriptions:
         listing = listings.get(each, [])
         digest = _digest(listing)
         if digest == each.digest:
             continue
-        near = sorted(place.ue_id for _, place in listing[1:])
-        rows.append({"resource_ptr_id": each.pk, "digest": digest, "near_ue_ids": near})
-        if near != each.near_ue_ids:
-            aims[each.pk] = [each.host, *near]
+        each.near_ue_ids = sorted(place.ue_id for _, place in listing[1:])
+        rows.append({"resource_ptr_id": each.pk, "digest": digest, "near_ue_ids": each.near_ue_ids})
         if listing:
             body = {"resourceUri": each.uri, "nearbyUeInfo": [entry(*found) for found in listing]}
             notices.append(subscribers.notice(each, "HD map", body, priority=Priority.LOW.value))
     bulk.update(HdMapSubscription, rows, where=["resource_ptr_id"])
-    if aims:
-        states.aim(ReportingFrame, aims)
+    reporters.ask(subscriptions)
     outbox.replace(*notices)
 
 
