@@ -14,12 +14,12 @@ class Crossings:
         self.follow(areas)
 
     def follow(self, areas: AreaIndex) -> None:
-        self.watched = frozenset(name for name in areas.shapes if name.startswith(area_events.WATCHED))
+        self.watched = areas.starting_with(area_events.WATCHED)
 
     def look(self, session: Session) -> None:
         """Only a position that this connection has reported counts. A stored one may be days old."""
         if self.watched and session.reported:
-            inside = self.watched & session.whereabouts.names
+            inside = self.watched.among(session.whereabouts.names)
             before, session.watched = session.watched, inside
             if inside != before and (before is None or area_events.may_cross(before, inside)):
                 self.store(area_events.observe, area_events.Sighting(session.reported, inside, self.watched))

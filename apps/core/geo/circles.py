@@ -18,6 +18,7 @@ MIN_RADIUS = 1.0
 SMALLEST_CURVATURE = 6_335_439.0  # The radius of the meridian at the equator.
 DEPTHS = range(2, 19, 2)  # Of the tiles that an index files circles under.
 MAX_TILES = 36
+_FINER = 2  # A cell lies so many levels below its tile.
 
 
 class Circle:
@@ -35,11 +36,16 @@ class Circle:
         self._outside: float = radius * (1 + error) if error < 0.3 else math.inf
 
     def holds(self, lat: float, lon: float) -> bool:
-        turn = (lon - self.lon + 180) % 360 - 180
-        flat = math.hypot((lat - self.lat) * self._north, turn * self._east)
+        flat = math.hypot((lat - self.lat) * self._north, ((lon - self.lon + 180) % 360 - 180) * self._east)
         if flat > self._outside:
             return False
         return flat < self._inside or shapes.WGS84.inv(self.lon, self.lat, lon, lat)[2] <= self.radius
+
+    def covers(self, lat: float, lon: float, lat_reach: float, lon_reach: float) -> bool | None:
+        """Whether it holds all or nothing of what lies so many degrees around a position. None if unsure."""
+        flat = math.hypot((lat - self.lat) * self._north, ((lon - self.lon + 180) % 360 - 180) * self._east)
+        reach = math.hypot(lat_reach * self._north, lon_reach * self._east) * 1.001
+        return True if flat + reach < self._inside else False if flat - reach > self._outside else None
 
     @property
     def geo_id(self) -> str:
@@ -103,11 +109,41 @@ def _named(geo_id: str) -> Circle | None:
         return None  # It was stored when any name was taken, and stays a plain name.
 
 
+class _Cell:
+    """A part of a tile, with the circles that cover it and those whose border may run through it."""
+
+    __slots__ = ("_box", "covering", "crossing")
+
+    def __init__(self, name: str, circles: dict[str, Circle]) -> None:
+        west, south, east, north = quadkeys.bounds(name)
+        # An edge tile also has the positions between it and the pole.
+        south, north = (-90 if south < -85 else south), (90 if north > 85 else north)
+        self._box = (south + north) / 2, (west + east) / 2, (north - south) / 2, (east - west) / 2
+        self.covering: dict[str, None] = {}
+        self.crossing: dict[str, Circle] = {}
+        for geo_id, circle in circles.items():
+            self.add(geo_id, circle)
+
+    def add(self, geo_id: str, circle: Circle) -> None:
+        if covers := circle.covers(*self._box):
+            self.covering[geo_id] = None
+        elif covers is None:
+            self.crossing[geo_id] = circle
+
+    def remove(self, geo_id: str) -> None:
+        self.covering.pop(geo_id, None)
+        self.crossing.pop(geo_id, None)
+
+
 class CircleIndex:
-    """Adding or removing one costs the same however many there are, and so does a look at one place."""
+    """Circles, found by position. Adding or removing one costs the same however many there are.
+
+    A look-up measures only those whose border is near.
+    """
 
     def __init__(self) -> None:
         self._filed: dict[str, dict[str, Circle]] = {}
+        self._cells: dict[str, dict[str, _Cell]] = {}  # Of each tile, those that have been looked at.
         self._lengths: Counter[int] = Counter()  # Of the tiles' names.
 
     def __bool__(self) -> bool:
@@ -116,19 +152,28 @@ class CircleIndex:
     def add(self, geo_id: str, circle: Circle) -> None:
         for tile in circle.tiles(DEPTHS):
             if tile not in self._filed:
-                self._filed[tile] = {}
+                self._filed[tile], self._cells[tile] = {}, {}
                 self._lengths[len(tile)] += 1
             self._filed[tile][geo_id] = circle
+            for cell in self._cells[tile].values():
+                cell.add(geo_id, circle)
 
     def remove(self, geo_id: str, circle: Circle) -> None:
         for tile in circle.tiles(DEPTHS):
             del self._filed[tile][geo_id]
+            for cell in self._cells[tile].values():
+                cell.remove(geo_id)
             if not self._filed[tile]:
-                del self._filed[tile]
+                del self._filed[tile], self._cells[tile]
                 self._lengths -= Counter([len(tile)])
 
     def around(self, lat: float, lon: float, tile: str) -> Iterator[str]:
         """`tile` is the position's."""
+        found: list[str] = []
         for length in self._lengths:
-            if near := self._filed.get(tile[:length]):
-                yield from (geo_id for geo_id, circle in near.items() if circle.holds(lat, lon))
+            if (cells := self._cells.get(tile[:length])) is not None:
+                if (cell := cells.get(name := tile[: length + _FINER])) is None:
+                    cell = cells[name] = _Cell(name, self._filed[tile[:length]])
+                found += cell.covering
+                found += [geo_id for geo_id, circle in cell.crossing.items() if circle.holds(lat, lon)]
+        return iter(found)

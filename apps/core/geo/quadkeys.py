@@ -12,6 +12,9 @@ MAX_LATITUDE = 85.05112878  # Positions nearer a pole count as in the edge tile.
 INDEX_DEPTHS = (1, 6, 11, 16)
 
 _QUADKEY = re.compile(rf"{PREFIX}[0-3]{{1,{DEPTH}}}")
+# Six digits of a quadkey, by six bits of x and of y. Read as decimals, those add up without a carry.
+_BITS = [int(f"{number:b}") for number in range(64)]
+_DIGITS = [[f"{x + 2 * y:06d}" for y in _BITS] for x in _BITS]
 
 
 def is_tile(geo_id: str) -> bool:
@@ -20,7 +23,8 @@ def is_tile(geo_id: str) -> bool:
 
 def tile_at(lat: float, lon: float) -> str:
     """The geoId of the smallest tile that holds the position. Its prefixes are the larger ones."""
-    return _name(min(_column(lon), TILES - 1), _row(lat), DEPTH)
+    x = _column(lon)
+    return _name(x if x < TILES else TILES - 1, _row(lat), DEPTH)
 
 
 def _column(lon: float) -> int:
@@ -28,13 +32,18 @@ def _column(lon: float) -> int:
 
 
 def _row(lat: float) -> int:
-    north = math.asinh(math.tan(math.radians(max(-MAX_LATITUDE, min(MAX_LATITUDE, lat)))))
-    return max(0, min(int((0.5 - north / math.tau) * TILES), TILES - 1))
+    if not -MAX_LATITUDE < lat < MAX_LATITUDE:
+        return 0 if lat > 0 else TILES - 1
+    row = int((0.5 - math.asinh(math.tan(math.radians(lat))) / math.tau) * TILES)
+    return row if row < TILES else TILES - 1
 
 
 def _name(x: int, y: int, depth: int) -> str:
-    # Read as decimals, the binary digits of x and y add up to the quadkey's digits without a carry.
-    return f"{PREFIX}{int(f'{x:b}') + 2 * int(f'{y:b}'):0{depth}d}"
+    digits = (
+        f"{_DIGITS[x >> 18][y >> 18]}{_DIGITS[x >> 12 & 63][y >> 12 & 63]}"
+        f"{_DIGITS[x >> 6 & 63][y >> 6 & 63]}{_DIGITS[x & 63][y & 63]}"
+    )
+    return PREFIX + digits[len(digits) - depth :]
 
 
 def covering(box: tuple[float, float, float, float], depths: Sequence[int], most: int) -> list[str]:

@@ -1,18 +1,20 @@
 """Which areas a device is in."""
 
-import math
 from collections.abc import Callable, Collection, Iterable, Mapping
+from copy import copy
 from os.path import commonprefix
 from typing import NamedTuple
 
 import shapely
 from django.db.models import QuerySet
 
-from apps.core.geo import circles, quadkeys
+from apps.core.geo import circles, layers, quadkeys
 from apps.core.geo.models import Area
+from apps.core.runtime.database import prepared
 
-CELLS = 1024  # To a degree: about 100 m.
-MAX_CELLS = 200_000
+CELLS, MAX_CELLS = layers.CELLS, layers.MAX_CELLS
+_MOST_BOXES = 200
+_FILED = len(quadkeys.PREFIX) + quadkeys.INDEX_DEPTHS[-1]  # So much of a tile's name decides its keys.
 
 
 class Whereabouts(NamedTuple):
@@ -37,8 +39,7 @@ class Whereabouts(NamedTuple):
         return {geo_id for geo_id in (*self.names - before.names, *tiles) if not before.is_in(geo_id)}
 
     def is_filed_like(self, other: "Whereabouts") -> bool:
-        end = len(quadkeys.PREFIX) + quadkeys.INDEX_DEPTHS[-1]
-        return self.names == other.names and self.tile[:end] == other.tile[:end]
+        return self.names == other.names and self.tile[:_FILED] == other.tile[:_FILED]
 
     def index_keys(self) -> set[str]:
         """Includes one of the `search_keys` of each geoId that it is in, and its `single_key`."""
@@ -58,58 +59,66 @@ def single_key(geo_id: str) -> str:
     return "".join(circle.tiles(quadkeys.INDEX_DEPTHS, 1)) if circle else quadkeys.index_key(geo_id)
 
 
+_stored = prepared.rows(lambda geo_ids: Area.objects.filter(geo_id__in=geo_ids).values_list("geo_id", "wkb"))
+
+
+def _shapes(rows: Iterable[tuple[str, bytes]]) -> dict[str, shapely.Geometry]:
+    stored = {name: bytes(wkb) for name, wkb in rows}
+    shapes = shapely.from_wkb(list(stored.values()))
+    shapely.prepare(shapes)
+    return dict(zip(stored, shapes, strict=True))
+
+
 class AreaIndex:
-    """Named areas in an R-tree. For one thread at a time, as GEOS's prepared geometries are."""
+    """Named areas, found by position.
+
+    One thread at a time may `locate`, as GEOS's prepared geometries demand. Another may call `updated`.
+    """
 
     def __init__(self, areas: QuerySet[Area], kept: Mapping[str, shapely.Geometry] | None = None) -> None:
-        loaded = {name: shapely.from_wkb(bytes(wkb)) for name, wkb in areas.values_list("geo_id", "wkb")}
-        shapely.prepare(list(loaded.values()))
-        self.shapes = {**(kept or {}), **loaded}
-        self._names, self._shapes = list(self.shapes), list(self.shapes.values())
-        self._tree = shapely.STRtree(self._shapes)
-        self._cells: dict[tuple[int, int], tuple[tuple[int, bool], ...]] = {}
+        self.shapes = layers.Layer({**(kept or {}), **_shapes(areas.values_list("geo_id", "wkb"))})
+        self._replaced: dict[str, shapely.Geometry] = {}  # By the update that made this index.
 
     def updated(self, geo_ids: Collection[str]) -> "AreaIndex":
-        """An index with these areas read again. An empty geoId stands for all."""
+        """An index with these areas read again, at a cost that follows their number. This one stays as it is.
+
+        An empty geoId stands for all.
+        """
         if "" in geo_ids:
             return AreaIndex(Area.objects.all())
-        kept = {name: shape for name, shape in self.shapes.items() if name not in geo_ids}
-        return AreaIndex(Area.objects.filter(geo_id__in=geo_ids), kept)
+        index = copy(self)
+        index.shapes = self.shapes.changed(dict.fromkeys(geo_ids) | _shapes(_stored(list(geo_ids))))
+        index._replaced = {name: self.shapes[name] for name in geo_ids if name in self.shapes}
+        return index
+
+    def starting_with(self, prefix: str) -> layers.Prefixed:
+        return layers.Prefixed(self.shapes, prefix)
 
     def touches(self, geo_ids: Collection[str]) -> Callable[[float | None, float | None], bool]:
-        """A quick test for positions that a change of these areas may have taken in."""
-        boxes = [self.shapes[name].bounds for name in geo_ids if name in self.shapes]
+        """A quick test for positions that the last change of these areas may have taken in or left out."""
+        versions = (self.shapes, self._replaced)
+        boxes = [shapes[name].bounds for name in geo_ids for shapes in versions if name in shapes]
         if "" in geo_ids:
             boxes = [(-180, -90, 180, 90)]
-        return lambda lat, lon: (
-            lat is not None
-            and lon is not None
-            and any(west <= lon <= east and south <= lat <= north for west, south, east, north in boxes)
-        )
+        if len(boxes) > _MOST_BOXES:  # Testing each would cost more than locating the device.
+            wests, souths, easts, norths = zip(*boxes, strict=True)
+            boxes = [(min(wests), min(souths), max(easts), max(norths))]
+
+        def is_near(lat: float | None, lon: float | None) -> bool:
+            if lat is not None and lon is not None:
+                for west, south, east, north in boxes:
+                    if south <= lat <= north and (west <= lon <= east or abs(lon) == 180):
+                        return True
+            return False
+
+        return is_near
 
     def locate(self, lat: float | None, lon: float | None, subscribed: Iterable[str] = ()) -> Whereabouts:
+        """A border belongs to the areas on both sides."""
         if lat is None or lon is None:
             return Whereabouts(frozenset(subscribed))
-        names = frozenset((*subscribed, *self._around(lat, lon)))
-        return Whereabouts(names, quadkeys.tile_at(lat, lon), (lat, lon))
-
-    def _around(self, lat: float, lon: float) -> list[str]:
-        """A border belongs to the areas on both sides."""
-        if not self._names:
-            return []
-        return [
-            self._names[number]
-            for x in ((lon, -lon) if abs(lon) == 180 else (lon,))
-            for number, covers in self._near(math.floor(x * CELLS), math.floor(lat * CELLS))
-            if covers or shapely.intersects_xy(self._shapes[number], x, lat)
-        ]
-
-    def _near(self, x: int, y: int) -> tuple[tuple[int, bool], ...]:
-        """The areas that may touch a cell, and whether each covers it. Vehicles keep to the same roads."""
-        if (known := self._cells.get((x, y))) is None:
-            if len(self._cells) >= MAX_CELLS:
-                self._cells.clear()
-            cell = shapely.box(x / CELLS, y / CELLS, (x + 1) / CELLS, (y + 1) / CELLS)
-            near = ((number, self._shapes[number]) for number in self._tree.query(cell).tolist())
-            known = self._cells[x, y] = tuple((number, shape.covers(cell)) for number, shape in near)
-        return known
+        names = self.shapes.around(lat, lon)
+        if abs(lon) == 180:
+            names += self.shapes.around(lat, -lon)
+        names += subscribed
+        return Whereabouts(frozenset(names), quadkeys.tile_at(lat, lon), (lat, lon))
