@@ -18,7 +18,7 @@ from apps.core.clients.models import Client
 from apps.core.clients.principals import Principal
 from apps.core.runtime import declarations
 from apps.core.runtime.background.housekeeping import BATCH, only_if
-from apps.core.runtime.database import prepared
+from apps.core.runtime.database import prepared, statements
 from apps.core.sbi import codec, features, problems
 from apps.core.sbi.models import BaseResource, EndReason, Resource, live
 
@@ -125,11 +125,16 @@ def find(resources: QuerySet[R], principal: Principal, **lookup: Any) -> R:
 
 def find_by_id(model: type[R], principal: Principal, resource_id: str) -> R:
     """The same, faster."""
+    return find_by_uuid(model, principal, resource_id, _by_id(model))
+
+
+def find_by_uuid(model: type[R], principal: Principal, text: str, read: Callable[[UUID], Iterable[R]]) -> R:
+    """Finds the client's own live resource among the rows that `read` gives for a UUID."""
     try:
-        key = UUID(resource_id)
+        key = UUID(text)
     except ValueError:
         return _own(model, (), principal)
-    return _own(model, _by_id(model)(key), principal)
+    return _own(model, read(key), principal)
 
 
 @cache
@@ -160,9 +165,7 @@ def end(resource: BaseResource, reason: EndReason) -> bool:
     resource = resource.specific()
     table = Resource if isinstance(resource, Resource) else type(resource)
     now = timezone.now()
-    if not table._default_manager.filter(pk=resource.pk, ended_at=None).update(
-        ended_at=now, end_reason=reason
-    ):
+    if not _mark_ended(table, resource.pk, now, reason):
         return False
     resource.ended_at, resource.end_reason = now, reason
     # An API's own hook runs before those of the core, which are declared for a base class.
@@ -171,6 +174,14 @@ def end(resource: BaseResource, reason: EndReason) -> bool:
             if hooked is model:
                 hook(resource)
     return True
+
+
+def _mark_ended(table: type[BaseResource], pk: object, now: datetime, reason: EndReason) -> bool:
+    text = (
+        f"UPDATE {table._meta.db_table} SET ended_at = %s, end_reason = %s "
+        "WHERE id = %s AND ended_at IS NULL RETURNING id"
+    )
+    return bool(statements.run(statements.Sql(text, [now, str(reason), pk]))[0])
 
 
 def end_if_expired(resources: QuerySet[R]) -> QuerySet[R]:

@@ -19,7 +19,7 @@ class MessageDeliveryConfig(ApiConfig):
         ("message_delivery.RelayedMessage", "withdrawals.after_delivery"),
         ("message_delivery.Subscription", "withdrawals.after_subscription"),
     ]
-    expiry = ["uplink_ids.tell_vehicles"]
+    expiry = ["uplink_ids.tell_vehicles", "withdrawals.look_again"]
     purge = [
         "uplink_ids.purge_uplink_ids",
         "hazards.purge_shapes",

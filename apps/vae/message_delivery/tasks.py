@@ -1,5 +1,4 @@
-from apps.core.runtime.background.errands import errand
+from apps.core.runtime.background import sweeps
 from apps.vae.message_delivery import withdrawals
-from apps.vae.message_delivery.models import PendingWithdrawal
 
-withdraw = errand(PendingWithdrawal, slots=2)(withdrawals.tell_vehicles)
+withdraw = sweeps.sweep(withdrawals.SWEEP, slots=2, when=withdrawals.is_any_awaited)(withdrawals.tell_due)

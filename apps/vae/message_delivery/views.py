@@ -1,12 +1,14 @@
 from functools import partial
+from uuid import UUID
 
 import orjson
 from django.http import HttpRequest, HttpResponse
 from drf_spectacular.utils import extend_schema_view
 
+from apps.core.runtime.database import prepared
 from apps.core.sbi import responses
 from apps.core.sbi.openapi import EXAMPLE_NOTIF_URI, TEST_NOTIFICATION, Api, callback, example_uri
-from apps.core.sbi.services import find, find_by_id
+from apps.core.sbi.services import find_by_id, find_by_uuid
 from apps.core.sbi.updates import Patch
 from apps.core.sbi.views import MERGE_PATCH, ApiView, EditableResourceView, ResourceView
 from apps.vae.message_delivery import hazards, services
@@ -139,6 +141,13 @@ def accepted(delivery: DownlinkMessageDelivery) -> HttpResponse:
     return _warned(responses.created(delivery), "" if "geoArea" in delivery.data else delivery.geo_id)
 
 
+_with_uid = prepared.rows(lambda uid: DownlinkMessageDelivery.objects.filter(uid=uid))
+
+
+def _delivery(subscription_id: UUID, uid: UUID) -> list[DownlinkMessageDelivery]:
+    return [each for each in _with_uid(uid) if each.resource_id == subscription_id]
+
+
 @extend_schema_view(
     get=api.operation(
         "ReadIndividualDownlinkMessageDelivery", "Read a delivery", response=DownlinkMessageDeliveryState
@@ -148,8 +157,8 @@ def accepted(delivery: DownlinkMessageDelivery) -> HttpResponse:
 class DeliveryView(ResourceView):
     def resource(self) -> DownlinkMessageDelivery:
         subscription = find_by_id(Subscription, self.principal, self.kwargs["subscriptionId"])
-        deliveries = DownlinkMessageDelivery.objects.filter(resource=subscription)
-        return find(deliveries, self.principal, uid=self.kwargs["dlDeliveryId"])
+        uid = self.kwargs["dlDeliveryId"]
+        return find_by_uuid(DownlinkMessageDelivery, self.principal, uid, partial(_delivery, subscription.pk))
 
     def get(self, request: HttpRequest, **_: str) -> HttpResponse:
         delivery = self.resource()

@@ -221,16 +221,29 @@ def _settle(verdicts: dict[Delivery, Verdict], stays_held: Callable[[Delivery], 
     notify(*notices)
 
 
+@prepared.rows
+def _with_answers(ids: Collection[int]) -> Any:
+    """Each delivery's id, whether anybody has answered it, and whether anybody has acknowledged it."""
+    answers = Receipt.objects.filter(delivery=OuterRef("pk"))
+    return Delivery.objects.filter(pk__in=ids).values_list(
+        "pk", Exists(answers), Exists(answers.filter(refusal=""))
+    )
+
+
 def _end_holds(deliveries: list[Delivery]) -> None:
-    _release([delivery.pk for delivery in deliveries if delivery.result])
-    _settle({delivery: _last_verdict(delivery) for delivery in deliveries if not delivery.result})
+    if decided := [delivery.pk for delivery in deliveries if delivery.result]:
+        _release(decided)
+    undecided = [delivery for delivery in deliveries if not delivery.result]
+    ids = [each.pk for each in undecided if _is_told_by_recipient(each) or kind_of(each.address) == GROUP]
+    answers = {pk: found for pk, *found in _with_answers(ids)} if ids else {}
+    _settle({delivery: _last_verdict(delivery, *answers.get(delivery.pk, ())) for delivery in undecided})
 
 
-def _last_verdict(delivery: Delivery) -> Verdict:
+def _last_verdict(delivery: Delivery, is_answered: bool = False, is_acknowledged: bool = False) -> Verdict:
     if _is_told_by_recipient(delivery):
-        if delivery.receipt_set.filter(refusal="").exists():
+        if is_acknowledged:
             return Result.SUCCESS, ""
-    elif kind_of(delivery.address) == GROUP and delivery.receipt_set.exists():
+    elif kind_of(delivery.address) == GROUP and is_answered:
         # Those who were missing may have left the group or the area since.
         if missing := _missing_member(delivery):
             return Result.FAIL, f"{missing} {SILENT} when the hold ended"
@@ -255,32 +268,50 @@ def end_overdue_holds() -> int:
     return len(ids)
 
 
+_held = prepared.rows(lambda ids: _to_lock(Delivery.objects.filter(pk__in=ids, held=True)))
+_any_handed_over = prepared.rows(
+    lambda ids: Notification.objects.filter(delivery_id__in=ids).values_list("pk")[:1]
+)
+
+
 @transaction.atomic(savepoint=False)
 def stop(deliveries: QuerySet[Any]) -> None:
     """Ends their holds now, with their results. One that awaits its only recipient's answer gets it later."""
     held = list(_to_lock(deliveries.filter(held=True)))
     for start in range(0, len(held), BATCH):
-        batch, now = held[start : start + BATCH], timezone.now()
-        ids = [delivery.pk for delivery in batch]
-        # First, so that no request can start after we have looked for those that are under way.
-        cancel(Notification.objects.filter(delivery_id__in=ids), "Its delivery has ended")
-        single = [each.pk for each in batch if not each.result and not is_to_many(each.address)]
-        later = set(Delivery.objects.filter(_awaits_answer(), pk__in=single).values_list("pk", flat=True))
-        Delivery.objects.filter(pk__in=later, hold_until__gt=now).update(hold_until=now, reason=WITHDRAWN)
-        _end_holds([delivery for delivery in batch if delivery.pk not in later])
-        changes.announce(Topic.DELIVERY, *ids)
+        _stop(held[start : start + BATCH])
+
+
+def _stop(held: list[Delivery]) -> None:
+    ids = [delivery.pk for delivery in held]
+    later = _cancel_requests(held) if _any_handed_over(ids) else set()
+    _end_holds([delivery for delivery in held if delivery.pk not in later])
+    changes.announce(Topic.DELIVERY, *ids)
+
+
+def _cancel_requests(held: list[Delivery]) -> set[int]:
+    """Cancels what was to go over HTTP. Returns the deliveries whose only recipient may still answer."""
+    now = timezone.now()
+    # First, so that no request can start after we have looked for those that are under way.
+    cancel(Notification.objects.filter(delivery_id__in=[each.pk for each in held]), "Its delivery has ended")
+    single = [each.pk for each in held if not each.result and not is_to_many(each.address)]
+    later = set(Delivery.objects.filter(_awaits_answer(), pk__in=single).values_list("pk", flat=True))
+    Delivery.objects.filter(pk__in=later, hold_until__gt=now).update(hold_until=now, reason=WITHDRAWN)
+    return later
 
 
 def abandon(ids: Collection[int], reason: str) -> None:
     """Fails those that have no result, without waiting for a request that is under way."""
-    held = list(_to_lock(Delivery.objects.filter(pk__in=ids, held=True)))
+    held = _held(list(ids))
     _release([delivery.pk for delivery in held if delivery.result])
     _settle({delivery: (Result.FAIL, reason) for delivery in held if not delivery.result})
     changes.announce(Topic.DELIVERY, *(delivery.pk for delivery in held))
 
 
+@statements.together()
 def withdraw(delivery: Delivery) -> None:
-    stop(Delivery.objects.filter(pk=delivery.pk))
+    if held := _held([delivery.pk]):
+        _stop(held)
 
 
 def withdraw_all(resource: Resource) -> None:
