@@ -37,7 +37,7 @@ class Layer(Mapping[str, shapely.Geometry]):
         shapes = [shape for _, shape in self._own]
         self._tree = shapely.STRtree(shapes) if len(shapes) > FEW else None
         scanned = self._own if self._tree is None else []
-        self._boxes = [(*shape.bounds, name, shape) for name, shape in scanned]
+        self._boxes = [(shape.bounds, name, shape) for name, shape in scanned]
         self._cells: dict[tuple[int, int], _Cell] = {}
         self._counts: dict[str, int] = {}
 
@@ -79,7 +79,7 @@ class Layer(Mapping[str, shapely.Geometry]):
         found = [] if self._below is None else self._below.around(lat, lon)
         if found:
             found = [name for name in found if name not in self._entries]
-        for west, south, east, north, name, shape in self._boxes:
+        for (west, south, east, north), name, shape in self._boxes:
             if west <= lon <= east and south <= lat <= north and shapely.intersects_xy(shape, lon, lat):
                 found.append(name)
         if self._tree is not None:

@@ -62,7 +62,7 @@ def single_key(geo_id: str) -> str:
 _stored = prepared.rows(lambda geo_ids: Area.objects.filter(geo_id__in=geo_ids).values_list("geo_id", "wkb"))
 
 
-def _shapes(rows: Iterable[tuple[str, bytes]]) -> dict[str, shapely.Geometry]:
+def _shapes(rows: Iterable[tuple[str, bytes | memoryview]]) -> dict[str, shapely.Geometry]:
     stored = {name: bytes(wkb) for name, wkb in rows}
     shapes = shapely.from_wkb(list(stored.values()))
     shapely.prepare(shapes)
