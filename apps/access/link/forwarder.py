@@ -77,7 +77,7 @@ class Forwarder:
             handovers.cancel_from([int(key) for key in changes[Topic.DISABLED]])
         if Topic.ENABLED in changes:
             return True
-        changed = list(self.stale_at) if Topic.AREAS in changes else []
+        changed = self._near(feed, changes[Topic.AREAS]) if Topic.AREAS in changes else []
         changed += [ue_id for ue_id, stale_at in self.stale_at.items() if stale_at <= time.time()]
         changed += erasure.among(self.directory.by_ue, changes)
         self._load(feed, {*changed, *changes.get(Topic.DEVICE, ())})
@@ -87,6 +87,12 @@ class Forwarder:
         _hand_over([(each.ue_id, held) for held in deliveries for each in self.directory.recipients(held)])
         self.feed = feed
         return more
+
+    def _near(self, feed: Feed, geo_ids: Collection[str]) -> list[str]:
+        """Lists the devices that a change of these areas may have taken in or left out."""
+        is_near = feed.areas.touches(geo_ids)
+        points = ((each.ue_id, each.whereabouts.point) for each in self.directory.by_ue.values())
+        return [ue_id for ue_id, point in points if point and is_near(*point)]
 
     def _forget_devices(self) -> None:
         self.directory, self.stale_at = Directory(), {}

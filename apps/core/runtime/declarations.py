@@ -43,7 +43,8 @@ class ApiConfig(AppConfig):
 
     # Devices
     inbound: NamesByKey = {}  # By frame type: its handler. See `link.handlers`.
-    subscribable: NamesByKey = {}  # By attribute of `subscribe`: a service of sender, value and wish.
+    # By attribute of `subscribe`: a service of sender, value and wish, or a `Batched` one for a list of those.
+    subscribable: NamesByKey = {}
     outbound: Names = ()  # `DeliveryKind`s.
     address_kinds: Sequence[str] = ()  # Those of its deliveries that are not for devices.
     v1ae: NamesByKey = {}  # By element name, in lower case: its procedure.
