@@ -43,7 +43,7 @@ class ApiConfig(AppConfig):
 
     # Devices
     inbound: NamesByKey = {}  # By frame type: its handler. See `link.handlers`.
-    # By attribute of `subscribe`: a service of sender, value and wish, or a `Batched` one for a list of those.
+    # By attribute of `subscribe`: a service of sender, value and wish, or a `Batched` one for many.
     subscribable: NamesByKey = {}
     outbound: Names = ()  # `DeliveryKind`s.
     address_kinds: Sequence[str] = ()  # Those of its deliveries that are not for devices.
