@@ -31,7 +31,7 @@ class Installation:
 
     def add_clients(self):
         for name, role, *flags in (
-            ("app", "app", "--ids", "as-*", "--ids", "billing", "--services", "36,37"),
+            ("app", "app", "--ids", "as-*", "--ids", "billing", "--services", "36,37,38,39", "--positions"),
             ("release 16", "app", "--release16"),
             ("disabled", "app"),
             ("fleet", "device"),

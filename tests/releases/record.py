@@ -1,7 +1,6 @@
 """`python -m tests.releases.record NAME COMMIT` runs that commit, and writes `recorded/NAME`."""
 
 import argparse
-import io
 import json
 import os
 import secrets
@@ -9,13 +8,12 @@ import shutil
 import socket
 import subprocess
 import sys
-import tarfile
 import tempfile
 from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import Path
 
-from tests.releases import surface
+from tests.releases import sources, surface
 from tests.releases.conversation import server_frames
 from tests.releases.databases import Database
 from tests.releases.recordings import ADDRESS, FOLDER, HOST, RECORDED, receiver_id
@@ -50,8 +48,9 @@ def record_data(target, folder, services):
     # A data folder keeps a key of its own. In production mode the operator gives one.
     settings = {"VAE_SECRET_KEY": secrets.token_urlsafe(50)} if services else {}
     with Stage() as stage:
-        # A set of segments would otherwise end during the downtime.
-        stage.open(folder, services, **settings, VAE_SEGMENT_TIMEOUT=3600)
+        # A set of segments would otherwise end during the downtime, and a slow recording change a QoS level.
+        stage.open(folder, services, **settings, VAE_SEGMENT_TIMEOUT=3600, VAE_QOS_PATIENCE=3600)
+        stage.add_its_broker()
         facts = {"settings": settings, "addresses": stage.addresses} | Scenario(stage).run()
         data, database = folder / "data", Database.of(stage.server)
         facts |= {
@@ -61,8 +60,9 @@ def record_data(target, folder, services):
                 str(p.relative_to(data)): p.read_text() for kept in KEPT_FILES for p in data.glob(kept)
             },
         }
+        unused = UNUSED if services else (*UNUSED, "runtime_idseries")  # That is for PostgreSQL's failovers.
         empty = [
-            table for table, rows in database.rows().items() if not rows and not table.startswith(UNUSED)
+            table for table, rows in database.rows().items() if not rows and not table.startswith(unused)
         ]
         assert not empty, f"The scenario leaves these tables empty: {empty}"
         assert all(each["id"] == receiver_id(each["client_id"], each["url"]) for each in facts["receivers"])
@@ -95,14 +95,13 @@ def in_copy_of(commit, target, scratch):
     commit = subprocess.check_output(
         ["git", "rev-parse", f"{commit}^{{commit}}"], cwd=ROOT, text=True
     ).strip()
-    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
-    with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(scratch, filter="data")
+    sources.extract(commit, scratch)
     shutil.rmtree(scratch / "tests")
     shutil.copytree(ROOT / "tests", scratch / "tests", symlinks=True)
     (scratch / "recording").mkdir()
     command = [sys.executable, "-m", __spec__.name, "--in-copy", "recording", commit]
-    subprocess.run(command, cwd=scratch, env=os.environ | {"VAE_SHARED_DIR": str(SHARED)}, check=True)
+    environment = os.environ | {"VAE_SHARED_DIR": str(SHARED), "PYTHONPATH": str(scratch)}
+    subprocess.run(command, cwd=scratch, env=environment, check=True)
     shutil.copytree(scratch / "recording", target)
 
 

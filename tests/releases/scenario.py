@@ -4,7 +4,7 @@ import re
 
 import httpx
 
-from tests.releases.installation import Installation
+from tests.releases.road import DAY, Road
 from tests.releases.samples import CONTENT, distribution, segment
 from tests.support.listener import WEBSOCKET
 from tests.support.messaging import REGISTRATIONS, TOPICS, Application, message, report_on, to, ue
@@ -20,11 +20,13 @@ from tests.support.server import Process
 from tests.support.v1ae import XmlVehicle
 from tests.support.waiting import eventually
 
-HERE, DAY = (48.5, 11.5), 24 * 3600
+HERE = (48.5, 11.5)
 THROTTLED = 0x58
+# The test lets the first two expire, and the third makes progress as soon as the server runs.
+CHANGING = ("answered with duration", "answered without duration", "over V1-AE")
 
 
-class Scenario(Installation):
+class Scenario(Road):
     def run(self):
         self.server.start()
         for step in (
@@ -37,8 +39,12 @@ class Scenario(Installation):
             self.use_network,
             self.use_msgin5g,
             self.use_gateways,
+            self.import_numbered_area,
+            self.configure_vehicles,
+            self.warn_of_hazards,
             self.lose_receivers,
             self.lose_worker,
+            self.end_hazard,
             self.note_frames,
             self.note_answers,
             self.stop,
@@ -51,10 +57,6 @@ class Scenario(Installation):
         return self.stage.own(Vehicle(self.server, self.clients[client].token, ue_id)).register(
             "37", **fields
         )
-
-    def leave(self, vehicle):
-        vehicle.close()
-        self.server.wait_for("devices.Device", ue_id=vehicle.ue_id, link="")
 
     def send(self, name, **body):
         self.uris[name] = self.app.send(self.uris["subscription"], name, **body)
@@ -72,8 +74,7 @@ class Scenario(Installation):
         car.do("subscribe", geoId="tunnel-3")
         car.do("subscribe", msgTopic="alerts")
         self.leave(car)
-        for client in ("fleet", "other fleet"):
-            self.leave(self.vehicle("car-2", client))
+        self.leave(self.vehicle("car-2", "other fleet"))
         self.leave(self.vehicle("car-6"))
         self.xml_car = XmlVehicle(self.clients["fleet"], self.stage.xml_car, "xml-car").register("37")
         self.xml_car.track("bridge-1")
@@ -95,7 +96,7 @@ class Scenario(Installation):
             self.send(f"to {geo_id}", geoId=geo_id, **day)
         self.send("to the buses", groupId="buses", **day)
         self.send("to the platoon", groupId="platoon", **day)
-        self.send("for either fleet", ueId="car-2", **day)
+        self.send("for the other fleet", ueId="car-2", **day)
         self.send("held without duration", ueId="car-3")
         self.send("answered without duration", ueId="car-4")
         self.send("answered with duration", ueId="car-4", **day)
@@ -178,6 +179,11 @@ class Scenario(Installation):
         self.facts["sent SMS"] = billing.send(ue("phone-1"), "Unconfirmed", delivStReqInd=True)
         self.facts["sent SMS"]["smsc id"] = smsc.wait_for("submit_sm", 3)[2]["answer"]["message_id"]
         self.server.wait_for("gateways.Parcel", gateway="l3g", stage="sent")
+        billing.send(ue("phone-1"), "Confirmed", delivStReqInd=True)
+        smsc_id = smsc.wait_for("submit_sm", 4)[3]["answer"]["message_id"]
+        receipt = f"id:{smsc_id} sub:001 dlvrd:001 stat:DELIVRD err:000 text:"
+        assert smsc.deliver(esm_class=4, source_addr="447700900001", text=receipt) == 0
+        self.server.wait_for("gateways.SmsReceipt")
         half = {"text": "Half before, ", "udh": [5, 0, 3, 9, 2, 1], "data_coding": 0}
         assert smsc.deliver(source_addr="447700900001", destination_addr="12345", **half) == 0
         smsc.order(answers=[THROTTLED] * 1000)
@@ -203,8 +209,9 @@ class Scenario(Installation):
         self.billing.send(ue("meter-1"), "Through another vendor's gateway")
         self.invoker.get(self.facts["invoker's subscription"]).raise_for_status()
         eventually(
-            lambda: len(self.server.rows("outbox.Notification", "pk", state="pending", attempts__gt=0)) == 6
+            lambda: len(self.server.rows("outbox.Notification", "pk", state="pending", attempts__gt=0)) == 5
         )
+        self.server.wait_for("capif.Invoker", log_error__gt="")
 
     def lose_worker(self):
         """What follows is stored, and no worker has looked at it."""
@@ -263,7 +270,7 @@ class Scenario(Installation):
         self.facts["answers"] = {
             name: {"status": answer.status_code} | ({"body": answer.json()} if answer.is_success else {})
             for name, answer in answers.items()
-            if answer.status_code != 405 and name != "answered with duration"  # The test lets that expire.
+            if answer.status_code != 405 and name not in CHANGING
         }
 
     def stop(self):

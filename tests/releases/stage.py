@@ -4,12 +4,14 @@ import json
 from contextlib import ExitStack, closing
 from urllib.parse import urlsplit
 
+from tests.releases.samples import RELAYED
 from tests.support.exposure import CapifCore, Nef, created
 from tests.support.mocks import JSON, Bmsc, Gateway, Mock, Nrm
 from tests.support.mosquitto import Mosquitto
 from tests.support.receiver import Receiver
 from tests.support.server import Server
 from tests.support.sms_centre import Smsc
+from tests.vae.its_client.fleet import FleetBroker
 
 # What the mocks know of the server, and still know after its upgrade.
 MEMORY = {
@@ -20,12 +22,15 @@ MEMORY = {
     "peer": ("credentials", "list_callback"),
     "core": ("ids", "apis"),
 }
-RECEIVERS = ("notified", "billing", "xml_car", "origin")
+RECEIVERS = ("notified", "billing", "xml_car", "origin", "city")
 SETTINGS = {
     "VAE_PURGE_INTERVAL": 1,
     "VAE_COMPACT_AFTER": 0.5,
     "VAE_LINK_REPEAT": 600,
     "VAE_SMS_ROUTES": "12345=billing",
+    "VAE_QOS_PATIENCE": 1,
+    "VAE_RELAY": RELAYED,
+    "VAE_SESSION_PATIENCE": 3600,  # A session would otherwise end during the downtime.
 }
 
 
@@ -46,7 +51,7 @@ class Peer(Mock):
 class Stage(ExitStack):
     def open(self, folder, services, **settings):
         self.folder = folder
-        self.notified, self.billing, self.xml_car, self.origin = (self.own(Receiver()) for _ in RECEIVERS)
+        vars(self).update({name: self.own(Receiver()) for name in RECEIVERS})
         self.nrm, self.bmsc, self.nef = self.own(Nrm()), self.own(Bmsc()), self.own(Nef())
         self.gateway, self.peer, self.core = self.own(Gateway("n3g")), self.own(Peer()), self.own(CapifCore())
         self.smsc, self.broker = self.own(Smsc()), self.own(Mosquitto(folder))
@@ -58,6 +63,11 @@ class Stage(ExitStack):
         }
         self.server = self.own(Server(folder, services=services, **self.settings | settings))
         return self
+
+    def add_its_broker(self):
+        (self.folder / "its").mkdir()
+        self.its_broker = self.own(FleetBroker(self.folder / "its"))
+        self.server.environment["VAE_ITS_MQTT_URL"] = self.its_broker.url
 
     def own(self, thing):
         return self.enter_context(closing(thing))

@@ -17,9 +17,10 @@ def present(tmp_path_factory):
     return surface.describe(tmp_path_factory.mktemp("surface"), paths)
 
 
-def test_the_first_release_is_recorded():
-    assert read("v1", "release")["commit"].startswith("a4ed53a")
-    assert "v1" in RELEASES
+@pytest.mark.parametrize(("release", "commit"), [("v1", "a4ed53a"), ("v2", "62e4a39")])
+def test_each_release_is_recorded(release, commit):
+    assert read(release, "release")["commit"].startswith(commit)
+    assert release in RELEASES
 
 
 @each_release

@@ -5,21 +5,25 @@ import html
 import json
 import os
 import re
+import time
 
 import httpx
 import pytest
 from standardwebhooks import Webhook
 
+from apps.core import payloads
 from tests.releases.databases import Database, losses
-from tests.releases.matching import arrived, assert_same
+from tests.releases.matching import arrived, as_in, assert_same
 from tests.releases.recordings import RELEASES
-from tests.releases.samples import CONTENT, segment
+from tests.releases.samples import CONFIGURED, CONTENT, RELAYED, SCHOOL, its_denm, numbered_area, segment
 from tests.releases.upgraded import BILLING, LAST_PURGED, Upgraded
+from tests.support.configurations import FRAMES, until
 from tests.support.listener import Listener
 from tests.support.messaging import SUCCESS, message, report_on, to, ue
 from tests.support.parties import Operator, b64
 from tests.support.v1ae import tag
 from tests.support.waiting import eventually
+from tests.vae.its_client.fleet import retained
 
 # The `table.column`s that a migration changes on purpose. Each needs a test here of what it became.
 CONVERTED = ()
@@ -39,6 +43,12 @@ def site(request, tmp_path_factory):
 @pytest.fixture(scope="module")
 def car(site):
     return site.come_back("car-1", maxSegmentSize=64)
+
+
+@pytest.fixture
+def since_v2(site):
+    if site.release == "v1":
+        pytest.skip("v1 has no such data")
 
 
 class TestData:
@@ -69,6 +79,8 @@ class TestData:
 
     def test_a_downlink_without_duration_keeps_its_life(self, site):
         """The answered ones are 30 days old. The one with a duration shows that the purge has run."""
+        if site.release != "v1":
+            pytest.skip("Only v1 stored downlinks without an end")
         purged = site.facts["old deliveries"]["answered with duration"]
         eventually(lambda: not site.database.query("SELECT 1 FROM devices_delivery WHERE id = ?", purged))
 
@@ -159,12 +171,20 @@ class TestVehicles:
         assert site.result_of(site.uris["held without duration"]) == "SUCCESS"
 
     def test_a_vehicle_that_two_clients_used_in_turn_is_open_to_both_until_the_last_comes(self, site):
+        if site.release != "v1":
+            pytest.skip("Only v1 let two clients use one ueId")
         for client in ("fleet", "other fleet"):
             car = site.vehicle("car-2", client)
 
             assert_same(site.facts["frames"]["car-2"], [car.receive(ack=False)])
         with pytest.raises(AssertionError, match="belongs to another client"):
             site.vehicle("car-2", "fleet")
+
+    def test_an_identity_stays_its_owners(self, site, since_v2):
+        with pytest.raises(AssertionError, match="belongs to another client"):
+            site.vehicle("car-2", "fleet")
+
+        assert_same(site.facts["frames"]["car-2"], [site.vehicle("car-2", "other fleet").receive()])
 
     def test_an_mqtt_vehicle_goes_on_without_registering(self, site):
         assert_same(site.facts["frames"]["car-5"], [site.mqtt_car.receive()])
@@ -249,8 +269,18 @@ class TestNotifications:
 
         waiting = {each["body"] for each in self.waiting(site, "remote:")}
 
-        assert len(waiting) == 3
+        assert len(waiting) == (3 if site.release == "v1" else 2)  # The core's have a table of their own.
         eventually(lambda: waiting <= bodies())
+
+    def test_an_invokers_call_is_logged_at_the_capif_core(self, site, since_v2):
+        [call] = site.rows_before["capif_call"]
+        entry = json.loads(call["entry"]) if isinstance(call["entry"], str) else call["entry"]
+
+        def logged():
+            requests = [each for each in list(site.core.receiver.requests) if each.path.endswith("/logs")]
+            return [as_in(entry, log) for each in requests if each.status < 300 for log in each.body["logs"]]
+
+        eventually(lambda: entry in logged())
 
 
 class TestMsgin5g:
@@ -312,6 +342,83 @@ class TestMsgin5g:
 
     def test_the_mqtt_gateway_finds_its_session_at_the_broker(self, site):
         assert arrived(site.billing, payload="Sent during the upgrade")["oriAddr"] == ue("car-50")
+
+
+@pytest.mark.usefixtures("since_v2")
+class TestHazards:
+    def test_a_relayed_denm_reaches_a_newcomer_and_its_cancellation_withdraws_it(self, site):
+        recorded = site.facts["relayed DENM"]
+        newcomer = site.vehicle("car-25", service=RELAYED).move(30, 30)
+        assert_same(recorded["frame"], newcomer.receive())
+
+        times = {"detection_time": time.time(), "reference_time": recorded["reference time"] + 1}
+        newcomer.do(
+            "uplink", serviceId=RELAYED, payload=b64(payloads.denm(23, 1, 30, 30, cancel=True, **times))
+        )
+
+        hearer = site.vehicle("car-22", service=RELAYED, accepts=["withdraw"])
+        assert until(hearer, type="withdraw")["ref"] == recorded["frame"]["id"]
+
+    def test_a_hazard_that_was_deleted_just_before_the_upgrade_is_withdrawn(self, site):
+        hearer = site.vehicle("car-24", service=RELAYED, accepts=["withdraw"])
+
+        assert_same({"type": "withdraw", "ref": site.facts["ended hazard"]["id"]}, hearer.receive())
+
+    def test_an_uplinks_msg_id_stays_used(self, site):
+        sent, sender = site.facts["uplink with a msgId"], site.vehicle("car-23", service=RELAYED)
+
+        assert sender.ask("uplink", **sent | {"payload": b64("another")})["problem"]["status"] == 409
+        sender.do("uplink", **sent)
+        sender.do("uplink", serviceId=RELAYED, payload=b64("marker"))
+
+        arrived(site.city, payload=b64("marker"))
+        assert [each for each in site.city.requests if sent["payload"].encode() in each.raw] == []
+
+    def test_a_hazard_is_retained_for_its_client_until_it_ends(self, site):
+        """The broker has lost it during the upgrade."""
+        eventually(lambda: its_denm(32, 32) in retained(site.its_broker).values())
+
+        site.http.delete(site.uris["retained hazard"]).raise_for_status()
+
+        eventually(lambda: not retained(site.its_broker))
+
+    def test_a_numbered_area_is_not_replaced_by_another_files_row(self, site):
+        (path := site.folder / "other.geojson").write_text(json.dumps(numbered_area("Airport")))
+
+        with pytest.raises(AssertionError, match="looks like a row number"):
+            site.server.vae("importareas", path)
+
+
+@pytest.mark.usefixtures("since_v2")
+class TestConfigurations:
+    def test_a_watched_vehicle_that_stays_away_is_proposed_a_lower_level(self, site):
+        def proposals():
+            return [each.raw for each in site.city.requests if each.path.endswith("/req-qos-adapt")]
+
+        eventually(lambda: any(b"walker" in raw and b"0_NO_AUTOMATION" in raw for raw in proposals()))
+
+    def test_a_pedestrian_leaves_its_zone_and_gets_each_configuration_again(self, site):
+        walker = site.vehicle("walker", service=CONFIGURED, accepts=FRAMES, ueType="PEDESTRIAN").move(41, 41)
+
+        def crossings():
+            return [each.body for each in site.city.requests if b"enterLeaveInfo" in each.raw]
+
+        assert "duration" not in eventually(crossings)[0]["enterLeaveInfo"]  # Only an entry has one.
+        walker.move(*SCHOOL)
+        missing = list(site.facts["configurations"].values())
+        assert len(missing) == 6
+        while missing:
+            frame = walker.receive()
+            missing = [each for each in missing if as_in(each, frame) != each]
+        walker.close()
+
+    def test_a_session_is_still_in_force(self, site):
+        assert "failureCause" not in site.http.get(site.uris["session"]).json()
+
+    def test_an_unanswered_request_gets_its_result(self, site):
+        assert site.vehicle("car-21", service=CONFIGURED, accepts=["pc5"]).receive()["type"] == "pc5"
+
+        assert arrived(site.city, resourceUri=site.uris["unanswered pc5"])["result"] == "SUCCESS"
 
 
 class TestOtherSystems:

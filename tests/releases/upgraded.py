@@ -1,5 +1,6 @@
 """A release's data, put back as it was, and upgraded as an operator does it."""
 
+import json
 import re
 import subprocess
 import threading
@@ -36,28 +37,36 @@ class Upgraded(Stage):
     def restore(self, release):
         self.database = Database.of(self.server)
         dump, self.facts = recordings.moved(release, self.database.mode, self.addresses, self.folder)
-        self.uris = self.facts["uris"]
+        self.release, self.uris = release, self.facts["uris"]
+        if "retained hazard" in self.uris:
+            self.add_its_broker()
         self.server.environment |= self.facts["settings"]
         self.remember(self.facts["mocks"])
-        for name, content in (self.facts["files"] | self._capif_files()).items():
+        (self.folder / "data").mkdir(mode=0o700, exist_ok=True)
+        self.database.load(dump)
+        for name, content in (self.facts["files"] | self._replace_capif_keys()).items():
             path = self.folder / "data" / name
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             path.write_text(content)
-        self.database.load(dump)
         for pk in self.facts["old deliveries"].values():
             self.database.age("devices_delivery", pk, timedelta(days=30))
         self.database.use_ids_up_to("devices_delivery", LAST_PURGED)
 
-    def _capif_files(self):
-        key, files = rsa.generate_private_key(65537, 2048), {}
+    def _replace_capif_keys(self):
+        """Returns the files. Since v2, the certificates are in the database too."""
+        key, files, credentials = rsa.generate_private_key(65537, 2048), {}, {}
         pem = key.private_bytes(PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()).decode()
         request = (
             x509.CertificateSigningRequestBuilder().subject_name(x509.Name([])).sign(key, hashes.SHA256())
         )
+        request = request.public_bytes(PEM).decode()
         for role, function_id in self.core.ids.items():
-            files[f"capif/{role.lower()}.key"] = pem
-            files[f"capif/{role.lower()}.pem"] = pem + self.core.certify(
-                request.public_bytes(PEM).decode(), function_id
+            certificate, name = self.core.certify(request, function_id), role.lower()
+            files |= {f"capif/{name}.key": pem, f"capif/{name}.pem": pem + certificate}
+            credentials[role] = {"request": request, "certificate": certificate, "file": f"{name}.pem"}
+        if self.release != "v1":
+            self.database.query(
+                "UPDATE capif_provider SET credentials = ? RETURNING id", json.dumps(credentials)
             )
         return files
 
@@ -112,8 +121,8 @@ class Upgraded(Stage):
             self.server.http(headers=headers, event_hooks={"response": [official.check_response]})
         )
 
-    def vehicle(self, ue_id, client="fleet", **fields):
-        return self.own(Vehicle(self.server, self.token(client), ue_id)).register("37", **fields)
+    def vehicle(self, ue_id, client="fleet", service="37", **fields):
+        return self.own(Vehicle(self.server, self.token(client), ue_id)).register(service, **fields)
 
     def come_back(self, ue_id, **fields):
         """A vehicle that has taken and acknowledged what was held for it. That is in its `frames`."""
