@@ -1,7 +1,8 @@
 # Copy vae.env.example to .env and fill it in. Then:
 #   docker compose up --detach
 #   docker compose run --rm web createsuperuser
-# To upgrade: docker compose stop web link worker beat && docker compose up --detach
+# To upgrade: docker compose run --rm --build migrate && docker compose up --detach
+# From v1, stop web, link, worker and beat first (docs/operators/releases.md).
 # Both ports are published on loopback, for a reverse proxy such as nginx.conf.
 name: vae
 
