@@ -13,10 +13,13 @@ from pathlib import Path
 
 import uvloop
 
-from benchmarks.chaos import bulk
-from benchmarks.chaos.course import RECOVERY, Course
-from benchmarks.chaos.faults import Embedded, Production
+from benchmarks.chaos import bulk, noise
+from benchmarks.chaos.course import RECOVERY, SHOWN, Course
+from benchmarks.chaos.faults import JAM, NOISE, Embedded, Production
+from benchmarks.chaos.jam import Crowd
+from benchmarks.chaos.ledger import Stream
 from benchmarks.chaos.parties import World
+from benchmarks.chaos.road import DRIVERS, Driver, Road
 from benchmarks.chaos.vehicles import MqttVehicle, Vehicle
 from benchmarks.stage import allow_many_sockets, cpu_seconds, until
 from tests.support.parties import OAuthClient
@@ -24,6 +27,7 @@ from vaeclient import Credentials
 
 VEHICLES, OVER_MQTT = 6, 2
 SHORT = ("kill -9 link", "PostgreSQL crashes")
+CROWD, SUBSCRIPTIONS, FEW = 100, 100, 8  # --short has few of both.
 NONE_PICKED = 3  # The exit status if --only matches no fault.
 OWN_MOUNTS = ["unshare", "--user", "--map-root-user", "--mount"]
 
@@ -41,20 +45,38 @@ async def populate(world: World, site: Production | Embedded, options: argparse.
         ]
 
 
+async def begin(world: World, crowd: Crowd) -> None:
+    """Waits until every kind of traffic flows. Of the bulk load, that would take long."""
+
+    def silent() -> list[Stream]:
+        own = (each for each in world.ledger.tracks.items() if each[0][0] not in (bulk.UP, bulk.DOWN))
+        return [stream for stream, track in own if track.newest < 0]
+
+    try:
+        await until(lambda: crowd.cams_heard and world.ledger.copies.accepted and not silent())
+    except TimeoutError:
+        raise RuntimeError(f"The traffic did not begin: {world.stalls(silent())[:SHOWN]}") from None
+
+
 async def run(site: Production | Embedded, options: argparse.Namespace) -> list[str] | None:
     """The complaints, or None if no fault was picked."""
     chance = random.Random(options.seed)
+    roles = {
+        "app": ["app", "--positions"],
+        "device": ["device"],
+        noise.APP: ["app"],
+        noise.DEVICE: ["device"],
+    }
+    parties = {name: OAuthClient(site.server, *role) for name, role in roles.items()}
+    logins = {name: Credentials(**party.credentials) for name, party in parties.items()}
+    world = World(site.ports, logins, {name: party.token for name, party in parties.items()})
+    crowd, tenant = Crowd(world, options.crowd), noise.NoisyTenant(world, options.subscriptions)
+    known = site.faults() | {JAM: crowd.jam, NOISE: tenant.flood}
     wanted = SHORT if options.short else options.only or [""]
-    faults = [
-        each for each in site.faults().items() if any(part in each[0] for part in wanted)
-    ] * options.rounds
+    faults = [each for each in known.items() if any(part in each[0] for part in wanted)] * options.rounds
     if not faults:
-        print("No fault of this mode has such a name:", *site.faults(), sep="\n  ")
+        print("No fault of this mode has such a name:", *known, sep="\n  ")
         return None
-    rights = {"app": ["--positions"], "device": []}
-    parties = {role: OAuthClient(site.server, role, *own) for role, own in rights.items()}
-    logins = {role: Credentials(**party.credentials) for role, party in parties.items()}
-    world = World(site.ports, logins, {role: party.token for role, party in parties.items()})
     ledger, cpu_before = world.ledger, time.process_time()
     course = Course(world, chance, options.messages if options.long else 0, options.rate)
     async with contextlib.AsyncExitStack() as clients, asyncio.TaskGroup() as tasks:
@@ -62,13 +84,17 @@ async def run(site: Production | Embedded, options: argparse.Namespace) -> list[
             await clients.enter_async_context(centre)
         await world.start()
         await populate(world, site, options)
-        vehicles = world.vehicles + world.bulk_vehicles
+        await tenant.subscribe()
+        road = Road(world)
+        drivers = [Driver(world, f"driver-{number}", road) for number in range(DRIVERS)]
+        world.road_users = [*drivers, crowd, *crowd.neighbours, *tenant.vehicles]
+        vehicles = world.vehicles + world.bulk_vehicles + world.road_users
         connections = [tasks.create_task(vehicle.stay_connected()) for vehicle in vehicles]
-        senders = [tasks.create_task(vehicle.send()) for vehicle in vehicles]
+        sending = [*world.vehicles, *world.bulk_vehicles, *drivers, crowd, tenant]
+        senders = [tasks.create_task(each.send()) for each in sending]
         senders.append(tasks.create_task(world.send_doomed()))
-        # Recovery is measured over the streams that have begun.
         await until(lambda: all(vehicle.ready.is_set() for vehicle in vehicles))
-        await until(lambda: sum(track.newest >= 0 for track in ledger.tracks.values()) > 4 * VEHICLES)
+        await begin(world, crowd)
         if options.drop:
             world.to_drop = {"uplink", bulk.UP} if options.long else {"uplink"}
             await until(lambda: not world.to_drop)
@@ -85,7 +111,15 @@ async def run(site: Production | Embedded, options: argparse.Namespace) -> list[
         seconds, own = time.monotonic() - course.began, time.process_time() - cpu_before
         relays = cpu_seconds(site.network.pid())
         print(f"In {seconds:.0f} s, the generator used {own:.1f} s of CPU, and the relays {relays:.1f} s")
-    return ledger.missing() + site.unstored() + ledger.disorder() + ledger.given_up() + world.complaints
+    lost = world.stalls(world.awaited) + ledger.missing() + site.unstored()
+    return lost + ledger.disorder() + ledger.given_up() + ledger.false_reports() + world.complaints
+
+
+def keep_logs(folder: Path, target: Path | None) -> Path:
+    target = target or Path(tempfile.mkdtemp(prefix="vae-chaos-")) / "servers.log"
+    logs = sorted(folder.glob("*.log"))
+    target.write_text("".join(f"==> {log.name} <==\n{log.read_text(errors='replace')}" for log in logs))
+    return target
 
 
 def main(options: argparse.Namespace) -> int:
@@ -98,12 +132,13 @@ def main(options: argparse.Namespace) -> int:
                 complaints = uvloop.run(run(site, options))
             except Exception:  # The servers' logs are needed most then.
                 complaints = [f"The run broke off.\n{traceback.format_exc()}"]
-        logs = "".join(log.read_text() for log in folder.glob("*.log"))
+        if complaints:
+            print(f"The servers' logs are in {keep_logs(folder, options.logs)}")
     if complaints is None:
         return NONE_PICKED
-    if complaints and options.logs:
-        options.logs.write_text(logs)
-    print(*(f"FAILED: {complaint}" for complaint in complaints[:20]), sep="\n", end="\n" * bool(complaints))
+    print(
+        *(f"FAILED: {complaint}" for complaint in complaints[:SHOWN]), sep="\n", end="\n" * bool(complaints)
+    )
     print(f"{len(complaints)} complaints." if complaints else "Nothing was lost, and all came in order.")
     return 1 if complaints else 0
 
@@ -143,13 +178,25 @@ if __name__ == "__main__":
     parser.add_argument(
         "--rate", type=int, default=1500, metavar="N", help="bulk messages a second in --long (%(default)s)"
     )
+    parser.add_argument("--crowd", type=int, metavar="N", help=f"vehicles in the jam ({CROWD})")
+    parser.add_argument(
+        "--subscriptions", type=int, metavar="N", help=f"of the noisy tenant ({SUBSCRIPTIONS})"
+    )
     parser.add_argument("--only", action="append", metavar="TEXT", help="the faults whose names hold this")
     parser.add_argument("--drop", action="store_true", help="lose one message on purpose, so the check fails")
-    parser.add_argument("--logs", type=Path, metavar="FILE", help="keep the servers' logs here if it fails")
+    parser.add_argument(
+        "--logs", type=Path, metavar="FILE", help="for the servers' logs if it fails (a temporary one)"
+    )
     parser.add_argument("--disk", type=Path, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if min(options.messages, options.rate, options.rounds) < 1:
         parser.error("--messages, --rate and --rounds must be at least 1")
+    if options.crowd is None:
+        options.crowd = FEW if options.short else CROWD
+    if options.subscriptions is None:
+        options.subscriptions = FEW if options.short else SUBSCRIPTIONS
+    if options.crowd < 2 or options.subscriptions < 1:
+        parser.error("--crowd must be at least 2, and --subscriptions at least 1")
     if options.long and options.mode == "embedded":
         parser.error("--long runs in production mode")
     allow_many_sockets()

@@ -29,6 +29,8 @@ PAUSE = 0.3  # Before a repeat or a reconnect, on average.
 LOCATION = re.compile(rb"\r\nlocation: *(\S+)", re.IGNORECASE)
 LINK = re.compile(rb"\r\nlink: *<([^>]+)>", re.IGNORECASE)
 
+Hook = Callable[[dict[str, Any]], object]
+
 
 def payload(number: int) -> str:
     return b64(f"{number:<300}")
@@ -56,10 +58,15 @@ class Poster(load.HttpClient):
 class Socket(load.Vehicle):
     """Ends when the server refuses or closes it."""
 
-    def __init__(self, ue_id: str, got: Callable[[dict[str, Any]], object]) -> None:
+    def __init__(self, ue_id: str, got: Hook, answered: Hook = len) -> None:
         super().__init__(ue_id)
-        self.got, self.transport = got, None
+        self.got, self.answered, self.transport = got, answered, None
         self.ended = asyncio.Event()
+
+    def answer(self, value: Any) -> None:
+        super().answer(value)
+        if value:
+            self.answered(value)
 
     def connection_lost(self, error: Exception | None) -> None:
         super().connection_lost(error)
@@ -124,23 +131,32 @@ async def subscribe(world: World) -> str:
     return f"{urlsplit(location).path}/message-deliveries"
 
 
-class BulkVehicle:
-    """Its uplinks, and the application server's downlinks to it. `rate` is for both together."""
+class BareVehicle:
+    """Stays connected, to either link process. It sends the frames of `greeting` after each `register`."""
 
-    def __init__(self, world: World, ue_id: str, deliveries: str, rate: float) -> None:
-        self.world, self.ue_id, self.deliveries, self.rate = world, ue_id, deliveries, rate
+    def __init__(
+        self, world: World, ue_id: str, services: list[str], *greeting: dict[str, Any], token: str = "device"
+    ) -> None:
+        self.world, self.ue_id, self.services = world, ue_id, services
+        self.greeting, self.token = greeting, token
         self.socket = Socket(ue_id, self.record)
-        self.poster: Poster | None = None
         self.ready = asyncio.Event()
 
+    def record(self, frame: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    def answered(self, frame: dict[str, Any]) -> None:
+        """Takes each `ack` and `error`."""
+
     async def stay_connected(self) -> None:
+        own = {"serviceIds": self.services, "accepts": ["undelivered"]}
         while True:
-            self.socket = Socket(self.ue_id, self.record)
-            port, token = random.choice(self.world.link_ports), self.world.tokens["device"]
+            self.socket = Socket(self.ue_id, self.record, self.answered)
+            port, token = random.choice(self.world.link_ports), self.world.tokens[self.token]
             # A refused `register` is a RuntimeError. If that lasts, the streams do not recover.
             with contextlib.closing(self.socket), contextlib.suppress(OSError, RuntimeError):
                 async with asyncio.timeout(PATIENCE):
-                    await self.socket.register(port, token, SERVICE, accepts=["undelivered"])
+                    await self.socket.register(port, token, self.services[0], *self.greeting, **own)
                 self.ready.set()
                 await self.socket.ended.wait()
             self.ready.clear()
@@ -148,6 +164,15 @@ class BulkVehicle:
 
     def drop(self) -> None:
         self.socket.close()
+
+
+class BulkVehicle(BareVehicle):
+    """Its uplinks, and the application server's downlinks to it. `rate` is for both together."""
+
+    def __init__(self, world: World, ue_id: str, deliveries: str, rate: float) -> None:
+        super().__init__(world, ue_id, [SERVICE])
+        self.deliveries, self.rate = deliveries, rate
+        self.poster: Poster | None = None
 
     def record(self, frame: dict[str, Any]) -> None:
         if frame["type"] == "downlink":
@@ -194,6 +219,8 @@ class BulkVehicle:
             return False
         if answer["type"] != "ack" and answer["problem"]["status"] != 503:
             self.world.complaints.append(f"{UP} of {self.ue_id}: number {number} was answered {answer}")
+        if "retryAfter" in answer:
+            await asyncio.sleep(answer["retryAfter"])
         return answer["type"] == "ack"
 
     async def _downlink(self, number: int) -> bool:

@@ -7,14 +7,16 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 
-from benchmarks.chaos.faults import FAILOVER, READ_ONLY, Fault
+from benchmarks.chaos.faults import FAILOVER, JAM, NOISE, READ_ONLY, Fault
 from benchmarks.chaos.parties import World
 from benchmarks.stage import until
 
 RECOVERY = 30.0
-QUICK_RECOVERY = {"kill -9": 5.0, READ_ONLY: 10.0, FAILOVER: 10.0}  # By the start of a fault's name.
+# By the start of a fault's name.
+QUICK_RECOVERY = {"kill -9": 5.0, JAM: 5.0, NOISE: 5.0, READ_ONLY: 10.0, FAILOVER: 10.0}
 ANSWER = 10.0  # While a connection is silent.
 LONGEST_CALM = 20.0
+SHOWN = 20  # Lines of one list of complaints.
 SLOWEST = 1 / 3  # The share of its rate below which a long run is given up.
 
 
@@ -75,10 +77,14 @@ class Course:
         if took is None:
             unanswered = sum(map(ledger.needs_message, ledger.lagging))
             print(f"  {len(ledger.lagging)} streams lag, and {unanswered} of them had nothing acknowledged")
+            print(*(f"  {each}" for each in world.stalls(ledger.lagging)[:SHOWN]), sep="\n", flush=True)
         if took is None or took > limit_for(name):
             world.complaints.append(f"No recovery within {limit_for(name):g} s after: {name}")
         if name.startswith(("silent", "forgotten", "cut off")) and world.longest_wait > ANSWER:
             world.complaints.append(f"No answer within {ANSWER:g} s during: {name}")
+        if name == NOISE:  # Or the next fault would be blamed for this one's backlog.
+            with contextlib.suppress(TimeoutError):
+                await until(lambda: not ledger.copies.on_their_way, 3 * RECOVERY)
 
     def summary(self) -> list[str]:
         return [

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.chaos.flood import UE_ID, Flood
+from benchmarks.chaos.jam import CAM, DENM
 from benchmarks.chaos.network import NetworkProcess
 from benchmarks.chaos.parties import World
 from benchmarks.stage import until
@@ -22,6 +23,8 @@ from tests.support.waiting import eventually
 Fault = Callable[[World, random.Random], Awaitable[None]]
 
 READ_ONLY, FAILOVER = "PostgreSQL is read-only", "PostgreSQL fails over"
+JAM, NOISE = "a jam", "a noisy tenant"
+SETTINGS = {"VAE_RELAY": f"{CAM},{DENM}"}
 BROKER_LIMITS = ("max_packet_size 10000", "max_inflight_messages 5")
 MOODS = ("hang", "reset", "5xx", "401", "403", "404")
 RELAYED = {"PostgreSQL": "DATABASE_URL", "Redis": "REDIS_URL", "the broker": "VAE_MQTT_URL"}
@@ -36,7 +39,7 @@ async def receiver(mood: str, world: World, chance: random.Random) -> None:
 
 
 async def vehicles_drop(world: World, chance: random.Random) -> None:
-    for vehicle in world.bulk_vehicles:
+    for vehicle in world.bulk_vehicles + world.road_users:
         vehicle.drop()
     for vehicle in chance.choices(world.vehicles, k=2 * len(world.vehicles)):
         vehicle.drop()
@@ -74,7 +77,7 @@ class Production:
         self.flood = Flood()
         self.services = Services()
         self.broker = Mosquitto(folder, *BROKER_LIMITS)
-        self.server = Server(folder, services=self.services.urls, VAE_MQTT_URL=self.broker.url)
+        self.server = Server(folder, services=self.services.urls, VAE_MQTT_URL=self.broker.url, **SETTINGS)
         urls = {label: self.server.environment[name] for label, name in RELAYED.items()}
         self.network = self.network_process.Network(urls)  # type: ignore[attr-defined]
         self.server.environment |= {name: self.network.url(label) for label, name in RELAYED.items()}
@@ -180,7 +183,7 @@ class Embedded:
     def __init__(self, folder: Path, disk: Path | None) -> None:
         """`disk` is a small file system that only this run uses."""
         self.disk = disk
-        self.server = Server(folder, services={}, VAE_DATA_DIR=(disk or folder) / "data").start()
+        self.server = Server(folder, services={}, VAE_DATA_DIR=(disk or folder) / "data", **SETTINGS).start()
         self.ports = [(self.server.port, self.server.link_port)]
 
     def faults(self) -> dict[str, Fault]:

@@ -7,6 +7,7 @@ import time
 from collections import Counter, defaultdict
 
 Stream = tuple[str, str]  # A kind of traffic and a vehicle. Order is promised within one.
+Uplink = tuple[str, int]  # A vehicle and a number.
 DOOMED = ("expiring", "nobody")
 
 
@@ -26,6 +27,69 @@ class Track:
     def backlog(self) -> int:
         return max(len(self.on_their_way), self.unreported)
 
+    def awaited(self) -> str:
+        if self.on_their_way:
+            return f"the arrival of number {min(self.on_their_way)}, which was acknowledged"
+        return f"number {self.accepted + 1} to be acknowledged"
+
+
+class Hazards:
+    """Deliveries to an area. The first vehicle that gets one makes it a success."""
+
+    def __init__(self, reports: dict[str, str]) -> None:
+        self.reports = reports  # By URI.
+        self.raised: dict[str, int] = {}  # Their numbers, by URI.
+        self.received: set[int] = set()
+
+    def missing(self) -> list[str]:
+        owed = (uri for uri, number in self.raised.items() if number in self.received)
+        return [f"No reception report for the hazard {uri}" for uri in owed if uri not in self.reports]
+
+    def false_reports(self) -> list[str]:
+        return [
+            f"The hazard {uri} was reported as {said}, and {'a' if said == 'FAIL' else 'no'} vehicle got it"
+            for uri, number in self.raised.items()
+            if (said := self.reports.get(uri)) and (said == "FAIL") == (number in self.received)
+        ]
+
+
+class Copies:
+    """Uplinks that each of many subscriptions must get. They are not part of any recovery."""
+
+    def __init__(self) -> None:
+        self.subscriptions: set[str] = set()
+        self.accepted: set[Uplink] = set()
+        self.refused: set[Uplink] = set()
+        self.lacking: dict[Uplink, set[str]] = {}  # The subscriptions, once one of them has it.
+        self.on_their_way: set[Uplink] = set()
+        self.duplicates = 0
+
+    def accept(self, uplink: Uplink) -> None:
+        self.accepted.add(uplink)
+        if self.lacking.get(uplink, self.subscriptions):
+            self.on_their_way.add(uplink)
+
+    def arrive(self, uplink: Uplink, subscription: str) -> None:
+        if uplink not in self.lacking:
+            self.lacking[uplink] = set(self.subscriptions)
+        self.duplicates += subscription not in self.lacking[uplink]
+        self.lacking[uplink].discard(subscription)
+        if not self.lacking[uplink]:
+            self.on_their_way.discard(uplink)
+
+    def missing(self) -> list[str]:
+        return [
+            f"uplink of {ue_id}: number {number} was acknowledged, and did not reach "
+            f"{len(self.lacking.get((ue_id, number), self.subscriptions))} of its subscriptions"
+            for ue_id, number in sorted(self.on_their_way)
+        ]
+
+    def false_reports(self) -> list[str]:
+        return [
+            f"uplink of {ue_id}: number {number} was refused, and arrived"
+            for ue_id, number in sorted(self.refused & self.lacking.keys())
+        ]
+
 
 class Ledger:
     def __init__(self) -> None:
@@ -37,6 +101,8 @@ class Ledger:
         self.unreported: dict[str, tuple[Stream, int]] = {}  # Downlinks, by URI.
         self.reports: dict[str, str] = {}  # Those that no downlink waits for. One may overtake its 201.
         self.succeeded: set[int] = set()  # Hashes of URIs.
+        self.unfounded: list[str] = []  # Successes that were reported before the message had arrived.
+        self.hazards, self.copies = Hazards(self.reports), Copies()
         self.reversals: list[str] = []
         self.requests: Counter[str] = Counter()  # By the path of a configuration.
         self.results: dict[str, dict[str, str]] = defaultdict(dict)  # The same, and then by webhook-id.
@@ -105,6 +171,8 @@ class Ledger:
         self.tracks[stream].unreported -= 1
         if result != "FAIL":
             self.succeeded.add(hash(uri))
+            if not self.tracks[stream].has_arrived(number):
+                self.unfounded.append(f"{' of '.join(stream)}: number {number}")
         elif stream == DOOMED:
             self.arrive(stream, number)
         else:
@@ -117,6 +185,11 @@ class Ledger:
         names += [path for path, own in self.results.items() if "FAIL" in own.values()]
         return [f"{name} was reported as failed" for name in names]
 
+    def false_reports(self) -> list[str]:
+        """Those that `given_up` does not name. A vehicle notes an arrival before it answers."""
+        early = [f"{name} was reported as a success, and had not arrived" for name in self.unfounded]
+        return early + self.hazards.false_reports() + self.copies.false_reports()
+
     def missing(self) -> list[str]:
         lost = [
             f"{' of '.join(stream)}: number {number} was acknowledged, and neither arrived nor failed"
@@ -128,6 +201,7 @@ class Ledger:
             for path, count in self.requests.items()
             if len(self.results[path]) < count  # A request that was repeated has more.
         ]
+        lost += self.hazards.missing() + self.copies.missing()
         return lost + [f"No reception report for {uri}" for uri in self.unreported]
 
     def disorder(self) -> list[str]:
@@ -153,4 +227,6 @@ class Ledger:
     def summary(self) -> list[str]:
         rows = [(kind, n, self.duplicates[kind]) for kind, n in sorted(self.acknowledged.items())]
         rows.append(("all but expiring", self.total, self.duplicates.total()))
+        copies = len(self.copies.accepted) * len(self.copies.subscriptions)
+        rows.append(("noisy copies", copies, self.copies.duplicates))
         return [f"{kind:<17}{n:10,} acknowledged{again:8,} duplicates" for kind, n, again in rows]

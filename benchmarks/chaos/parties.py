@@ -10,7 +10,7 @@ import logging
 import random
 import socket
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import count
 from typing import Any
 from urllib.parse import urlsplit
@@ -25,6 +25,7 @@ from tests.support.parties import CONFIGURATIONS, SUBSCRIPTIONS, from_now
 from vaeclient import Client, Credentials, Problem, Unreachable
 
 FAULTS = (aiohttp.ClientError, OSError, TimeoutError)
+SERVICE = "numbered"  # It is not relayed.
 OURSELVES = to("AS", "chaos")
 PLACE = configurations.Place()
 HANG = 20.0  # How long a hanging receiver keeps a request.
@@ -54,6 +55,8 @@ class World:
         self.turns: dict[Stream, list[str]] = {}  # The webhook-ids of changes that alternate, in order.
         self.vehicles: list[Any] = []
         self.bulk_vehicles: list[Any] = []
+        self.road_users: list[Any] = []  # The drivers, the crowd and the noisy tenant's vehicles.
+        self.awaited: dict[Stream, str] = {}  # What a stream waits for, where the ledger cannot tell.
         self.servers: list[asyncio.Server] = []
         self.resting: set[asyncio.Future[None]] = set()
         self.longest_wait = 0.0  # For an answer to a request or a frame.
@@ -66,7 +69,7 @@ class World:
         self.servers.append(await loop.create_server(web.Server(self._notified), sock=listener))
         uri = self.uri = f"http://127.0.0.1:{listener.getsockname()[1]}/"
         location, _ = await self.post(
-            SUBSCRIPTIONS, {"appSerId": "chaos", "serviceId": "37", "notifUri": uri}
+            SUBSCRIPTIONS, {"appSerId": "chaos", "serviceId": SERVICE, "notifUri": uri}
         )
         self.deliveries = f"{urlsplit(location).path}/message-deliveries"
         await self.post(REGISTRATIONS, {"asSvcId": "chaos", "targetUri": uri})
@@ -85,6 +88,13 @@ class World:
 
     def waited(self, began: float) -> None:
         self.longest_wait = max(self.longest_wait, time.monotonic() - began)
+
+    def stalls(self, streams: Iterable[Stream]) -> list[str]:
+        """Says what each of these streams waits for."""
+        return [
+            f"{' of '.join(each)} waits for {self.awaited.get(each) or self.ledger.tracks[each].awaited()}"
+            for each in sorted(streams)
+        ]
 
     def drops(self, kind: str) -> bool:
         is_due = kind in self.to_drop

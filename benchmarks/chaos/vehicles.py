@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 
 from paho.mqtt import client as paho
 
-from benchmarks.chaos.parties import OURSELVES, PLACE, World
+from benchmarks.chaos.parties import OURSELVES, PLACE, SERVICE, World
 from tests.support.configurations import PC5
 from tests.support.messaging import DELIVER, to
 from tests.support.mosquitto import PASSWORD
@@ -57,7 +57,7 @@ class Traffic:
 
     async def _uplink(self, number: int) -> None:
         await self._insist(
-            {"type": "uplink", "serviceId": "37", "payload": b64(number), "msgId": str(number)}
+            {"type": "uplink", "serviceId": SERVICE, "payload": b64(number), "msgId": str(number)}
         )
 
     async def _downlink(self, number: int) -> None:
@@ -71,7 +71,7 @@ class Traffic:
             self.world.ledger.fail(("msgin5g", self.ue_id), number)
 
     async def _configure(self, number: int) -> None:
-        body = {"ueId": self.ue_id, "serviceId": "37", "notifUri": self.world.uri}
+        body = {"ueId": self.ue_id, "serviceId": SERVICE, "notifUri": self.world.uri}
         if not self.provisioning:
             location, _ = await self.world.post(PC5, body | {"appQosReq": {"priorityLevel": 0}})
             self.provisioning = urlsplit(location).path
@@ -87,11 +87,20 @@ class Traffic:
         self.world.ledger.accept(stream, number)
         for turn in count(1):
             if self.world.heard(stream, number) and self.has_zone == is_inside:
+                self.world.awaited.pop(stream, None)
                 self.world.ledger.arrive(stream, number)
                 return
+            self.world.awaited[stream] = self._lacking(number)
             await asyncio.sleep(0.1)
             if turn % 10 == 0:
                 await self._insist(position)
+
+    def _lacking(self, number: int) -> str:
+        told = self.world.turns.get(("zone", self.ue_id), [])
+        return (
+            f"its {('entry', 'exit')[number % 2]}, crossing {number + 1}: the application server was told of "
+            f"{sum(map(bool, told))} crossings, and the last zone frame had active={self.has_zone}"
+        )
 
     async def send(self) -> None:
         async def stream(
@@ -120,12 +129,17 @@ class Traffic:
 class Vehicle(Traffic):
     """On vaeclient, so the run checks that too. Each connection goes to the other link process."""
 
-    def __init__(self, world: World, ue_id: str) -> None:
+    def __init__(self, world: World, ue_id: str, service: str = SERVICE) -> None:
         super().__init__(world, ue_id)
         self.asked: dict[str, float] = {}  # When, for the frames that this connection has not answered.
         self.seen: set[str] = set()
         self.link = LibraryVehicle(
-            ue_id, world.fleet, services=["37"], accepts=ACCEPTS, on_status=self._on_status, trace=self._trace
+            ue_id,
+            world.fleet,
+            services=[service],
+            accepts=ACCEPTS,
+            on_status=self._on_status,
+            trace=self._trace,
         )
 
     async def stay_connected(self) -> None:
@@ -212,7 +226,7 @@ class MqttVehicle(Traffic):
             self.client.publish(self.up, json.dumps(frame), 0)  # At QoS 1, paho would repeat it much later.
 
     async def _register(self) -> None:
-        own = {"ueId": self.ue_id, "serviceIds": ["37"], "accepts": ACCEPTS}
+        own = {"ueId": self.ue_id, "serviceIds": [SERVICE], "accepts": ACCEPTS}
         await self._write({"type": "register", "id": "r"} | own)
 
     async def _receive(self, frame: dict[str, Any]) -> None:

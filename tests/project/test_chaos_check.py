@@ -12,13 +12,15 @@ from unittest.mock import Mock
 import pytest
 
 from benchmarks import load
-from benchmarks.chaos import bulk, vehicles
+from benchmarks.chaos import bulk, jam, noise, road, vehicles
+from benchmarks.chaos.__main__ import keep_logs
 from benchmarks.chaos.course import Course, limit_for
 from benchmarks.chaos.flood import Flood
 from benchmarks.chaos.ledger import Ledger
 from benchmarks.chaos.network import ports_of
 from benchmarks.chaos.parties import World
 from benchmarks.stage import until
+from tests.support.parties import b64
 from tests.support.relay import Relay
 from vaeclient import Credentials
 
@@ -97,6 +99,17 @@ def test_failure_is_found_if_it_overtakes_the_201_or_follows_a_success():
     assert ledger.given_up() == [
         "downlink of car-1: number 0 was reported as failed",
         "late was reported as failed",
+    ]
+
+
+def test_success_of_a_downlink_that_has_not_arrived_is_found():
+    ledger = ledger_with(0)
+    for number in range(2):
+        ledger.expect_report(f"/{number}", STREAM, number)
+        ledger.report(f"/{number}", "SUCCESS")
+
+    assert ledger.false_reports() == [
+        "downlink of car-1: number 1 was reported as a success, and had not arrived"
     ]
 
 
@@ -180,6 +193,177 @@ def test_bulk_stream_stops_while_its_window_has_not_arrived(world):
     asyncio.run(scenario())
 
     assert world.ledger.total == bulk.WINDOW
+
+
+async def at_once(*_):
+    await asyncio.sleep(0)
+
+
+def run_until(condition, *jobs):
+    async def scenario():
+        running = asyncio.gather(*jobs)
+        await until(lambda: running.done() or condition(), 30)
+        running.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await running
+
+    asyncio.run(scenario())
+
+
+@pytest.fixture
+def driver(world):
+    """The server acknowledges all that it sends, and names a hazard's URI after its number."""
+
+    async def post(_, body):
+        return f"/{bulk.number_in(body)}", None
+
+    driver = road.Driver(world, "car", road.Road(world))
+    world.post, world.deliveries, driver._insist = post, "/", at_once
+    driver.ready.set()
+    return driver
+
+
+def test_entered_hazard_that_does_not_arrive_is_found(world, driver):
+    run_until(lambda: world.ledger.total, driver.send())
+
+    assert world.ledger.missing() == [
+        "hazard of car: number 0 was acknowledged, and neither arrived nor failed"
+    ]
+    driver._record({"payload": b64(0)})
+    assert world.ledger.missing() == ["No reception report for the hazard /0"]
+    world.ledger.report("/0", "SUCCESS")
+    assert (world.ledger.missing(), world.ledger.false_reports(), world.complaints) == ([], [], [])
+
+
+@pytest.mark.parametrize("number", [road.DECOY, 1])
+def test_hazard_that_arrives_without_an_entry_is_found(world, driver, number):
+    run_until(lambda: world.ledger.total, driver.send())
+
+    driver._record({"payload": b64(number)})
+
+    assert world.complaints == [f"car got hazard {number}, which it had not entered"]
+
+
+def test_false_report_of_a_hazard_is_found(world, driver):
+    run_until(lambda: world.ledger.total, driver.send())
+    driver._record({"payload": b64(0)})
+
+    world.ledger.report("/0", "FAIL")
+    world.ledger.report(f"/{road.DECOY}", "SUCCESS")
+
+    assert world.ledger.false_reports() == [
+        "The hazard /0 was reported as FAIL, and a vehicle got it",
+        "The hazard /-1 was reported as SUCCESS, and no vehicle got it",
+    ]
+
+
+@pytest.fixture
+def crowd(world):
+    crowd = jam.Crowd(world, 2)
+    crowd._insist = at_once
+    crowd.ready.set()
+    return crowd
+
+
+def test_relayed_denm_that_misses_one_of_the_crowd_is_found(world, crowd):
+    run_until(lambda: world.ledger.total, crowd.send())
+    [denm] = crowd.denms
+
+    crowd.neighbours[0].record({"serviceId": jam.DENM, "payload": denm})
+    crowd.neighbours[1].record({"serviceId": jam.CAM, "payload": denm})
+
+    assert world.ledger.missing() == [
+        "relayed denm of jam-1: number 0 was acknowledged, and neither arrived nor failed"
+    ]
+
+
+def test_denm_that_nobody_sent_or_that_returns_to_its_sender_is_found(world, crowd):
+    crowd.neighbours[0].record({"serviceId": jam.DENM, "payload": "AQID"})
+    crowd._record({})
+
+    assert world.complaints == ["jam-0 got a DENM that nobody sent", "The sender of the DENMs got {}"]
+
+
+def test_jam_in_which_nothing_is_relayed_is_found(world, crowd, monkeypatch):
+    monkeypatch.setattr(jam, "JAM_SECONDS", 0)
+
+    asyncio.run(crowd.jam())
+
+    assert world.complaints == ["No CAM was relayed in the jam"]
+
+
+@pytest.fixture
+def tenant(world):
+    world.ledger.copies.subscriptions = {"/a", "/b"}
+    return noise.NoisyTenant(world, 2)
+
+
+def forward(tenant, number, subscription):
+    body = {"ueId": "noisy-0", "payload": bulk.payload(number), "resourceUri": subscription}
+    tenant.notified(json.dumps(body))
+
+
+def test_noisy_uplink_that_misses_one_subscription_is_found(world, tenant):
+    forward(tenant, 0, "/a")
+    forward(tenant, 0, "/b")
+    for number in range(3):
+        tenant.vehicles[0].answered({"type": "ack", "id": f"u-{number}"})
+    forward(tenant, 1, "/a")
+    forward(tenant, 1, "/a")
+
+    assert world.ledger.missing() == [
+        "uplink of noisy-0: number 1 was acknowledged, and did not reach 1 of its subscriptions",
+        "uplink of noisy-0: number 2 was acknowledged, and did not reach 2 of its subscriptions",
+    ]
+
+
+def test_uplink_that_was_refused_as_too_much_need_not_arrive_and_must_not(world, tenant):
+    refusal = {"type": "error", "problem": {"status": 503, "cause": "NF_CONGESTION"}, "retryAfter": 1}
+    vehicle = tenant.vehicles[0]
+    vehicle.answered(refusal | {"id": "u-0"})  # An outage may have hidden that it was stored.
+    vehicle.refusals_are_final = True
+    for name in ("u-1", "u-2"):
+        vehicle.answered(refusal | {"id": name})
+
+    for number in (0, 1):
+        forward(tenant, number, "/a")
+
+    assert (world.ledger.missing(), world.complaints) == ([], [])
+    assert world.ledger.false_reports() == ["uplink of noisy-0: number 1 was refused, and arrived"]
+
+
+def test_burst_that_gets_another_error_or_no_answer_is_found(world, tenant, monkeypatch):
+    monkeypatch.setattr(noise, "PATIENCE", 0)
+    vehicle = tenant.vehicles[0]
+    vehicle.socket.connection_made(Mock())
+    vehicle.ready.set()
+
+    vehicle.answered(error := {"type": "error", "id": "u-9", "problem": {"status": 500}})
+    asyncio.run(vehicle.burst(2))
+
+    assert world.complaints == [f"noisy-0 was answered {error}", "noisy-0 got no answer to a burst of 2"]
+
+
+def test_stalled_stream_says_what_it_waits_for(world):
+    vehicle, zone, uplink = vehicles.Traffic(world, "car-1"), ("zone", "car-1"), ("uplink", "car-1")
+    vehicle._insist, world.turns[zone] = at_once, ["entry", "exit", "entry"]
+    world.ledger.accept(STREAM, 4)
+
+    run_until(lambda: world.awaited, vehicle._cross(0))
+
+    assert world.stalls([STREAM, uplink, zone]) == [
+        "downlink of car-1 waits for the arrival of number 4, which was acknowledged",
+        "uplink of car-1 waits for number 0 to be acknowledged",
+        "zone of car-1 waits for its entry, crossing 1: the application server was told of 3 crossings, "
+        "and the last zone frame had active=False",
+    ]
+
+
+def test_logs_are_kept_without_being_asked_for(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    (tmp_path / "server.log").write_text("Traceback\n")
+
+    assert keep_logs(tmp_path, None).read_text() == "==> server.log <==\nTraceback\n"
 
 
 def test_run_that_does_not_reach_its_count_fails_after_every_fault(world, monkeypatch):
