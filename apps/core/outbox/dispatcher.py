@@ -6,11 +6,8 @@ import math
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Collection
-from operator import itemgetter
-from typing import Any
 
 from apps.core.outbox import following, leases
-from apps.core.outbox.copies import Copy
 from apps.core.outbox.lanes import Lane, Run
 from apps.core.outbox.leases import Lease, Round
 from apps.core.outbox.outcomes import Job, Outcome, style_of
@@ -52,22 +49,18 @@ class Dispatcher:
         self.database = DatabaseThread()
         self.round_at, self.active_at = 0.0, time.monotonic()
         self.store_at = math.inf  # The lanes' plain successes.
-        self.is_between_steps = False
 
     async def run(self, stopping: Callable[[], bool], linger: float) -> None:
         """Returns once there has been nothing to send for `linger` seconds, or `stopping` says so."""
         channel = wakeups.OUTBOX if self.sockets is None else wakeups.SOCKETS
-        listener = asyncio.create_task(wakeups.hear([channel], self._heard, self._take_copy))
+        listener = asyncio.create_task(wakeups.hear([channel], self._heard))
         pace = Pace(SPACING)
         try:
             while not stopping() and time.monotonic() - self.active_at < linger:
                 await self._step()
-                self.is_between_steps = True
                 await pause(self.woken, self.round_at - time.monotonic())
                 await pace.keep()
-                self.is_between_steps = False
         finally:
-            self.is_between_steps = False
             listener.cancel()
             await self._leave()
             await asyncio.wait([listener])
@@ -75,15 +68,6 @@ class Dispatcher:
     def _heard(self, ids: set[int]) -> None:
         self.touched |= ids | (self.lanes.keys() if wakeups.ANYTHING in ids else set())
         self.woken.set()
-
-    def _take_copy(self, written: Any) -> bool:
-        """Not during a read, which might bring the same row."""
-        copy = Copy(*written)
-        lane = self.lanes.get(copy.receiver_id) if self.is_between_steps and not self.outcomes else None
-        if lane and (job := lane.next_job(copy)):
-            self._start(copy.receiver_id, lane, [job])
-            return True
-        return False
 
     async def _step(self, leaving: bool = False) -> None:
         touched, self.touched = self.touched, set()
@@ -201,7 +185,6 @@ class Dispatcher:
         runs: dict[int, list[Job]] = {}
         for job in jobs:
             runs.setdefault(job.ordering_key, []).append(job)
-        lane.newest = max([*jobs, *filter(None, [lane.newest])], key=itemgetter(0), default=None)
         # Not the time of this read: whoever ends a row after our last lock must count it as in flight.
         lane.busy.update(dict.fromkeys(runs, lane.renewed_at))
         lane.waiting.extend(Run(own, time.monotonic() + SHELF_LIFE) for own in runs.values())

@@ -6,14 +6,12 @@ from collections import deque
 from dataclasses import dataclass, field
 
 from apps.core.outbox import queue
-from apps.core.outbox.copies import Copy, fingerprint
 from apps.core.outbox.outcomes import Job, Outcome
 from apps.core.outbox.queue import Holding
 from apps.core.outbox.shares import Part
 
 RENEW = 1.0
 RENEW_SHARED = 0.25
-COPY_LIFE = 0.1  # An older one may have been cancelled.
 LINGER = 2.0  # A receiver stays leased for so long after a plain success.
 
 
@@ -43,19 +41,7 @@ class Lane:
     succeeded_at: float = -math.inf
     behind_at: float = -math.inf
     sent: list[Outcome] = field(default_factory=list)  # Plain successes that are not stored yet.
-    newest: Job | None = None  # Of all that it has been given.
-
-    def next_job(self, copy: Copy) -> Job | None:
-        """The copy's job, if a read would bring just that now."""
-        newest, clock = self.newest, time.monotonic()
-        if not newest or copy.id <= newest.id or self.busy or self.part.others:
-            return None
-        if not self.is_followed(clock) or self.is_due(clock) or abs(time.time() - copy.created) > COPY_LIFE:
-            return None
-        is_next = {each.job.id for each in self.sent}.issuperset(copy.ahead)
-        if not is_next or copy.secrets != fingerprint(*newest.signing_secrets):
-            return None
-        return Job(*copy[:7], newest.signing_secrets, 0, *copy[7:11], None, None)
+    newest: Job | None = None  # Unused. Released callers may pass it.
 
     def holding(self) -> Holding:
         room = self.batch if len(self.waiting) < self.window else 0

@@ -5,7 +5,7 @@ import secrets
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -16,7 +16,6 @@ from django.db.models.functions import Coalesce
 from django.utils import timezone
 
 from apps.core.clients.limits import Limit
-from apps.core.outbox import copies
 from apps.core.outbox.models import SOCKET, Attempt, Notification, Priority, Receiver, State
 from apps.core.runtime.background.housekeeping import ago, batch_of, delete_batch, only_if
 from apps.core.runtime.database import bulk, statements
@@ -102,9 +101,9 @@ def have_room(notices: Sequence[Notice]) -> list[bool]:
 def notify_some(notices: Sequence[Notice], missed: Sequence[Notice], is_last: bool = False) -> None:
     """Those that are `missed` for want of room are recorded as failed, without their bodies.
 
-    `is_last` says that only the commit follows, so that a copy cannot be out of date by then.
+    `is_last` has no effect.
     """
-    _store(notices, missed, is_last)
+    _store(notices, missed)
 
 
 def notify_if(notices: Sequence[Notice], provided: bulk.Sql) -> bool:
@@ -112,17 +111,13 @@ def notify_if(notices: Sequence[Notice], provided: bulk.Sql) -> bool:
     if connection.in_atomic_block:
         return False
     with statements.together():
-        stored = _store(notices, (), True, provided)
-    return bool(stored)
+        [holds] = statements.run(provided._replace(text=f"SELECT 1 WHERE {provided.text}"))
+        if holds:
+            _store(notices, ())
+    return bool(holds and notices)
 
 
-def _store(
-    notices: Sequence[Notice],
-    missed: Sequence[Notice],
-    is_last: bool = False,
-    provided: bulk.Sql = bulk.ALWAYS,
-) -> list[tuple]:
-    """With a condition, the list has a row for each stored notice after the commit."""
+def _store(notices: Sequence[Notice], missed: Sequence[Notice]) -> None:
     nonce, now = secrets.token_hex(6), timezone.now()
 
     def row(notice: Notice) -> dict[str, Any]:
@@ -138,18 +133,13 @@ def _store(
         result = f"{NO_ROOM} {NOTIFICATIONS.refusal(notice.client_id)}"
         return {"body": "", "state": State.FAILED.value, "ended_at": now, "result": result}
 
-    rows = [row(notice) for notice in notices]
-    is_copied = is_last and len(rows) == 1 and not missed and copies.is_worth_it(rows[0])
-    returning = copies.columns() if is_copied else "" if provided is bulk.ALWAYS else "id"
-    stored = bulk.insert(Notification, rows, returning=returning, provided=provided, later=True)
-    copy = partial(copies.write, rows[0], now, stored) if is_copied else None
+    bulk.insert(Notification, [row(notice) for notice in notices])
     bulk.insert(Notification, [row(notice) | failure(notice) for notice in missed])
     # Last, since all who write to one receiver take turns from here to their commit.
-    _mark_due([(notice.client_id, notice.url) for notice in (*notices, *missed)], copy)
-    return stored
+    _mark_due([(notice.client_id, notice.url) for notice in (*notices, *missed)])
 
 
-def _mark_due(receivers: Iterable[tuple[int, str]], copy: wakeups.Copy = None) -> None:
+def _mark_due(receivers: Iterable[tuple[int, str]]) -> None:
     """Locks the receivers until the commit, so a worker that finds one empty cannot miss our rows."""
     now = timezone.now()
     by_id = {receiver_id(client_id, url): (client_id, url) for client_id, url in set(receivers)}
@@ -168,7 +158,7 @@ def _mark_due(receivers: Iterable[tuple[int, str]], copy: wakeups.Copy = None) -
     if any(row["socket"] for row in rows):
         wakeups.wake(wakeups.SOCKETS)
     if over_http := [pk for pk, (_, url) in by_id.items() if not url.startswith(SOCKET)]:
-        wakeups.wake(wakeups.OUTBOX, about=over_http, copy=copy)
+        wakeups.wake(wakeups.OUTBOX, about=over_http)
 
 
 def _receivers_of(rows: QuerySet[Notification]) -> list[tuple[int, str]]:
