@@ -7,9 +7,10 @@ import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Collection
 
-from apps.core.outbox import following, leases
+from apps.core.outbox import fairness, following, leases
 from apps.core.outbox.lanes import Lane, Run
 from apps.core.outbox.leases import Lease, Round
+from apps.core.outbox.models import urgent_id
 from apps.core.outbox.outcomes import Job, Outcome, style_of
 from apps.core.outbox.queue import Holding
 from apps.core.runtime.database.dbthread import OUTAGE, DatabaseThread, Pace, pause, reconnecting
@@ -30,6 +31,8 @@ FIRST_WINDOW = 4
 MAX_BATCH = 1024
 MAX_RECEIVERS = 2000
 MAX_RECEIVERS_PER_CLIENT = 1000
+MIN_RECEIVERS_PER_CLIENT = 32  # However many the other clients hold.
+TENURE = 5.0  # After so long, a receiver makes way if its client can take no further one.
 GRACE = 3.0
 UNHURRIED = 0.05  # A plain success may wait so long to be stored, so that one commit serves many.
 
@@ -72,6 +75,8 @@ class Dispatcher:
     async def _step(self, leaving: bool = False) -> None:
         touched, self.touched = self.touched, set()
         self.woken.clear()
+        touched = self._interrupt(touched)
+        self._count_siblings()
         try:
             others = touched - self._followed(touched)
             if (
@@ -83,13 +88,47 @@ class Dispatcher:
             ):
                 await self._round(others, leaving)
             # A failure that has come meanwhile must be stored before its key is read again.
-            followed = set() if self.outcomes else self._followed(touched - others)
+            followed = self._followed(touched - others) - {each.job.receiver_id for each in self.outcomes}
             self._touch(*touched - others - followed)
             await self._follow(followed)
         except OUTAGE as error:
             logger.warning("The outbox cannot reach the database: %s", type(error).__name__)
             self.touched |= touched
             await asyncio.sleep(1)
+
+    def _interrupt(self, touched: set[int]) -> set[int]:
+        """Interrupts the lanes that have a new urgent row, and returns the touched receivers.
+
+        Not at the wake-up itself, when a read that lacks the row may be under way.
+        """
+        urgent = {urgent_id(pk) for pk in touched} & self.lanes.keys()
+        for pk in urgent:
+            self.lanes[pk].interrupt()
+        return touched - {urgent_id(pk) for pk in urgent} | urgent
+
+    def _count_siblings(self) -> None:
+        busy = Counter(lane.client_id for lane in self.lanes.values() if lane.busy)
+        for lane in self.lanes.values():
+            lane.siblings = busy[lane.client_id] + (not lane.busy)
+
+    def _crowded(self) -> set[int]:
+        """The clients that may take no further receiver. Each leaves as many places free as it has."""
+        free = MAX_RECEIVERS - len(self.lanes)
+        limit = max(min(free, MAX_RECEIVERS_PER_CLIENT), MIN_RECEIVERS_PER_CLIENT)
+        held = Counter(lane.client_id for lane in self.lanes.values())
+        return {client_id for client_id, count in held.items() if count >= limit}
+
+    def _next_reads(self, ids: set[int]) -> dict[int, Holding]:
+        """Chooses the lanes to read now. The others stay touched, or are touched once they have room."""
+        wanted = {}
+        for pk in ids:
+            lane = self.lanes[pk]
+            lane.has_more = True
+            if lane.room:
+                wanted[pk] = lane.client_id, Holding(room=lane.room, read_at=lane.read_at)
+        reads = fairness.next_reads(wanted)
+        self._touch(*wanted.keys() - reads.keys())
+        return {pk: self.lanes[pk].holding()._replace(room=read.room) for pk, read in reads.items()}
 
     def _followed(self, ids: set[int]) -> set[int]:
         clock = time.monotonic()
@@ -98,12 +137,12 @@ class Dispatcher:
 
     async def _follow(self, ids: set[int]) -> None:
         asked = {
-            pk: (lane.client_id, lane.holding()._replace(sent=[each.job.id for each in lane.sent]))
-            for pk in ids
-            if len((lane := self.lanes[pk]).waiting) < lane.window
+            pk: (
+                self.lanes[pk].client_id,
+                holding._replace(sent=[each.job.id for each in self.lanes[pk].sent]),
+            )
+            for pk, holding in self._next_reads(ids).items()
         }
-        for pk in ids - asked.keys():
-            self.lanes[pk].has_more = True
         sent = self._take_sent() if time.monotonic() >= self.store_at else []
         if not (sent or asked):
             return
@@ -129,15 +168,19 @@ class Dispatcher:
     async def _round(self, touched: set[int], leaving: bool) -> None:
         started = time.monotonic()
         sent, outcomes, self.outcomes = self._take_sent(), self.outcomes, []
-        touched |= {pk for pk, lane in self.lanes.items() if leaving or lane.is_due(started)}
-        shares = Counter(lane.client_id for lane in self.lanes.values())
+        crowded = self._crowded()
+        for lane in self.lanes.values():
+            lane.is_retiring |= lane.client_id in crowded and started > lane.taken_at + TENURE
+        touched = set(self._next_reads(touched & self.lanes.keys()))
+        for pk, lane in self.lanes.items():
+            if leaving or lane.is_due(started) or (lane.is_retiring and not lane.busy):
+                touched.add(pk)
         round_ = Round(
             heartbeats.process_name(),
             {pk: lane.holding() for pk, lane in self.lanes.items()},
-            touched & self.lanes.keys(),
+            touched,
             outcomes,
-            claim=len(self.lanes) < MAX_RECEIVERS,
-            crowded=[client for client, share in shares.items() if share >= MAX_RECEIVERS_PER_CLIENT],
+            crowded=crowded,
             leaving=leaving,
             sockets=None if self.sockets is None else set(self.sockets),
             followed=[pk for pk, lane in self.lanes.items() if lane.is_followed(started)],
@@ -157,7 +200,7 @@ class Dispatcher:
         if looked_at or self.lanes or self.senders:
             self.active_at = started
         self.round_at = time.monotonic() + (POLL if started < self.active_at + LULL else IDLE_POLL)
-        if len(looked_at) >= leases.CLAIM:
+        if len(looked_at) >= leases.CLAIM_PER_CLIENT:
             self._touch(wakeups.ANYTHING)
 
     def _take(self, pk: int, lease: Lease, read_at: float, asked: Holding) -> None:
@@ -165,10 +208,11 @@ class Dispatcher:
         lane.renewed_at, lane.part = read_at, lease.part
         # A failure that came during the round is not on the receiver's row yet.
         lane.is_healthy = lease.is_healthy and self.sockets is None and lane.failed_at < read_at
-        lane.window = min(lane.window, lease.part.concurrency)
         if lease.failing:
             lane.window, lane.batch = 1, 1
-        self._queue(pk, lane, lease.jobs, asked)
+        self._queue(pk, lane, lease.jobs, asked._replace(room=lease.room))
+        if asked.room and not lease.room:  # It was not its turn.
+            self._touch(pk)
         lane.has_more |= lease.failing or lease.passed_over
         if not lane.busy and (lease.passed_over or not (asked.lingers or lease.part.others)):
             self._touch(pk)
@@ -179,15 +223,10 @@ class Dispatcher:
             lane.behind_at = time.monotonic()
         if any(key not in lane.busy for key in asked.busy):  # Its rows were passed over, and it is free now.
             self._touch(pk)
-        self._start(pk, lane, jobs)
-
-    def _start(self, pk: int, lane: Lane, jobs: list[Job]) -> None:
-        runs: dict[int, list[Job]] = {}
-        for job in jobs:
-            runs.setdefault(job.ordering_key, []).append(job)
-        # Not the time of this read: whoever ends a row after our last lock must count it as in flight.
-        lane.busy.update(dict.fromkeys(runs, lane.renewed_at))
-        lane.waiting.extend(Run(own, time.monotonic() + SHELF_LIFE) for own in runs.values())
+        if asked.room:
+            lane.read_at = time.monotonic()
+        lane.window = min(lane.window, lane.max_window)
+        lane.add(jobs, time.monotonic() + SHELF_LIFE)
         self._staff(pk, lane)
 
     def _touch(self, *ids: int) -> None:
@@ -221,7 +260,7 @@ class Dispatcher:
                 run = lane.waiting.popleft()
                 is_plain = await self._send_run(pk, lane, run)
                 # The next round stores the outcomes before it reads, so the key's place is kept.
-                lane.busy.pop(run.jobs[0].ordering_key, None)
+                lane.release(run)
                 lane.has_more |= not is_plain
                 if len(lane.waiting) < lane.window and (lane.has_more or not lane.is_healthy):
                     self._touch(pk)
@@ -236,6 +275,8 @@ class Dispatcher:
             if stale or time.time() >= job.expires or self.lanes.get(pk) is not lane:
                 lane.batch = max(lane.batch * 7 // 8, lane.window)
                 return False
+            if job.ordering_key in lane.interrupted and not job.is_urgent:
+                return False
             try:
                 outcome = await self.send(job)
             except Exception:
@@ -248,8 +289,9 @@ class Dispatcher:
                 lane.window = max(lane.window // 2, 1)
                 lane.failed_at = time.monotonic()  # The database decides whether the others may go on.
                 return False
-            lane.batch = min(lane.batch + 1, MAX_BATCH)
-            if lane.window < lane.part.concurrency:
+            if not lane.interrupted:
+                lane.batch = min(lane.batch + 1, MAX_BATCH)
+            if lane.window < lane.max_window:
                 lane.window += 1
                 self._staff(pk, lane)
         return is_plain

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from django.db.models import Min, Q, QuerySet
 from django.utils import timezone
 
-from apps.core.outbox import queue, refusals, shares
+from apps.core.outbox import fairness, queue, refusals, shares
 from apps.core.outbox.models import REMOTE, Notification, Receiver, Remote, State
 from apps.core.outbox.outcomes import Job, Outcome, hand_on, record
 from apps.core.outbox.queue import Holding
@@ -18,6 +18,8 @@ from apps.core.runtime.database import bulk, prepared, statements
 LEASE = timedelta(seconds=3)
 CLOCK_SKEW = 1.0  # Seconds between the machine that reads a row and the one that ends it.
 CLAIM = 200  # New receivers in one round.
+CLAIM_PER_CLIENT = 32
+_CLAIM_READS = 16  # Each looks past the clients that filled the one before.
 LAST_SEQUENCE = 9999  # Four digits fit both readings of the standard's "four bytes".
 
 
@@ -26,7 +28,7 @@ class Round(NamedTuple):
     holdings: dict[int, Holding]
     touched: set[int]  # Held receivers that need attention, whether or not they have new rows.
     outcomes: Sequence[Outcome]
-    claim: bool = True  # False once the dispatcher holds all the receivers it can.
+    claim: bool = True  # Whether it takes receivers that it does not hold yet.
     crowded: Collection[int] = ()  # Clients that hold their share of this dispatcher.
     leaving: bool = False
     sockets: Collection[int] | None = None  # A link process serves only the receivers connected to it.
@@ -41,6 +43,7 @@ class Lease(NamedTuple):
     passed_over: bool = False
     is_healthy: bool = False  # A success would change nothing on its row.
     part: Part = Part()
+    room: int = queue.FIRST_BATCH  # The rows that were asked for. With 0, it was not read.
 
 
 def due(holder: str, now: datetime, sockets: Collection[int] | None = None) -> QuerySet[Receiver]:
@@ -52,12 +55,16 @@ def due(holder: str, now: datetime, sockets: Collection[int] | None = None) -> Q
     )
 
 
-def _first(receivers: QuerySet[Receiver]) -> QuerySet[Receiver, Any]:
-    return receivers.order_by("due_at").values_list("pk")[:CLAIM]
+first_due = prepared.rows(lambda *arguments: due(*arguments).order_by("due_at").values_list("pk")[:CLAIM])
 
 
-first_due = prepared.rows(lambda *arguments: _first(due(*arguments)))
-_others_due = prepared.rows(lambda known, *arguments: _first(due(*arguments).exclude(pk__in=known)))
+@prepared.rows
+def _others_due(passed: Any, followed: Any, crowded: Any, holder: Any, *arguments: Any) -> Any:
+    welcome = due(holder, *arguments).filter(Q(leased_by=holder) | ~Q(client__in=crowded))
+    others = welcome.exclude(pk__in=followed).exclude(client__in=passed)
+    return others.order_by("due_at").values_list("pk", "client")[:CLAIM]
+
+
 _inviting = prepared.rows(
     lambda now: Receiver.objects.filter(invites_until__gt=now).values_list("pk")[:CLAIM]
 )
@@ -91,11 +98,12 @@ def exchange(round_: Round) -> dict[int, Lease | None]:
         paused = {pk: until for pk in ours if (until := receivers[pk].paused_until) and until > now}
         gone = {pk for pk in ours if round_.leaving or not (round_.sockets is None or pk in round_.sockets)}
         wanted = {
-            pk: held[pk]._replace(slots=part.reads)
+            pk: (receivers[pk].client_id, held[pk]._replace(slots=part.reads))
             for pk, part in ours.items()
             if held[pk].room and part.reads and pk not in paused and pk not in gone
         }
-        jobs, passed_over = _next_jobs(wanted, receivers, now)
+        reads = fairness.next_reads(wanted)
+        jobs, passed_over = _next_jobs(reads, receivers, now)
         if round_.sockets:
             _number(jobs, receivers)
 
@@ -103,32 +111,42 @@ def exchange(round_: Round) -> dict[int, Lease | None]:
             awaits_slots = ours[pk].reads != ours[pk].due_to_it and shares.is_inviting(receivers[pk], now)
             return (held[pk].lingers or awaits_slots) and pk not in paused and not receivers[pk].failing
 
-        kept = [pk for pk in ours if (held[pk].busy or pk in jobs or expects_rows(pk)) and pk not in gone]
+        put_off = wanted.keys() - reads.keys()
+        in_work = jobs.keys() | put_off
+        kept = [pk for pk in ours if (held[pk].busy or pk in in_work or expects_rows(pk)) and pk not in gone]
+        unread = {pk: now for pk in ours if not held[pk].room}  # Rows may wait, behind those due by now.
         rows = [_renewed(receivers[pk], round_.holder, held[pk], ours[pk], now) for pk in kept]
         left = {pk: ours[pk].others for pk in ours.keys() - kept}
         rows += [_lease(receivers[pk], others, now) for pk, others in left.items() if others]
-        rows += _released([receivers[pk] for pk in left if not left[pk]], paused | dict.fromkeys(gone, now))
+        due_again = unread | paused | dict.fromkeys(gone, now)
+        rows += _released([receivers[pk] for pk in left if not left[pk]], due_again)
         bulk.update(Receiver, rows, where=["id"])
 
     def lease(receiver: Receiver) -> Lease:
         is_healthy = not (receiver.failures or receiver.refusing_since or receiver.pk in paused)
-        own = jobs.get(receiver.pk, [])
-        return Lease(receiver.client_id, receiver.failing, own, passed_over, is_healthy, ours[receiver.pk])
+        own, part = jobs.get(receiver.pk, []), ours[receiver.pk]
+        room = 0 if receiver.pk in put_off else reads.get(receiver.pk, held[receiver.pk]).room
+        return Lease(receiver.client_id, receiver.failing, own, passed_over, is_healthy, part, room)
 
     return dict.fromkeys(ids) | {pk: lease(receivers[pk]) for pk in kept}
 
 
 def _claimable(round_: Round) -> set[int]:
+    """The receivers that are due, with as many for each client, and those whose holder wants help."""
     if round_.leaving or round_.sockets == set():
         return set()
     now = timezone.now()
-    asked = round_.holder, now, *([] if round_.sockets is None else [round_.sockets])
-    if round_.claim and not round_.crowded:
-        waiting, inviting = statements.ask(_others_due.asked(round_.followed, *asked), _inviting.asked(now))
-        joinable = {pk for (pk,) in inviting if round_.sockets is None and pk not in round_.holdings}
-        return {pk for (pk,) in waiting} | joinable
-    welcome = Q(leased_by=round_.holder) | (~Q(client__in=round_.crowded) if round_.claim else Q())
-    return {pk for (pk,) in _first(due(*asked).filter(welcome))}  # type: ignore[arg-type]
+    where = round_.holder, now, *([] if round_.sockets is None else [round_.sockets])
+    if not round_.claim:
+        return {pk for (pk,) in first_due(*where)} & round_.holdings.keys()
+    asked = round_.followed, round_.crowded, *where
+    page, inviting = statements.ask(_others_due.asked([], *asked), _inviting.asked(now))
+    waiting = list(page)
+    while len(page) == CLAIM and len(waiting) < CLAIM * _CLAIM_READS:
+        page = _others_due({client_id for _, client_id in waiting}, *asked)
+        waiting += page
+    joinable = {pk for (pk,) in inviting if round_.sockets is None and pk not in round_.holdings}
+    return {*fairness.round_robin(waiting, CLAIM_PER_CLIENT, CLAIM), *joinable}
 
 
 def _lease(receiver: Receiver, holders: dict[str, Share], due_at: datetime | None) -> dict[str, Any]:

@@ -28,6 +28,15 @@ class Priority(models.IntegerChoices):
     BULK = 40  # Its answer takes long, so it is repeated seldom and has a window of its own.
 
 
+# It interrupts its receiver's backlog, and does not wait for the retry of a lower priority.
+URGENT = Priority.HIGH.value
+
+
+def urgent_id(receiver_id: int) -> int:
+    """The id that a wake-up carries beside the receiver's, for an urgent row. It also converts back."""
+    return receiver_id ^ 1
+
+
 def validate_root(uri: str) -> None:
     try:
         url = EgressPolicy.for_hosts_of(uri).check(uri)

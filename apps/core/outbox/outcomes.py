@@ -14,7 +14,7 @@ from django.db.models import F, Value
 from django.db.models.functions import Greatest
 
 from apps.core.outbox.http import Answer
-from apps.core.outbox.models import Attempt, Notification, Receiver, Remote, State
+from apps.core.outbox.models import URGENT, Attempt, Notification, Priority, Receiver, Remote, State
 from apps.core.outbox.services import finish
 from apps.core.runtime import declarations
 from apps.core.runtime.database import bulk, statements
@@ -26,6 +26,12 @@ LONGEST_WAIT = 600.0
 HEALTH = ("failures", "failing_since", "refusing_since", "refused_keys", "paused_until", "last_error")
 REFUSALS = (401, 403, 404)  # A receiver also answers these while it is being deployed.
 REFUSED_KEYS = 100
+
+# A row that has moved to another receiver meanwhile starts afresh there.
+_POSTPONE = """
+UPDATE outbox_notification SET attempts = attempts + 1, result = %s, retry_at = %s, sequence = %s,
+    refused_since = CASE WHEN %s THEN refused_since ELSE %s END
+WHERE id = %s AND receiver_id + 0 = %s AND ended_at IS NULL"""  # + 0, so that only the id's index fits.
 
 
 class Job(NamedTuple):
@@ -49,6 +55,11 @@ class Job(NamedTuple):
     remote: Remote | None = None  # With one, `url` is a path under its API root.
     refused_since: float | None = None
     sender_key: int | None = None
+    priority: int = Priority.NORMAL.value
+
+    @property
+    def is_urgent(self) -> bool:
+        return self.priority <= URGENT
 
 
 class Outcome(NamedTuple):
@@ -167,15 +178,12 @@ def _postpone(outcome: Outcome, now: datetime) -> None:
     job, moment = outcome.job, now.timestamp()
     wait = max(backoff(2 ** min(job.attempts, 10), moment - job.created), outcome.retry_after)
     wait = min(wait, job.expires - moment, _grace_left(job, moment) if outcome.refused else wait)
-    # A row that has moved to another receiver meanwhile starts afresh there.
-    Notification.objects.filter(pk=job.id, receiver=job.receiver_id, ended_at=None).update(
-        attempts=F("attempts") + 1,
-        result=outcome.result,
-        retry_at=now + timedelta(seconds=wait),
-        refused_since=(F("refused_since") if job.refused_since else now) if outcome.refused else None,
-        # A WebSocket's peer drops a number that it has seen, so one that it answered is used up.
-        sequence=None if outcome.status else job.sequence,
-    )
+    # A WebSocket's peer drops a number that it has seen, so one that it answered is used up.
+    sequence = None if outcome.status else job.sequence
+    refused = outcome.refused and bool(job.refused_since), now if outcome.refused else None
+    changes = outcome.result, now + timedelta(seconds=wait), sequence, *refused
+    # Not a queryset: one client's thousands of failures would hold up the round for everybody.
+    statements.write(Sql(_POSTPONE, [*changes, job.id, job.receiver_id]))
 
 
 def _share_grace(job: Job) -> None:

@@ -11,7 +11,7 @@ from django.db import connection
 
 from apps.core.clients.models import Client
 from apps.core.outbox import shares
-from apps.core.outbox.models import State, webhook_id
+from apps.core.outbox.models import URGENT, State, webhook_id
 from apps.core.outbox.outcomes import Job
 from apps.core.runtime.database import prepared
 from apps.core.runtime.database.statements import Sql
@@ -22,16 +22,17 @@ FIRST_BATCH = 64
 NEXT_ROWS = """
 SELECT n.id, n.receiver_id, n.ordering_key, n.nonce, n.url, n.related, n.body, n.attempts,
        {created}, {expires}, n.kind, n.subject, n.delivery_id, n.sequence, {refused}, n.sender_key,
-       n.final OR (SELECT r.ended_at IS NULL FROM sbi_resource r WHERE r.id = n.resource_id)
+       n.priority, n.final OR (SELECT r.ended_at IS NULL FROM sbi_resource r WHERE r.id = n.resource_id)
 FROM outbox_notification n
 WHERE n.receiver_id BETWEEN %s AND %s AND n.ended_at IS NULL AND n.id NOT IN ({list})
   AND (1 << CAST(n.ordering_key %% {slots} AS integer)) & %s > 0
-  AND n.ordering_key NOT IN ({list}) AND n.ordering_key NOT IN ({held_up})
-  AND (n.sender_key IS NULL OR n.sender_key NOT IN ({list}) AND n.sender_key NOT IN ({held_up}))
+  AND n.ordering_key NOT IN ({list}) AND (n.sender_key IS NULL OR n.sender_key NOT IN ({list}))
+  AND CASE WHEN n.priority > {urgent} THEN {is_free} ELSE {is_free_if_urgent} END
 ORDER BY n.receiver_id, n.priority, n.id LIMIT %s"""
 HELD_UP = """
 SELECT CASE WHEN refused_since IS NULL THEN ordering_key ELSE COALESCE(sender_key, ordering_key) END
 FROM outbox_notification WHERE receiver_id = %s AND retry_at > %s"""
+_IS_FREE = "n.ordering_key NOT IN ({0}) AND (n.sender_key IS NULL OR n.sender_key NOT IN ({0}))"
 # PostgreSQL hashes a subquery, and would search a parameter anew for each row.
 LIST = {"postgresql": "SELECT unnest(CAST(%s AS bigint[]))", "sqlite": "%s"}
 # As Unix seconds, since reading them as datetimes costs more than the rest of the row.
@@ -48,6 +49,7 @@ class Holding(NamedTuple):
     is_behind: bool = False  # It cannot keep up.
     slots: int = shares.ALL
     sent: Collection[int] = ()  # Rows that the database still has as waiting.
+    read_at: float = -math.inf  # Its last read, by the dispatcher's clock. The earliest is read first.
 
 
 clients = prepared.rows(lambda ids: Client.objects.filter(pk__in=ids))
@@ -57,13 +59,21 @@ clients = prepared.rows(lambda ids: Client.objects.filter(pk__in=ids))
 def _text(vendor: str) -> str:
     columns = {"created": "created_at", "expires": "expires_at", "refused": "refused_since"}
     times = {name: SECONDS[vendor].format(column) for name, column in columns.items()}
-    return NEXT_ROWS.format(held_up=HELD_UP, list=LIST[vendor], slots=shares.SLOTS, **times)
+    return NEXT_ROWS.format(
+        is_free=_IS_FREE.format(HELD_UP),
+        is_free_if_urgent=_IS_FREE.format(f"{HELD_UP} AND priority <= {URGENT}"),
+        urgent=URGENT,
+        list=LIST[vendor],
+        slots=shares.SLOTS,
+        **times,
+    )
 
 
 def next_rows(pk: int, holding: Holding, retrying_after: datetime) -> Sql:
     """Its first rows, except those behind a row that is in flight or awaits its retry."""
-    free = holding.busy, pk, retrying_after
-    return Sql(_text(connection.vendor), [pk, pk, holding.sent, holding.slots, *free, *free, holding.room])
+    in_hand, held_up = [holding.busy] * 2, [pk, retrying_after] * 4
+    parameters = [pk, pk, holding.sent, holding.slots, *in_hand, *held_up, holding.room]
+    return Sql(_text(connection.vendor), parameters)
 
 
 def as_jobs(
@@ -76,9 +86,9 @@ def as_jobs(
     for receiver_id, own in rows.items():
         client, jobs[receiver_id] = owners[receiver_id], []
         secrets = client.signing_secrets(now)
-        for pk, _, key, nonce, url, related, body, *rest, refused, sender, alive in own:
+        for pk, _, key, nonce, url, related, body, *rest, refused, sender, priority, alive in own:
             head = pk, receiver_id, key, webhook_id(pk, nonce), url, related, body, secrets
-            job = Job._make((*head, *rest, None, refused, sender))
+            job = Job._make((*head, *rest, None, refused, sender, priority))
             if not client.enabled:
                 dead["Its client is disabled"].append(pk)
             elif not alive:

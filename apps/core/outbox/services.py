@@ -3,7 +3,7 @@
 import hashlib
 import secrets
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from datetime import datetime, timedelta
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -16,13 +16,23 @@ from django.db.models.functions import Coalesce
 from django.utils import timezone
 
 from apps.core.clients.limits import Limit
-from apps.core.outbox.models import SOCKET, Attempt, Notification, Priority, Receiver, State
+from apps.core.outbox.models import (
+    SOCKET,
+    URGENT,
+    Attempt,
+    Notification,
+    Priority,
+    Receiver,
+    State,
+    urgent_id,
+)
 from apps.core.runtime.background.housekeeping import ago, batch_of, delete_batch, only_if
 from apps.core.runtime.database import bulk, statements
 from apps.core.runtime.processes import wakeups
 from apps.core.sbi.models import Resource, live
 
 NO_ROOM = "Not kept: its client"
+_HEAD_START = timedelta(minutes=10)  # Receivers are taken up by `due_at`, so an urgent row backdates it.
 # A row that is left as it is gets locked all the same.
 UNLESS_DUE = (
     "ON CONFLICT (id) DO UPDATE SET due_at = excluded.due_at, used_at = excluded.used_at "
@@ -135,11 +145,12 @@ def _store(notices: Sequence[Notice], missed: Sequence[Notice]) -> None:
 
     bulk.insert(Notification, [row(notice) for notice in notices])
     bulk.insert(Notification, [row(notice) | failure(notice) for notice in missed])
+    urgent = {receiver_id(notice.client_id, notice.url) for notice in notices if notice.priority <= URGENT}
     # Last, since all who write to one receiver take turns from here to their commit.
-    _mark_due([(notice.client_id, notice.url) for notice in (*notices, *missed)])
+    _mark_due([(notice.client_id, notice.url) for notice in (*notices, *missed)], urgent)
 
 
-def _mark_due(receivers: Iterable[tuple[int, str]]) -> None:
+def _mark_due(receivers: Iterable[tuple[int, str]], urgent: Collection[int] = ()) -> None:
     """Locks the receivers until the commit, so a worker that finds one empty cannot miss our rows."""
     now = timezone.now()
     by_id = {receiver_id(client_id, url): (client_id, url) for client_id, url in set(receivers)}
@@ -149,16 +160,20 @@ def _mark_due(receivers: Iterable[tuple[int, str]]) -> None:
             "client_id": owner,
             "url": url,
             "socket": url.startswith(SOCKET),
-            "due_at": now,
+            "due_at": now - _HEAD_START if pk in urgent else now,
             "used_at": now,
         }
         for pk, (owner, url) in sorted(by_id.items())
     ]
     bulk.insert(Receiver, rows, UNLESS_DUE)
-    if any(row["socket"] for row in rows):
-        wakeups.wake(wakeups.SOCKETS)
-    if over_http := [pk for pk, (_, url) in by_id.items() if not url.startswith(SOCKET)]:
-        wakeups.wake(wakeups.OUTBOX, about=over_http)
+    if sockets := [row["id"] for row in rows if row["socket"]]:
+        wakeups.wake(wakeups.SOCKETS, about=[wakeups.ANYTHING, *_urgent_ids(sockets, urgent)])
+    if over_http := [row["id"] for row in rows if not row["socket"]]:
+        wakeups.wake(wakeups.OUTBOX, about=[*over_http, *_urgent_ids(over_http, urgent)])
+
+
+def _urgent_ids(receivers: Iterable[Any], urgent: Collection[int]) -> list[int]:
+    return [urgent_id(pk) for pk in receivers if pk in urgent]
 
 
 def _receivers_of(rows: QuerySet[Notification]) -> list[tuple[int, str]]:
