@@ -14,7 +14,7 @@ from django.db import models
 from django.db.models import Case, F, Q, QuerySet, Value, When
 from django.utils import timezone
 
-from apps.core.runtime.background import sweeps
+from apps.core.runtime.background import rotation, sweeps
 from apps.core.runtime.database import prepared
 from apps.core.runtime.database.dbthread import OUTAGE
 from apps.core.runtime.processes import heartbeats
@@ -51,26 +51,37 @@ def mark_due(rows: QuerySet[Any]) -> None:
 
 
 def errand(model: type[E], slots: int) -> Callable[[Callable[[E], datetime | None]], Any]:
-    """Makes the task that does a due row's work. That returns when the row is due again, if ever."""
+    """Makes the task that does a due row's work. That returns when the row is due again, if ever.
+
+    Clients take turns. One may fill all `slots`, so there is a further slot for the others.
+    """
     rows = model._default_manager
     name = model._meta.label_lower
-    ours: set[Any] = set()
-    claiming = threading.Lock()  # Guards `ours`.
+    client = rotation.client_of(model)
+    ours: dict[Any, int] = {}  # The rows in work, with their clients.
+    turns = rotation.Rotation(slots)
+    claiming = threading.Lock()  # Guards `ours` and `turns`.
     first_due = prepared.rows(lambda now: rows.filter(due_at__lte=now).values_list("due_at")[:1])
 
-    def claim() -> E | None:
+    def claim_first(passed: set[int]) -> E | None:
+        """Leases the row that has been due longest, among those of other clients than `passed`."""
         holder = heartbeats.process_name()
         others = heartbeats.alive().exclude(process=holder).values("process")
-        with claiming:
-            due = rows.filter(~Q(leased_by__in=others), due_at__lte=timezone.now()).exclude(pk__in=ours)
-            for pk, last_holder in due.order_by("due_at").values_list("pk", "leased_by")[:10]:
-                if rows.filter(pk=pk, leased_by=last_holder, due_at__lte=timezone.now()).update(
-                    leased_by=holder
-                ):
-                    row = rows.get(pk=pk)
-                    ours.add(pk)
-                    return row
+        due = rows.filter(~Q(leased_by__in=others), due_at__lte=timezone.now()).exclude(pk__in=set(ours))
+        due = due.annotate(turn_of=client or Value(0)).exclude(turn_of__in=passed)
+        for pk, last_holder, client_id in due.order_by("due_at").values_list("pk", "leased_by", "turn_of")[
+            :10
+        ]:
+            if rows.filter(pk=pk, leased_by=last_holder, due_at__lte=timezone.now()).update(leased_by=holder):
+                row = rows.get(pk=pk)
+                ours[pk] = client_id
+                turns.note(client_id)
+                return row
         return None
+
+    def claim() -> E | None:
+        with claiming:
+            return turns.next(list(ours.values()), claim_first) if client else claim_first(set())
 
     def attend(row: E, work: Callable[[E], datetime | None]) -> None:
         claimed_due = row.due_at
@@ -87,7 +98,7 @@ def errand(model: type[E], slots: int) -> Callable[[Callable[[E], datetime | Non
         rows.filter(pk=row.pk, leased_by=heartbeats.process_name()).update(leased_by="", due_at=next_due)
 
     def register(work: Callable[[E], datetime | None]) -> Any:
-        @sweeps.sweep(name, slots=slots, when=lambda: bool(first_due(timezone.now())))
+        @sweeps.sweep(name, slots=slots + bool(client), when=lambda: bool(first_due(timezone.now())))
         def run() -> None:
             while not sweeps.stopping.is_set() and (row := claim()):
                 try:
@@ -95,7 +106,7 @@ def errand(model: type[E], slots: int) -> Callable[[Callable[[E], datetime | Non
                     attend(row, work)
                 finally:
                     with claiming:
-                        ours.discard(row.pk)
+                        del ours[row.pk]
 
         return run
 
