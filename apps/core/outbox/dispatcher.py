@@ -193,7 +193,8 @@ class Dispatcher:
         for pk, lease in looked_at.items():
             if lease:
                 self._take(pk, lease, started, round_.holdings.get(pk, Holding()))
-            elif lane := self.lanes.pop(pk, None):
+            elif pk in self.lanes:
+                lane = self.lanes.pop(pk)
                 self.outcomes += lane.sent
                 lane.is_healthy = False
                 lane.waiting.clear()

@@ -3,7 +3,7 @@
 import hashlib
 import secrets
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from datetime import datetime, timedelta
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -150,7 +150,7 @@ def _store(notices: Sequence[Notice], missed: Sequence[Notice]) -> None:
     _mark_due([(notice.client_id, notice.url) for notice in (*notices, *missed)], urgent)
 
 
-def _mark_due(receivers: Iterable[tuple[int, str]], urgent: Collection[int] = ()) -> None:
+def _mark_due(receivers: Iterable[tuple[int, str]], urgent: Set[int] = frozenset()) -> None:
     """Locks the receivers until the commit, so a worker that finds one empty cannot miss our rows."""
     now = timezone.now()
     by_id = {receiver_id(client_id, url): (client_id, url) for client_id, url in set(receivers)}
@@ -166,14 +166,11 @@ def _mark_due(receivers: Iterable[tuple[int, str]], urgent: Collection[int] = ()
         for pk, (owner, url) in sorted(by_id.items())
     ]
     bulk.insert(Receiver, rows, UNLESS_DUE)
-    if sockets := [row["id"] for row in rows if row["socket"]]:
-        wakeups.wake(wakeups.SOCKETS, about=[wakeups.ANYTHING, *_urgent_ids(sockets, urgent)])
-    if over_http := [row["id"] for row in rows if not row["socket"]]:
-        wakeups.wake(wakeups.OUTBOX, about=[*over_http, *_urgent_ids(over_http, urgent)])
-
-
-def _urgent_ids(receivers: Iterable[Any], urgent: Collection[int]) -> list[int]:
-    return [urgent_id(pk) for pk in receivers if pk in urgent]
+    sockets = {pk for pk, (_, url) in by_id.items() if url.startswith(SOCKET)}
+    if sockets:
+        wakeups.wake(wakeups.SOCKETS, about=[wakeups.ANYTHING, *map(urgent_id, sockets & urgent)])
+    if over_http := by_id.keys() - sockets:
+        wakeups.wake(wakeups.OUTBOX, about=[*over_http, *map(urgent_id, over_http & urgent)])
 
 
 def _receivers_of(rows: QuerySet[Notification]) -> list[tuple[int, str]]:

@@ -67,7 +67,9 @@ def errand(model: type[E], slots: int) -> Callable[[Callable[[E], datetime | Non
         """Leases the row that has been due longest, among those of other clients than `passed`."""
         holder = heartbeats.process_name()
         others = heartbeats.alive().exclude(process=holder).values("process")
-        due = rows.filter(~Q(leased_by__in=others), due_at__lte=timezone.now()).exclude(pk__in=set(ours))
+        due: QuerySet[Any] = rows.filter(~Q(leased_by__in=others), due_at__lte=timezone.now()).exclude(
+            pk__in=set(ours)
+        )
         due = due.annotate(turn_of=client or Value(0)).exclude(turn_of__in=passed)
         for pk, last_holder, client_id in due.order_by("due_at").values_list("pk", "leased_by", "turn_of")[
             :10
