@@ -74,6 +74,12 @@ def test_clients_take_turns(slots_of):
     assert done[4:] == [f"noisy-{n}" for n in range(2, 20)]
 
 
+def test_work_that_deletes_its_row_frees_its_clients_slot(slots_of):
+    slots_of(lambda row: row.delete() and None, 1)[0]()
+
+    assert not Invoker.objects.exists()
+
+
 def test_client_whose_work_hangs_leaves_a_slot_to_the_others(slots_of):
     hanging, released, done = threading.Semaphore(0), threading.Event(), []
     quiet = Invoker.objects.filter(invoker_id__startswith="quiet")

@@ -103,12 +103,13 @@ def errand(model: type[E], slots: int) -> Callable[[Callable[[E], datetime | Non
         @sweeps.sweep(name, slots=slots + bool(client), when=lambda: bool(first_due(timezone.now())))
         def run() -> None:
             while not sweeps.stopping.is_set() and (row := claim()):
+                pk = row.pk  # Work that deletes the row clears it.
                 try:
                     sweeps.start(name)  # Another slot takes the next one meanwhile.
                     attend(row, work)
                 finally:
                     with claiming:
-                        del ours[row.pk]
+                        del ours[pk]
 
         return run
 
