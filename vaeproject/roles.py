@@ -61,7 +61,7 @@ def worker() -> None:
     # Threads, because the tasks wait on sockets and on the database. There are more than all sweeps have
     # slots, so that none can keep another waiting.
     without = {"without_gossip": True, "without_mingle": True, "without_heartbeat": True}
-    running = app.Worker(pool_cls="threads", concurrency=40, loglevel="WARNING", quiet=True, **without)
+    running = app.Worker(pool_cls="threads", concurrency=56, loglevel="WARNING", quiet=True, **without)
     running.start()
     sys.exit(running.exitcode)
 

@@ -8,6 +8,7 @@ FILES, CONTINUITY = "apps.vae.file_distribution", "apps.vae.service_continuity"
 MSGIN5G = "apps.msgin5g"
 WRAPPERS = "apps.released.wrappers"
 DEMO = "apps.released.demo"
+OUTBOX = "apps.released.outbox"
 SHORTCUTS = "apps.released.shortcuts"
 
 
@@ -30,6 +31,7 @@ MODULES = {
     },
     "apps.access.websocket.downloads": f"{FILES}.sending",
     f"{LINK}.early": SHORTCUTS,
+    "apps.core.outbox.copies": OUTBOX,
     f"{DEVICES}.services.copies": SHORTCUTS,
     f"{RUNTIME}.processes.seals": "apps.released.seals",
     f"{FILES}.areas": "apps.core.sbi.areas",
@@ -45,6 +47,9 @@ NAMES = {
     },
     f"{RUNTIME}.database.prepared": _in(f"{RUNTIME}.database.statements", "adapted"),
     f"{RUNTIME}.tasks": _in(f"{RUNTIME}.background.sweeps", "start", "stopping", "sweep"),
+    f"{RUNTIME}.database.statements": _in(SHORTCUTS, "joined_ids", "split_ids"),
+    "apps.core.outbox.lanes": _in(OUTBOX, "COPY_LIFE"),
+    "apps.core.outbox.services": _in(OUTBOX, "notify_if"),
     "apps.core.sbi.services": _in(WRAPPERS, "on_end"),
     "apps.core.capif.catalogue": _in(WRAPPERS, "NORTHBOUND"),
     f"{DEVICES}.models": _in(f"{MSGIN5G}.registration.remotes", "GATEWAYS")
@@ -85,6 +90,7 @@ NAMES = {
 # Attributes of classes. For an enumeration, the member's present name.
 MEMBERS = {
     "apps.core.outbox.models": {"Priority.FILE": "BULK", "Remote.Kind": f"{WRAPPERS}:RemoteKinds"},
+    "apps.core.outbox.lanes": {"Lane.next_job": f"{OUTBOX}:next_job"},
     f"{LINK}.awaited": {"Awaited.entered": f"{WRAPPERS}:entered"},
     f"{LINK}.hub": {"Hub.insist": f"{LINK}.hub:Hub.store_until_done"},
 }

@@ -54,6 +54,16 @@ class Early:
         pass
 
 
+def joined_ids(select: str, vendor: str) -> str:
+    """A query's ids as one value, for `split_ids`."""
+    joined = "string_agg(CAST(id AS text), ' ')" if vendor == "postgresql" else "group_concat(id, ' ')"
+    return f"SELECT {joined} FROM ({select}) ids"
+
+
+def split_ids(joined: str | None) -> list[int]:
+    return [int(pk) for pk in joined.split()] if joined else []
+
+
 def hold_plain(drafts: Sequence[Delivery], provided: bulk.Sql) -> bool:
     return deliveries.hold_all(drafts, provided)
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from uuid import UUID
 
 from django.conf import settings
-from django.db import connection, transaction
+from django.db import transaction
 from django.db.models import Exists, OuterRef, Q, QuerySet
 from django.db.models.functions import Coalesce
 from django.utils import timezone
@@ -27,7 +27,7 @@ from apps.core.outbox.models import (
     urgent_id,
 )
 from apps.core.runtime.background.housekeeping import ago, batch_of, delete_batch, only_if
-from apps.core.runtime.database import bulk, statements
+from apps.core.runtime.database import bulk
 from apps.core.runtime.processes import wakeups
 from apps.core.sbi.models import Resource, live
 
@@ -114,17 +114,6 @@ def notify_some(notices: Sequence[Notice], missed: Sequence[Notice], is_last: bo
     `is_last` has no effect.
     """
     _store(notices, missed)
-
-
-def notify_if(notices: Sequence[Notice], provided: bulk.Sql) -> bool:
-    """In a transaction of its own. It stores nothing inside another, or if the condition does not hold."""
-    if connection.in_atomic_block:
-        return False
-    with statements.together():
-        [holds] = statements.run(provided._replace(text=f"SELECT 1 WHERE {provided.text}"))
-        if holds:
-            _store(notices, ())
-    return bool(holds and notices)
 
 
 def _store(notices: Sequence[Notice], missed: Sequence[Notice]) -> None:

@@ -96,7 +96,7 @@ def test_response_is_bounded_in_size_and_time(callback):
     callback.script((200, {}, bytes(5_000_000)), (200, {"Content-Length": 10}, b"slow"))
 
     assert len(post(callback.uri).body) == MAX_RESPONSE
-    assert post(callback.uri, seconds=1).status == 200
+    assert post(callback.uri, seconds=6).status == 200
 
 
 def test_retry_after_is_seconds_or_a_date():

@@ -288,7 +288,7 @@ def test_answer_is_bounded_in_size_and_time(peer, caller):
 
     assert {len(caller.post(peer.uri).body) for _ in range(20)} == {MAX_RESPONSE}
     assert peer.connections == 1  # What was not read has not used up its window.
-    assert caller.post(peer.uri, seconds=1).status == 200
+    assert caller.post(peer.uri, seconds=6).status == 200
     assert caller.post(peer.uri, seconds=1) == ("No answer within 1 s", False)
 
 

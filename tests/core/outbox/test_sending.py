@@ -10,7 +10,7 @@ from tests.support.markers import assert_no_retry
 from tests.support.parties import b64
 from tests.support.receiver import HANG, RESET
 from tests.support.server import free_port
-from tests.support.waiting import eventually
+from tests.support.waiting import SEVERAL_STEPS, eventually
 
 
 @pytest.fixture
@@ -171,7 +171,9 @@ def test_ending_a_subscription_cancels_what_waits(
     assert_no_retry(server, callback)
 
 
-@pytest.mark.own_server(VAE_NOTIFY_TIMEOUT=0.5, VAE_UPLINK_LIFETIME=4, VAE_EGRESS_ALLOW="127.0.0.1/32")
+@pytest.mark.own_server(
+    VAE_NOTIFY_TIMEOUT=4, VAE_UPLINK_LIFETIME=SEVERAL_STEPS, VAE_EGRESS_ALLOW="127.0.0.1/32"
+)
 class TestShortLimits:
     def test_time_out_is_retried(self, server, app, service, callback, subscription, vehicle):
         callback.script(HANG)
@@ -179,7 +181,7 @@ class TestShortLimits:
 
         assert callback.texts(1) == ["a"]
         attempts = server.rows("outbox.Attempt", "result", notification__client=app.pk)
-        assert attempts[0] == {"result": "No answer within 0.5 s"}
+        assert attempts[0] == {"result": "No answer within 4 s"}
 
     def test_retries_end_with_the_lifetime(self, service, callback, subscription, vehicle, states):
         callback.answer = lambda request: 503

@@ -10,7 +10,7 @@ from apps.core.runtime import services
 from apps.core.runtime.background import housekeeping, strides
 from apps.core.runtime.models import Change
 from tests.support.parties import from_now
-from tests.support.waiting import eventually
+from tests.support.waiting import SEVERAL_STEPS, eventually
 
 
 def test_purge_works_in_bounded_batches_and_spares_what_is_recent(db):
@@ -104,14 +104,14 @@ def test_failing_step_does_not_stop_the_others(caplog):
     assert "ZeroDivisionError" in caplog.text
 
 
-@pytest.mark.own_server(VAE_RETENTION=1, VAE_PURGE_INTERVAL=0.5, VAE_TOKEN_LIFETIME=5)
+@pytest.mark.own_server(VAE_RETENTION=1, VAE_PURGE_INTERVAL=0.5, VAE_TOKEN_LIFETIME=SEVERAL_STEPS)
 class TestBeat:
     def test_what_has_ended_goes_and_what_lives_stays(
         self, server, app, service, callback, subscription, vehicle
     ):
         deleted = app.subscribe("other", callback.uri)
         app.send(deleted, "goes with its subscription", ueId="absent")
-        app.send(subscription, "expires", ueId=vehicle.ue_id, duration=from_now(2))
+        app.send(subscription, "expires", ueId=vehicle.ue_id, duration=from_now(SEVERAL_STEPS))
         app.send(subscription, "is still held", ueId="absent")
         vehicle.receive()
         app.http.delete(deleted)

@@ -21,7 +21,7 @@ from django.utils import timezone
 from shapely import affinity
 
 from apps.core.devices.models import AreaWatch, Device, Stay
-from apps.core.devices.services import presence, states
+from apps.core.devices.services import positions, presence, states
 from apps.core.devices.services.positions import Position
 from apps.core.geo import services as geo
 from apps.core.geo.models import Area
@@ -135,7 +135,7 @@ def _covers(geo_id: str, sighting: Sighting) -> bool | None:
 def _locked_devices(ue_ids: Collection[str]) -> Any:
     """The lock puts what two processes know of one device in order."""
     devices = Device.objects.filter(ue_id__in=ue_ids).select_for_update().order_by("ue_id")
-    return devices.values_list("ue_id", "connection", "ue_type")
+    return devices.values_list("ue_id", "connection", "ue_type", "position_at")
 
 
 _stays = prepared.rows(
@@ -167,7 +167,7 @@ def observe(sightings: Sequence[Sighting]) -> None:
     for sighting in sorted(sightings, key=lambda each: each.position.position_at):
         position, geo_ids, _ = sighting
         ue_id, at = position.ue_id, position.position_at
-        connection, ue_type = devices.get(ue_id, (None, ""))
+        connection, ue_type, _ = devices.get(ue_id, (None, "", None))
         if connection != position.connection:
             continue
         seen.add(ue_id)
@@ -192,6 +192,10 @@ def observe(sightings: Sequence[Sighting]) -> None:
     ]
     renew = "since = excluded.since, connection = excluded.connection, stale_at = NULL"
     bulk.insert(Stay, rows, f"ON CONFLICT (watch_id, ue_id) DO UPDATE SET {renew}")
+    # A link that takes a device over goes on from its stored position, which must not be from before this.
+    last = {each.ue_id: each.position for each in crossings if each.position}.values()
+    if newer := [each for each in last if not (at := devices[each.ue_id][2]) or at < each.position_at]:
+        positions.save_positions(newer)
     _tell(crossings)
 
 

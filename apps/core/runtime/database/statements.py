@@ -93,16 +93,6 @@ def both(first: Sql, second: Sql) -> Sql:
     return Sql(f"{first.text} AND {second.text}", [*first.parameters, *second.parameters])
 
 
-def joined_ids(select: str, vendor: str) -> str:
-    """A query's ids as one value, for `split_ids`."""
-    joined = "string_agg(CAST(id AS text), ' ')" if vendor == "postgresql" else "group_concat(id, ' ')"
-    return f"SELECT {joined} FROM ({select}) ids"
-
-
-def split_ids(joined: str | None) -> list[int]:
-    return [int(pk) for pk in joined.split()] if joined else []
-
-
 @contextmanager
 def together() -> Iterator[None]:
     """A transaction whose writes travel with its next query or its commit, where their errors then arise.

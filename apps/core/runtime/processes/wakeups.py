@@ -33,7 +33,6 @@ MAX_IDS = 200  # They fit one piece of a pipe.
 COALESCE = 0.004
 
 Heard = Callable[[set[int]], None]
-Copy = Any
 
 _pending: dict[str, tuple[Callable[[], None] | None, set[int]]] = {}
 _ready = threading.Event()
