@@ -42,6 +42,7 @@ def web() -> None:
 
 
 def link() -> None:
+    sys.setswitchinterval(0.0003)  # While the event loop is busy, each step of a query waits this long.
     django.setup()
     from apps.access.websocket.server import serve
 

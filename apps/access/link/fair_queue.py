@@ -25,6 +25,10 @@ BATCH_CLIENTS = 100
 SPACING = 0.012  # Seconds from one batch to the next while frames keep coming, so that each has several.
 BEHIND_ROWS, BEHIND_SECONDS = 2000, 1.0  # A client that is behind by both gets refusals.
 MAX_FRAMES, MAX_BYTES = 20_000, 32 * 1024 * 1024  # So does one with this much waiting, however new it is.
+# A client whose every frame fills half a batch rests so many times as long as its batch took, while others
+# are active. That leaves them most of this thread, and also of the database and the workers.
+REST = 3
+ACTIVE = 2.0  # Seconds for which the others count as active after a frame.
 AFTER_OUTAGE = 0.5
 LAST_WORK = 2.0  # Seconds for what still waits when the link stops.
 OVERLOADED = problems.unavailable("This client's vehicles send faster than we can store. Try again.")
@@ -59,6 +63,7 @@ class _Line:
     entries: deque[_Entry] = field(default_factory=deque)
     size: int = 0
     rows_each: float = 1.0  # As in its last batch.
+    rests_until: float = 0.0
 
     @property
     def rows(self) -> float:
@@ -82,20 +87,25 @@ class FairQueue:
         self._lines: dict[tuple[bool, Operation], dict[int, _Line]] = {}
         self._pace = Pace(SPACING)
         self._working: asyncio.Task[None] | None = None
+        self._light_at = -math.inf  # When a batch last had frames of an ordinary cost.
 
     def add(
         self, operation: Operation, item: Any, done: Done, session: Session, size: int, urgent: bool = False
     ) -> None:
         """Queues an item of `size` bytes. `done` gets its result, or at once the refusal."""
-        lines, now = self._lines.setdefault((urgent, operation), {}), time.monotonic()
-        line = lines.get(client_id := session.principal.client_id) or lines.setdefault(client_id, _Line())
-        if line.is_full(now):
-            metrics.count(metrics.REFUSED, "overload")
-            done(OVERLOADED)
+        if self.is_full(operation, session, urgent):
+            refuse(done)
             return
-        line.entries.append(_Entry(item, counted(session, done), size, now))
+        lines = self._lines.setdefault((urgent, operation), {})
+        line = lines.get(client_id := session.principal.client_id) or lines.setdefault(client_id, _Line())
+        line.entries.append(_Entry(item, counted(session, done), size, time.monotonic()))
         line.size += size
         self._working = self._working or asyncio.create_task(self._work())
+
+    def is_full(self, operation: Operation, session: Session, urgent: bool = False) -> bool:
+        """Tells whether the session's client would be refused another such item."""
+        line = self._lines.get((urgent, operation), {}).get(session.principal.client_id)
+        return bool(line and line.is_full(time.monotonic()))
 
     async def close(self) -> None:
         """Those that are left get no answer, so their devices send them again."""
@@ -109,13 +119,15 @@ class FairQueue:
             while any(self._lines.values()):
                 await self._pace.keep()
                 for (_, operation), lines in sorted(self._lines.items(), key=lambda pair: not pair[0][0]):
-                    if lines:
-                        await self._store_batch(operation, lines)
+                    await self._store_batch(operation, lines)
         finally:
             self._working = None
 
     async def _store_batch(self, operation: Operation, lines: dict[int, _Line]) -> None:
-        shares = _shares(dict(islice(lines.items(), BATCH_CLIENTS)))
+        began = time.monotonic()
+        ready = (pair for pair in lines.items() if pair[1].rests_until <= began)
+        if not (shares := _shares(dict(islice(ready, BATCH_CLIENTS)))):
+            return
         try:
             outcomes = await self._database.run(reconnecting, operation, list(shares.values()))
         except Exception as error:
@@ -128,6 +140,10 @@ class FairQueue:
         for client_id, (results, rows) in zip(shares, outcomes, strict=True):
             line = lines.pop(client_id)
             line.rows_each = max(rows / len(results), 1.0)
+            if line.rows_each < BATCH_ROWS / 2:
+                self._light_at = began
+            elif began < self._light_at + ACTIVE:
+                line.rests_until = began + (1 + REST) * (time.monotonic() - began)
             line.finish(results)
             if line.entries:
                 lines[client_id] = line  # Behind the others.
@@ -137,6 +153,12 @@ class FairQueue:
             while lines:
                 _, line = lines.popitem()
                 line.finish([problem] * len(line.entries))
+
+
+def refuse(done: Done) -> None:
+    """Answers a frame for which there is no room."""
+    metrics.count(metrics.REFUSED, "overload")
+    done(OVERLOADED)
 
 
 def _shares(lines: dict[int, _Line]) -> dict[int, Share]:

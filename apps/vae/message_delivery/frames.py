@@ -1,11 +1,13 @@
 """`uplink` from a vehicle; `downlink`, `withdraw` and `undelivered` to it."""
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from django.conf import settings
 
+from apps.access.link import fair_queue
 from apps.access.link.handlers import Frame, replier
 from apps.access.link.hub import Hub
 from apps.access.link.session import Session
@@ -23,6 +25,8 @@ from apps.vae.message_delivery.models import (
     UndeliveredUplink,
     Withdrawal,
 )
+
+PLACED_FOR = 0.25  # Seconds. Under overload, a vehicle's CAMs place it no more often than this.
 
 DOWNLINK = DeliveryKind(
     DownlinkMessageDelivery,
@@ -49,10 +53,12 @@ def uplink(hub: Hub, session: Session, frame: Frame) -> None:
     require_service(session.principal, service_id)
     named = (data["geoId"],) if "geoId" in data else ()
     reading = uplinks.read(service_id, payload)
+    is_warning = isinstance(reading, Denm)
+    if not is_warning and _is_worth_nothing(hub, session, service_id):
+        return fair_queue.refuse(replier(session, frame))
     if told := uplinks.position_from(reading, session.ue_id, session.connection, service_id):
         hub.move(session, told)
     place, position = hub.origin(session)
-    is_warning = isinstance(reading, Denm)
     sent = uplinks.Uplink(
         session.ue_id, service_id, payload, place, named, data.get("msgId", ""), position, is_warning
     )
@@ -63,7 +69,15 @@ def uplink(hub: Hub, session: Session, frame: Frame) -> None:
         refusal = _relay_awareness(hub, sent)
         sent, done = sent._replace(was_relayed=not refusal), partial(_reply_to_relayed, done, refusal)
     item = relay.Sent(sent, session.principal.client_id)
-    hub.fair_queue.add(operation, item, done, session, len(payload), urgent=is_warning)
+    return hub.fair_queue.add(operation, item, done, session, len(payload), urgent=is_warning)
+
+
+def _is_worth_nothing(hub: Hub, session: Session, service_id: str) -> bool:
+    """Tells whether an uplink can be neither stored nor relayed, and would hardly move its sender."""
+    if service_id in settings.VAE_RELAY or not hub.fair_queue.is_full(batching.forward, session):
+        return False
+    position = session.position
+    return bool(position and position.position_at.timestamp() > time.time() - PLACED_FOR)
 
 
 def _relay_awareness(hub: Hub, sent: uplinks.Uplink) -> Problem | None:
