@@ -139,6 +139,7 @@ class Vehicle(Connection):
         super().__init__()
         self.ue_id, self.upgraded = ue_id, False
         self.got: Callable[[dict[str, Any]], object] = len
+        self.refused: Callable[[float], object] = float  # It gets the `retryAfter` of an error.
         self.errors = 0
 
     async def register(self, port: int, token: str, service: str, *more: dict[str, Any], **own: Any) -> Self:
@@ -175,6 +176,8 @@ class Vehicle(Connection):
             frame = orjson.loads(payload)
             if frame["type"] in ("ack", "error"):
                 self.errors += frame["type"] == "error"
+                if "retryAfter" in frame:
+                    self.refused(frame["retryAfter"])
                 self.answer(frame)
             else:
                 self.send({"type": "ack", "id": frame["id"]})

@@ -7,6 +7,7 @@ import secrets
 import struct
 import time
 from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 from itertools import count
 from statistics import median
 from typing import Any, NamedTuple
@@ -52,7 +53,7 @@ async def call_rate(requests: dict[Any, bytes], seconds: float) -> float:
 
 
 async def uplink_rate(vehicles: Sequence[load.Vehicle], receiver: load.Receiver, each: int) -> float:
-    """Messages per second, from the first frame to the last notification."""
+    """Messages per second, from the first frame to the last notification. Refused ones are sent again."""
     arrivals: list[float] = []
     receiver.got = lambda body: arrivals.append(time.monotonic())
     frame = load.masked(orjson.dumps({"type": "uplink", "id": "1", "serviceId": "up", "payload": PAYLOAD}))
@@ -60,6 +61,11 @@ async def uplink_rate(vehicles: Sequence[load.Vehicle], receiver: load.Receiver,
     for _ in range(each):
         for vehicle in vehicles:
             vehicle.transport.write(frame)
+    loop = asyncio.get_running_loop()
+    for vehicle in vehicles:
+        vehicle.refused = partial(
+            lambda own, wait: loop.call_later(wait, own.transport.write, frame), vehicle
+        )
     await until(lambda: len(arrivals) >= each * len(vehicles))
     return len(arrivals) / (arrivals[-1] - started)
 
