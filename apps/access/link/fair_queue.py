@@ -25,10 +25,9 @@ BATCH_CLIENTS = 100
 SPACING = 0.012  # Seconds from one batch to the next while frames keep coming, so that each has several.
 BEHIND_ROWS, BEHIND_SECONDS = 2000, 1.0  # A client that is behind by both gets refusals.
 MAX_FRAMES, MAX_BYTES = 20_000, 32 * 1024 * 1024  # So does one with this much waiting, however new it is.
-# A client whose every frame fills half a batch rests so many times as long as its batch took, while others
-# are active. That leaves them most of this thread, and also of the database and the workers.
-REST = 3
-ACTIVE = 2.0  # Seconds for which the others count as active after a frame.
+WIDE_ROWS = BATCH_ROWS // 2  # A frame that causes so many has a wide fan-out.
+WIDE_REST, OVERLOAD_REST = 3, 1  # See `_rest`.
+RECENTLY = 2.0  # Seconds.
 AFTER_OUTAGE = 0.5
 LAST_WORK = 2.0  # Seconds for what still waits when the link stops.
 OVERLOADED = problems.unavailable("This client's vehicles send faster than we can store. Try again.")
@@ -88,13 +87,14 @@ class FairQueue:
         self._pace = Pace(SPACING)
         self._working: asyncio.Task[None] | None = None
         self._light_at = -math.inf  # When a batch last had frames of an ordinary cost.
+        self._refused_at = -math.inf
 
     def add(
         self, operation: Operation, item: Any, done: Done, session: Session, size: int, urgent: bool = False
     ) -> None:
         """Queues an item of `size` bytes. `done` gets its result, or at once the refusal."""
         if self.is_full(operation, session, urgent):
-            refuse(done)
+            self.refuse(done)
             return
         lines = self._lines.setdefault((urgent, operation), {})
         line = lines.get(client_id := session.principal.client_id) or lines.setdefault(client_id, _Line())
@@ -106,6 +106,12 @@ class FairQueue:
         """Tells whether the session's client would be refused another such item."""
         line = self._lines.get((urgent, operation), {}).get(session.principal.client_id)
         return bool(line and line.is_full(time.monotonic()))
+
+    def refuse(self, done: Done) -> None:
+        """Answers a frame for which there is no room."""
+        metrics.count(metrics.REFUSED, "overload")
+        self._refused_at = time.monotonic()
+        done(OVERLOADED)
 
     async def close(self) -> None:
         """Those that are left get no answer, so their devices send them again."""
@@ -137,28 +143,32 @@ class FairQueue:
                 await asyncio.sleep(AFTER_OUTAGE)
                 return
             outcomes = [Stored([problem] * len(each.items), len(each.items)) for each in shares.values()]
+        ended = time.monotonic()
         for client_id, (results, rows) in zip(shares, outcomes, strict=True):
             line = lines.pop(client_id)
             line.rows_each = max(rows / len(results), 1.0)
-            if line.rows_each < BATCH_ROWS / 2:
+            if line.rows_each < WIDE_ROWS:
                 self._light_at = began
-            elif began < self._light_at + ACTIVE:
-                line.rests_until = began + (1 + REST) * (time.monotonic() - began)
             line.finish(results)
             if line.entries:
+                line.rests_until = ended + (ended - began) * self._rest(line, began)
                 lines[client_id] = line  # Behind the others.
+
+    def _rest(self, line: _Line, now: float) -> int:
+        """Returns how many times as long as its batch took a client must now wait.
+
+        That frees the database and the workers too: for other clients, if its fan-out is wide, and for
+        warnings, if it sends more than can ever be stored.
+        """
+        if line.rows_each >= WIDE_ROWS and now < self._light_at + RECENTLY:
+            return WIDE_REST
+        return OVERLOAD_REST if line.rows >= BEHIND_ROWS and now < self._refused_at + RECENTLY else 0
 
     def _refuse_all(self, problem: problems.Problem) -> None:
         for lines in self._lines.values():
             while lines:
                 _, line = lines.popitem()
                 line.finish([problem] * len(line.entries))
-
-
-def refuse(done: Done) -> None:
-    """Answers a frame for which there is no room."""
-    metrics.count(metrics.REFUSED, "overload")
-    done(OVERLOADED)
 
 
 def _shares(lines: dict[int, _Line]) -> dict[int, Share]:
