@@ -65,6 +65,7 @@ def run(act):
 def unpaced(monkeypatch):
     monkeypatch.setattr(fair_queue, "SPACING", 0)
     monkeypatch.setattr(fair_queue, "AFTER_OUTAGE", 0)
+    monkeypatch.setattr(fair_queue, "WIDE_REST", 0)
     monkeypatch.setattr(fair_queue, "BEHIND_SECONDS", 600)
 
 
@@ -119,3 +120,17 @@ def test_every_frame_is_answered_when_storing_fails(fault, status):
         it.add("fleet", 1000)
 
     assert [problem.status for problem in run(act).answers["fleet", False]] == [status] * 1000
+
+
+@pytest.mark.parametrize(
+    ("rows_each", "others", "refused", "rest"),
+    [(1000, True, 0, 3), (1000, False, 0, 0), (1, True, 401, 1), (1, True, 400, 0)],
+)
+def test_client_rests_only_for_others_sake_or_when_most_is_refused(
+    monkeypatch, rows_each, others, refused, rest
+):
+    monkeypatch.undo()
+    queue, line = FairQueue(), fair_queue._Line(rows_each=rows_each, refused=refused)
+    queue._light_at = 100 if others else 0
+
+    assert queue._rest(line, stored=400, now=101) == rest

@@ -63,13 +63,18 @@ class _Line:
     size: int = 0
     rows_each: float = 1.0  # As in its last batch.
     rests_until: float = 0.0
+    refused: int = 0  # Since its last batch.
+    is_overloaded: bool = False  # It stays so until it has no refusal from one batch to the next.
 
     @property
     def rows(self) -> float:
         return len(self.entries) * self.rows_each
 
     def is_full(self, now: float) -> bool:
-        is_behind = self.rows >= BEHIND_ROWS and now > self.entries[0].since + BEHIND_SECONDS
+        """A burst may wait. Once that has not helped, the line is kept short, so that answers stay quick."""
+        is_behind = self.rows >= BEHIND_ROWS and (
+            self.is_overloaded or now > self.entries[0].since + BEHIND_SECONDS
+        )
         return is_behind or len(self.entries) >= MAX_FRAMES or self.size >= MAX_BYTES
 
     def finish(self, results: Sequence[Any]) -> None:
@@ -87,14 +92,13 @@ class FairQueue:
         self._pace = Pace(SPACING)
         self._working: asyncio.Task[None] | None = None
         self._light_at = -math.inf  # When a batch last had frames of an ordinary cost.
-        self._refused_at = -math.inf
 
     def add(
         self, operation: Operation, item: Any, done: Done, session: Session, size: int, urgent: bool = False
     ) -> None:
         """Queues an item of `size` bytes. `done` gets its result, or at once the refusal."""
         if self.is_full(operation, session, urgent):
-            self.refuse(done)
+            self.refuse(operation, done, session, urgent)
             return
         lines = self._lines.setdefault((urgent, operation), {})
         line = lines.get(client_id := session.principal.client_id) or lines.setdefault(client_id, _Line())
@@ -107,10 +111,11 @@ class FairQueue:
         line = self._lines.get((urgent, operation), {}).get(session.principal.client_id)
         return bool(line and line.is_full(time.monotonic()))
 
-    def refuse(self, done: Done) -> None:
-        """Answers a frame for which there is no room."""
+    def refuse(self, operation: Operation, done: Done, session: Session, urgent: bool = False) -> None:
+        """Answers an item for which `is_full` has said that there is no room."""
         metrics.count(metrics.REFUSED, "overload")
-        self._refused_at = time.monotonic()
+        line = self._lines[urgent, operation][session.principal.client_id]
+        line.refused, line.is_overloaded = line.refused + 1, True
         done(OVERLOADED)
 
     async def close(self) -> None:
@@ -151,18 +156,19 @@ class FairQueue:
                 self._light_at = began
             line.finish(results)
             if line.entries:
-                line.rests_until = ended + (ended - began) * self._rest(line, began)
+                line.rests_until = ended + (ended - began) * self._rest(line, len(results), began)
+                line.refused, line.is_overloaded = 0, bool(line.refused)
                 lines[client_id] = line  # Behind the others.
 
-    def _rest(self, line: _Line, now: float) -> int:
+    def _rest(self, line: _Line, stored: int, now: float) -> int:
         """Returns how many times as long as its batch took a client must now wait.
 
         That frees the database and the workers too: for other clients, if its fan-out is wide, and for
-        warnings, if it sends more than can ever be stored.
+        warnings, if most of what it sends is refused anyway.
         """
         if line.rows_each >= WIDE_ROWS and now < self._light_at + RECENTLY:
             return WIDE_REST
-        return OVERLOAD_REST if line.rows >= BEHIND_ROWS and now < self._refused_at + RECENTLY else 0
+        return OVERLOAD_REST if line.refused > stored else 0
 
     def _refuse_all(self, problem: problems.Problem) -> None:
         for lines in self._lines.values():

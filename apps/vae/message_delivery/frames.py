@@ -54,7 +54,7 @@ def uplink(hub: Hub, session: Session, frame: Frame) -> None:
     reading = uplinks.read(service_id, payload)
     is_warning = isinstance(reading, Denm)
     if not is_warning and _is_worth_nothing(hub, session, service_id):
-        return hub.fair_queue.refuse(replier(session, frame))
+        return hub.fair_queue.refuse(batching.forward, replier(session, frame), session)
     if told := uplinks.position_from(reading, session.ue_id, session.connection, service_id):
         hub.move(session, told)
     place, position = hub.origin(session)
