@@ -24,6 +24,7 @@ SIZE_HELP = {
     "steps": "the numbers of vehicles that capacity tries",
     "carried": "CAMs a second, of which overload sends three times as many; 0 measures it",
     "jam_seconds": "that the jam lasts",
+    "jam_acks": "1 if the jam's vehicles acknowledge every CAM, as the client library does",
     "subscriptions": "of the noisy tenant",
     "uplinks": "that the noisy tenant sends in 2 s",
     "patience": "seconds after which a message counts as missing",

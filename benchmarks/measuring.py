@@ -35,6 +35,7 @@ class Sizes(NamedTuple):
     steps: tuple[int, ...] = (250, 500, 1000, 2000, 3000)
     carried: float = 0
     jam_seconds: float = 20
+    jam_acks: int = 0
     subscriptions: int = 1000
     uplinks: int = 400
     patience: float = 20

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import math
 import os
+import re
 import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
@@ -24,11 +25,15 @@ LENGTH, FAR, DOWNLINKS, RECOVERY = 450, 50_000, 200, 5
 READS = 20  # Of each socket, a second.
 CAM_START, DENM_START = b'"AgIA', b'"AgEA'  # In base64: the version, the type, and a small station id.
 PING_START = b"read-"
+RELAYED_ID = re.compile(rb'"id":"(d-[0-9]{18})"')
+ACK_START = load.masked(b'{"type":"ack","id":"d-%b"}' % bytes(18))[:-22]  # Up to the id.
 FRAME = b'{"id":"d-1000000","type":"downlink","serviceId":"36","payload":"%s"}'
 
 
 class Tally(asyncio.Protocol):
     """Takes over a connection, and counts the CAMs in its raw bytes. It parses only frames with a DENM."""
+
+    acknowledges = False  # The relayed CAMs too.
 
     def __init__(self, transport: Any, got_denm: Callable[[dict[str, Any]], object] = len) -> None:
         self.transport, self.got_denm = transport, got_denm
@@ -39,6 +44,8 @@ class Tally(asyncio.Protocol):
         end = data.rfind(b"}") + 1
         self._rest = data[end:]
         self.cams += data.count(CAM_START, 0, end)
+        if self.acknowledges and (ids := RELAYED_ID.findall(data, 0, end)):
+            self.transport.write(ACK_START + (b'"}' + ACK_START).join(ids) + b'"}')
         at = 0
         while (at := data.find(DENM_START, at, end)) >= 0:
             start, at = data.rfind(b"{", 0, at), data.find(b"}", at) + 1
@@ -61,6 +68,7 @@ class Crowd:
         self.tallies = [Tally(each.transport) for each in connections]
         self._sockets = [each.transport.get_extra_info("socket").fileno() for each in connections]
         for tally in self.tallies:
+            tally.acknowledges = bool(run.sizes.jam_acks)
             tally.transport.set_protocol(tally)
 
     def read_at_once(self, wanted: bool) -> None:
