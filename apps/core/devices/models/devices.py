@@ -111,6 +111,11 @@ class Owner(models.Model):
         related_name="+",
         help_text="It used the identity before identities had owners, and may take it back once.",
     )
+    assigned = models.BooleanField(
+        default=False,
+        db_default=False,
+        help_text="An operator chose its client, so no other takes it, whatever their identities.",
+    )
 
     class Meta:
         verbose_name = "identity"
