@@ -1,4 +1,7 @@
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 from django import forms
@@ -6,11 +9,13 @@ from django.conf import settings
 from unfold.widgets import UnfoldAdminSelectWidget, UnfoldAdminTextInputWidget
 
 from apps.core.devices import numbers, spreadsheet
+from apps.core.devices.lists.names import some_of
 from apps.core.devices.models import Device
 from apps.core.devices.notation import NumberError
-from apps.core.devices.services.provisioning import load_devices
+from apps.core.devices.services.provisioning import load_devices, plan_devices
 from apps.core.runtime.adminkit import UploadForm
 
+EDITS_SHOWN = 100
 ADVICE: dict[type, str] = {
     numbers.RegionNeededError: " Write it with + and that code, or enter its region.",
     numbers.TwoReadingsError: " Enter the one that you mean.",
@@ -65,6 +70,8 @@ class DeviceForm(forms.ModelForm):
 class DeviceUpload(UploadForm):
     """CSV or .xlsx with the column ueId. Optional: gateway, groups, msisdn, externalId, triggerPort."""
 
+    page_template = "admin/devices/upload.html"
+
     region = RegionField()
     ambiguous = forms.ChoiceField(
         label="Ambiguous numbers",
@@ -84,14 +91,45 @@ class DeviceUpload(UploadForm):
         help_text="Only for CSV that is not UTF-8 or UTF-16, such as cp1252.",
     )
 
-    def load(self) -> str:
+    @cached_property
+    def _table(self) -> tuple[list[spreadsheet.Row], list[str]]:
         raw = self.cleaned_data["file"].read(spreadsheet.MAX_FILE_SIZE + 1)
         options = {name: self.cleaned_data[name] for name in ("region", "ambiguous", "sheet")}
-        try:
-            rows, ignored = spreadsheet.read_devices(raw, self.cleaned_data["encoding"] or None, **options)
+        with _as_form_error():
+            return spreadsheet.read_devices(raw, self.cleaned_data["encoding"] or None, **options)
+
+    def read(self) -> None:
+        _ = self._table
+
+    def preview(self) -> dict[str, Any]:
+        rows, ignored = self._table
+        with _as_form_error():
+            plan = plan_devices(rows)
+        edits = sorted(plan.edits, key=lambda edit: bool(edit.new))  # What is erased comes first.
+        changed = len({edit.ue_id for edit in edits})
+        same = len(plan.ue_ids) - len(plan.new) - changed
+        joins = [f"{group_id} (+{count:,})" for group_id, count in plan.joins().items()]
+        lists = {"New devices": plan.new, "Groups that gain members": joins, "Columns ignored": ignored}
+        return {
+            "summary": f"{len(plan.new):,} new, {changed:,} changed, {same:,} with the same values.",
+            "erased": plan.erased(),
+            "notes": [f"{title}: {some_of(own, 10)}" for title, own in lists.items() if own],
+            "edits": edits[:EDITS_SHOWN],
+            "more": max(len(edits) - EDITS_SHOWN, 0),
+        }
+
+    def load(self) -> str:
+        rows, ignored = self._table
+        with _as_form_error():
             return load_devices(rows) + (f" Columns ignored: {', '.join(ignored)}" if ignored else "")
-        except spreadsheet.DeviceFileError as error:
-            raise forms.ValidationError(_with_fields(str(error))) from None
+
+
+@contextmanager
+def _as_form_error() -> Iterator[None]:
+    try:
+        yield
+    except spreadsheet.DeviceFileError as error:
+        raise forms.ValidationError(_with_fields(str(error))) from None
 
 
 def _with_fields(message: str) -> str:

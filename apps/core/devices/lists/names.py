@@ -131,3 +131,8 @@ def _checked(name: str, escaped: bool = False) -> str:
     if len(name) > limit or not readable:
         raise CellError(f"{name[:40]!r} is not an id of at most {limit} printable characters.")
     return name
+
+
+def some_of(ids: Sequence[str], shown: int = 5) -> str:
+    """Names the first few for a message, and counts the rest."""
+    return ", ".join(ids[:shown]) + (f" and {len(ids) - shown:,} more" if len(ids) > shown else "")
