@@ -7,8 +7,9 @@ from django import forms
 from django.contrib import admin
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest, HttpResponse
+from django.urls import reverse
 from django.utils import timezone
-from django.utils.html import format_html_join
+from django.utils.html import format_html, format_html_join
 from unfold.widgets import UnfoldAdminDecimalFieldWidget
 
 from apps.core.clients import services
@@ -17,6 +18,18 @@ from apps.core.runtime import declarations
 from apps.core.runtime.adminkit import LinesField, Page, ReadOnlyPage, ReasonForm, choice_filter
 
 NEW_SECRET = "vae.new_secret"
+OUTLIVES_RIGHTS = ("max_resources", "max_deliveries")  # The limits that count it.
+ON_EDITING = (
+    "New rights apply at once, also to connected devices. Only those that the rights no longer cover are "
+    "disconnected. Subscriptions, other resources and held deliveries go on until you revoke them, but "
+    "uplinks of a service that is taken away stop."
+)
+
+
+def _may_have_lost_rights(client: Client, before: dict[str, Any]) -> bool:
+    """Compares the lists as they are written, since one glob may or may not include another."""
+    lists = (before["ids"], client.ids), (before["services"], client.services)
+    return before["role"] != client.role or any(new and not (old and {*old} <= {*new}) for old, new in lists)
 
 
 def _place(limit: Any) -> int:
@@ -68,7 +81,8 @@ class ClientAdmin(Page):
 
     def get_fieldsets(self, request: HttpRequest, obj: Client | None = None) -> Any:
         limits = {"fields": [*(["usage"] if obj else []), *LIMITS]}
-        return [(None, {"fields": self.get_fields(request, obj)}), ("Limits", limits)]
+        note = {"description": ON_EDITING} if obj and self.has_change_permission(request, obj) else {}
+        return [(None, {"fields": self.get_fields(request, obj), **note}), ("Limits", limits)]
 
     @admin.display(description="in use")
     def usage(self, client: Client) -> str:
@@ -88,7 +102,21 @@ class ClientAdmin(Page):
             return
         obj.save(update_fields=form.changed_data)
         if {"role", "ids", "services"} & set(form.changed_data):
-            services.rights_changed(obj)
+            services.apply_rights(obj, "role" in form.changed_data)
+        if _may_have_lost_rights(obj, form.initial):
+            self._say_what_goes_on(request, obj)
+
+    def _say_what_goes_on(self, request: HttpRequest, client: Client) -> None:
+        limits = (each for each in declarations.listed("limits") if each.name in OUTLIVES_RIGHTS)
+        counts = ((each.noun, each.usage(client.pk)[0]) for each in sorted(limits, key=_place))
+        if kept := ", ".join(f"{noun}: {count:,}" for noun, count in counts if count):
+            warning = format_html(
+                "What {} made under its earlier rights goes on ({}). Its subscriptions still get uplinks of "
+                'the services that it may use. To stop that, <a class="underline" '
+                'href="{}?state=active&amp;client__id__exact={}">revoke its resources</a> or disable it.',
+                *(client, kept, reverse("admin:sbi_resource_changelist"), client.pk),
+            )
+            self.message_user(request, warning, "warning")
 
     def response_add(self, request: HttpRequest, obj: Client, *args: Any) -> HttpResponse:
         signing = {} if obj.role == Role.DEVICE else {"signing_secret": obj.signing_secret}
@@ -156,7 +184,10 @@ class ClientAdmin(Page):
 
     @admin.action(description="Enable", permissions=["operate"])
     def enable(self, request: HttpRequest, clients: QuerySet[Client]) -> HttpResponse | None:
-        consequence = "They can get tokens again, and their subscriptions resume."
+        consequence = (
+            "They can get tokens again, their subscriptions resume, and their deliveries that are still held "
+            "are sent. Their devices must register again, over V1-AE too."
+        )
         return self.confirmed(
             request, clients, "enable", consequence, lambda c: services.set_enabled(c, True)
         )

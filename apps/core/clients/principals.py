@@ -3,8 +3,8 @@
 import hashlib
 import math
 import time
-from collections.abc import Container, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime
 from fnmatch import fnmatchcase
 from typing import Any
@@ -19,6 +19,7 @@ from apps.core.runtime.models import Topic
 
 CACHE_SECONDS = 1.0  # A revocation has 2 s to take effect.
 CACHE_SIZE = 10_000
+RIGHTS = "rights"  # A topic of the change feed: a client whose rights were edited, and whose tokens hold.
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +47,11 @@ class Principal:
     def may_use(self, service_id: str) -> bool:
         return not self.services or service_id in self.services
 
+    def with_rights_of(self, other: "Principal") -> "Principal":
+        """The same token and identity, with the rights of a later reading of its client."""
+        names = "role", "ids", "services", "release16", "rate_limit"
+        return replace(self, **{name: getattr(other, name) for name in names})
+
     def is_revoked_by(self, changes: Mapping[str, Container[str]]) -> bool:
         """`changes` holds the keys of the change feed, by topic."""
         tokens, clients = changes.get(Topic.TOKEN, ()), changes.get(Topic.CLIENT, ())
@@ -67,6 +73,12 @@ def of_client(client: Client, token_checksum: str = "", expires: float = math.in
     rights = client.role, client.ids, client.services, client.release16
     rate = client.rate_limit or settings.VAE_RATE_LIMIT
     return Principal(client.pk, *rights, rate, token_checksum, expires) if client.enabled else None
+
+
+def of_clients(client_ids: Sequence[int]) -> list[Principal | None]:
+    """Reads the present rights of each client. A disabled one has none."""
+    found = Client.objects.in_bulk(client_ids)
+    return [of_client(found[pk]) if pk in found else None for pk in client_ids]
 
 
 def _foreign(token: str) -> Principal | None:

@@ -17,6 +17,7 @@ from apps.core.runtime.processes import changes
 # Sent with `client_id` or with `checksums`, for what was set up with those rights and outlives a connection.
 revoked = Signal()
 all_tokens_revoked = Signal()  # Sent with `client`, for the tokens that others have issued.
+rights_edited = Signal()  # Sent with `client`, for what its new rights may no longer cover.
 
 
 def create_application(name: str) -> tuple[Application, str]:
@@ -109,6 +110,16 @@ def rights_changed(client: Client) -> None:
     """Closes all its device connections, including those whose token has long expired."""
     changes.announce(Topic.CLIENT, client.pk)
     revoked.send(Client, client_id=client.pk)
+    transaction.on_commit(principals.forget)
+
+
+@transaction.atomic
+def apply_rights(client: Client, role_changed: bool = False) -> None:
+    """Gives a client's saved rights to its connected devices, and closes those that they do not cover."""
+    changes.announce(principals.RIGHTS, client.pk)
+    rights_edited.send(Client, client=client)
+    if role_changed:
+        rights_changed(client)  # Its notification sockets and downloads end too.
     transaction.on_commit(principals.forget)
 
 

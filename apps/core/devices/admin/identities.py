@@ -1,5 +1,6 @@
 """What an operator can do with an identity, on any page whose rows have a ueId."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from django import forms
@@ -23,6 +24,15 @@ class AssignForm(ReasonForm):
         widget=UnfoldAdminSelectWidget,
     )
     field_order = ["client"]
+    rows: Iterable[Any] = ()  # Those that are to be assigned.
+
+    def clean_client(self) -> Client | None:
+        if client := self.cleaned_data["client"]:
+            try:
+                owners.require_assignable([row.ue_id for row in self.rows], client)
+            except owners.AssignmentError as error:
+                raise forms.ValidationError(f"{error} Nothing was assigned.") from None
+        return client
 
 
 def _erase(row: Any) -> None:
@@ -38,7 +48,9 @@ class IdentityActions(Page):
     def assign(self, request: HttpRequest, rows: QuerySet[Any]) -> HttpResponse | None:
         consequence = (
             "The client gets the identity, and the messages that are held for it. A connection of another "
-            "client is closed. A client whose identities name it can still take it."
+            "client is closed. No other client can take it, even if its identities name it. A vehicle that "
+            "comes over MQTT is still let in on the broker's word. With no client chosen, the identity is "
+            "free, and its connection stays open."
         )
         return self.confirmed(
             request,
@@ -46,7 +58,7 @@ class IdentityActions(Page):
             "assign",
             consequence,
             lambda row, client: owners.assign(row.ue_id, client),
-            AssignForm,
+            type("AssignForm", (AssignForm,), {"rows": rows}),
         )
 
     @admin.action(description="Erase", permissions=["operate"])

@@ -8,6 +8,7 @@ from django.db import transaction
 from apps.core.clients.limits import Limit
 from apps.core.clients.models import Client, Role
 from apps.core.clients.principals import Principal, of_client
+from apps.core.devices.lists.names import some_of
 from apps.core.devices.models import Device, Owner
 from apps.core.devices.services import registry
 from apps.core.runtime.database import bulk
@@ -18,6 +19,10 @@ from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import over_limit, require_identity
 
 DEVICES = Limit("max_devices", lambda client_id: Owner.objects.filter(client=client_id).count())
+
+
+class AssignmentError(ValueError):
+    pass
 
 
 class Claim(NamedTuple):
@@ -36,7 +41,7 @@ def _is_free(owner: Owner) -> bool:
 
 def _outranks(principal: Principal, owner: Owner) -> bool:
     """The caller has checked that the client's identities, if it has any, name this one."""
-    return bool(principal.ids) or principal.client_id == owner.earlier_client_id
+    return not owner.assigned and (bool(principal.ids) or principal.client_id == owner.earlier_client_id)
 
 
 def _read(ue_ids: Sequence[str]) -> dict[str, Owner]:
@@ -85,7 +90,8 @@ def claim(claims: Sequence[Claim]) -> list[Problem | None]:
         if each.ue_id in taken or not _is_free(owner):
             outranks = _outranks(each.principal, owner)
             if not outranks and not each.vouched:
-                return problems.forbidden(each.pointer, "belongs to another client, which used it first")
+                why = "to which the operator gave it" if owner.assigned else "which used it first"
+                return problems.forbidden(each.pointer, f"belongs to another client, {why}")
             if not outranks or not each.registers:
                 return None
         if room.get(client_id, 1) < 1:
@@ -105,7 +111,7 @@ def claim(claims: Sequence[Claim]) -> list[Problem | None]:
 
 def _row(owner: Owner, client_id: int) -> dict[str, object]:
     earlier = None if owner.earlier_client_id == client_id else owner.earlier_client_id
-    return {"ue_id": owner.ue_id, "client_id": client_id, "earlier_client_id": earlier}
+    return {"ue_id": owner.ue_id, "client_id": client_id, "earlier_client_id": earlier, "assigned": False}
 
 
 def restore(registrations: Sequence[registry.Registration]) -> None:
@@ -114,14 +120,33 @@ def restore(registrations: Sequence[registry.Registration]) -> None:
     bulk.insert(Owner, rows, "ON CONFLICT DO NOTHING")
 
 
+def require_assignable(ue_ids: Sequence[str], client: Client) -> None:
+    """Raises `AssignmentError` with the cause, unless the client could use all of these identities."""
+    principal = of_client(client)
+    if not principal or principal.role != Role.DEVICE:
+        raise AssignmentError(f"{client} is not an enabled client with the role {Role.DEVICE.label}.")
+    if excluded := [ue_id for ue_id in ue_ids if not principal.may_claim(ue_id)]:
+        raise AssignmentError(
+            f"The identities of {client} ({', '.join(client.ids)}) exclude {some_of(excluded)}. "
+            "Widen them on its page first."
+        )
+    if bound := sorted(registry.bound_among(ue_ids)):
+        raise AssignmentError(f"No client can use a device that is bound to a gateway: {some_of(bound)}.")
+
+
 @transaction.atomic
 def assign(ue_id: str, client: Client | None) -> None:
-    """The operator's word. Without a client, the next one to use the identity gets it."""
+    """Gives an identity to a client, which keeps it for as long as it may use it.
+
+    Without a client, the next one to use the identity gets it.
+    """
     if client is None:
         Owner.objects.filter(ue_id=ue_id).delete()
         return
-    Owner.objects.update_or_create(ue_id=ue_id, defaults={"client": client, "earlier_client": None})
+    require_assignable([ue_id], client)
+    chosen = {"client": client, "earlier_client": None, "assigned": True}
+    Owner.objects.update_or_create(ue_id=ue_id, defaults=chosen)
     ousted = Device.objects.filter(ue_id=ue_id, gateway=None).exclude(client=client)
     registry.end_routes(ousted, "The device was given to another client")
-    if ousted.update(connection="", link=""):
+    if ousted.update(client=client, connection="", link="", token_checksum=""):
         changes.announce(Topic.DEVICE, ue_id)

@@ -1,5 +1,6 @@
 """Devices and their presence. Each function takes a batch, as the link collects them."""
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ from django.db import transaction
 from django.db.models import Q, QuerySet
 from django.utils import timezone
 
+from apps.core.clients.models import Client, Role
 from apps.core.clients.principals import Principal, of_client
 from apps.core.devices.models import VIA_GATEWAY, Delivery, Device, Memberships, Owner, UeType
 from apps.core.devices.services import groups, handovers, positions, states
@@ -56,6 +58,7 @@ class Profile(NamedTuple):
     geo_ids: list[str]
     groups: Memberships
     position: Position | None = None  # However old it is.
+    is_bound: bool = False  # To a gateway.
 
 
 class Subscribed(NamedTuple):
@@ -162,13 +165,15 @@ def bind(gateways: Mapping[str, Remote | None]) -> None:
 @prepared.rows
 def _places(ue_ids: Collection[str]) -> Any:
     devices = Device.objects.filter(ue_id__in=ue_ids)
-    return devices.values_list("ue_id", "connection", "lat", "lon", "geo_ids", *positions.COLUMNS)
+    return devices.values_list("ue_id", "connection", "lat", "lon", "geo_ids", "route", *positions.COLUMNS)
 
 
 def profiles(ue_ids: Sequence[str]) -> list[Profile | None]:
     memberships, rows = groups.memberships(ue_ids), _places(ue_ids)
     found = {
-        row[0]: Profile._make((*row[1:5], memberships.get(row[0], {}), positions.from_row(row[5:])))
+        row[0]: Profile._make(
+            (*row[1:5], memberships.get(row[0], {}), positions.from_row(row[6:]), row[5] == VIA_GATEWAY)
+        )
         for row in rows
     }
     return [found.get(ue_id) for ue_id in ue_ids]
@@ -201,7 +206,9 @@ def follow(device: Device, geo_ids: Collection[str]) -> None:
 
 
 @transaction.atomic
-def keep_services(device: Device, service_ids: list[str]) -> None:
+def keep_services(
+    device: Device, service_ids: list[str], reason: str = "The device has de-registered the service"
+) -> None:
     """Cuts down the services of a device that is reached over HTTP. With none left, its route ends."""
     row = Device.objects.filter(pk=device.pk)
     row.update(service_ids=service_ids)
@@ -211,7 +218,7 @@ def keep_services(device: Device, service_ids: list[str]) -> None:
         dropped = Delivery.objects.filter(
             held=True, service_id__in=set(device.service_ids) - set(service_ids)
         )
-        handovers.take_back([device.ue_id], "The device has de-registered the service", dropped)
+        handovers.take_back([device.ue_id], reason, dropped)
     else:
         end_routes(row, "The device has de-registered")
 
@@ -231,6 +238,36 @@ def end_revoked_routes(client_id: int | None = None, checksums: Sequence[str] = 
     whose = Q(client=client_id) if client_id else Q(token_checksum__in=checksums)
     end_routes(Device.objects.filter(whose), "The device's token was revoked")
     Device.objects.filter(whose, over_mqtt=True).exclude(link="").update(link="")  # Or it would be resumed.
+
+
+def lost_right(principal: Principal, ue_id: str, service_ids: Collection[str]) -> str:
+    """Says why these rights no longer cover a registration, or nothing if they do."""
+    if principal.role != Role.DEVICE:
+        return "The client's role has changed"
+    if not principal.may_claim(ue_id):
+        return "The client may no longer use this ueId"
+    if not all(map(principal.may_use, service_ids)):
+        return "The client may no longer use a registered service"
+    return ""
+
+
+@transaction.atomic
+def fit_routes(client: Client, **_: Any) -> None:
+    """Takes from a client's devices that are reached over HTTP what its new rights do not cover."""
+    if not (principal := of_client(client)):
+        return
+    routed = Device.objects.filter(client=client).exclude(route="").only("ue_id", "service_ids")
+    ended = defaultdict(list)
+    for device in routed.select_for_update().order_by("ue_id"):
+        if reason := lost_right(principal, device.ue_id, device.service_ids):
+            kept = list(filter(principal.may_use, device.service_ids))
+            if kept and not lost_right(principal, device.ue_id, kept):
+                keep_services(device, kept, reason)
+            else:
+                ended[reason].append(device.pk)
+    for reason, pks in ended.items():
+        for start in range(0, len(pks), BATCH):
+            end_routes(Device.objects.filter(pk__in=pks[start : start + BATCH]), reason)
 
 
 def depart(departures: Sequence[Departure]) -> None:
