@@ -12,7 +12,10 @@ class DevicesConfig(ApiConfig):
         ("sbi.Resource", "services.precedence.withdraw"),
         ("sbi.Resource", "services.deliveries.withdraw_all"),
     ]
-    signals = {"apps.core.clients.services.revoked": "services.registry.end_revoked_routes"}
+    signals = {
+        "apps.core.clients.services.revoked": "services.registry.end_revoked_routes",
+        "apps.core.clients.services.rights_edited": "services.registry.fit_routes",
+    }
     expiry = ["services.deliveries.end_overdue_holds", "services.area_events.end_stale_stays"]
     purge = [
         "services.deliveries.purge_receipts",
