@@ -10,7 +10,6 @@ from urllib.parse import unquote
 from django.conf import settings
 
 from apps.access.link.hub import Hub
-from apps.access.link.session import Close
 from apps.access.mqtt.shares import MEMBERS, owner
 from apps.access.mqtt.vehicles import Vehicle, refuse_spelling
 from apps.core.clients import principals
@@ -82,9 +81,7 @@ class Bridge:
             for vehicle in self.vehicles.values():
                 vehicle.vouched = vouched
                 if vehicle.session and vehicle.session.ue_id and not vehicle.session.principal.token_checksum:
-                    self.hub.close(
-                        vehicle.session, Close.UNAUTHENTICATED, "The client's rights have changed."
-                    )
+                    self.hub.changes.entitle(vehicle.session, vouched)
             self.vouched = vouched
         self.vehicles = {ue_id: vehicle for ue_id, vehicle in self.vehicles.items() if not vehicle.idle}
         for ue_id in registered - self.vehicles.keys():
