@@ -1,21 +1,26 @@
 import copy
+import re
 from collections import defaultdict
+from contextlib import suppress
 from typing import Any
 
+from django.conf import settings
 from django.contrib import admin
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest
 from django.urls import reverse
-from django.utils.html import format_html
+from django.utils.html import format_html, format_html_join
 from unfold.decorators import display
 
 from apps.core.clients.models import Client
+from apps.core.devices import notation, numbers
 from apps.core.devices.admin.device_forms import DeviceForm, DeviceUpload
 from apps.core.devices.admin.identities import IdentityActions
 from apps.core.devices.lists import names
 from apps.core.devices.models import (
     CONTACT,
     Device,
+    Group,
     Member,
     Owner,
 )
@@ -23,10 +28,26 @@ from apps.core.devices.services import presence, registry
 from apps.core.runtime.adminkit import (
     ReadOnlyPage,
     choice_filter,
+    page_url,
     trace_link,
     without_password,
 )
 from apps.core.runtime.adminkit.display import age
+
+MIN_DIGITS = 5  # Fewer are more likely a part of a ueId.
+
+
+def _with_number(term: str) -> Q | None:
+    """Selects the devices whose phone number this may be, in any notation, or a part of it."""
+    try:
+        digits = re.sub(r"\D", "", notation.plain(term)).lstrip("0")
+    except notation.NumberError:
+        return None
+    readings: set[str] = set()
+    for form in numbers.FORMS:
+        with suppress(notation.NumberError):
+            readings |= numbers.spellings(numbers.read_msisdn(term, settings.VAE_PHONE_REGION, form))
+    return Q(msisdn__in=readings) | Q(msisdn__contains=digits) if len(digits) >= MIN_DIGITS else None
 
 
 def _static_groups(devices: list[Device]) -> dict[str, list[str]]:
@@ -58,10 +79,12 @@ class DeviceAdmin(IdentityActions):
         "gateway",
     ]
     list_select_related = ["client", "gateway"]
-    search_fields = ["ue_id"]
+    search_fields = ["ue_id", "external_id"]
+    search_help_text = "ueId, phone number or externalId"
     reported = [
         *list_display[1:],
         "owner",
+        "member_of",
         "position_at",
         "speed",
         "heading",
@@ -103,6 +126,13 @@ class DeviceAdmin(IdentityActions):
             .annotate(online=presence.online(), fresh=presence.has_fresh_position())
         )
 
+    def get_search_results(
+        self, request: HttpRequest, queryset: QuerySet[Device], search_term: str
+    ) -> tuple[QuerySet[Device], bool]:
+        found, has_duplicates = super().get_search_results(request, queryset, search_term)
+        number = _with_number(search_term)
+        return found | queryset.filter(number) if number else found, has_duplicates
+
     def export_values(self, rows: list[Device]) -> dict[str, list[Any]]:
         """Spelled so that an upload reads them back, whatever its region."""
         groups = _static_groups(rows)
@@ -115,6 +145,12 @@ class DeviceAdmin(IdentityActions):
 
     def groups(self, device: Device) -> str:
         return ", ".join(_static_groups([device])[device.ue_id])
+
+    @admin.display(description="groups")
+    def member_of(self, device: Device) -> str:
+        own = Group.objects.filter(members__ue_id=device.ue_id).order_by("group_id")
+        links = ((page_url(Group, each.pk), each, " (dynamic)" if each.resource_id else "") for each in own)
+        return format_html_join(", ", '<a class="text-link" href="{}">{}</a>{}', links) or "none"
 
     @display(label={"online": "success"})
     def presence(self, device: Any) -> str:
@@ -158,7 +194,7 @@ class DeviceAdmin(IdentityActions):
 @admin.register(Owner)
 class OwnerAdmin(ReadOnlyPage, IdentityActions):
     empty_hint = "An identity appears here when a device client first uses it."
-    list_display = fields = ["ue_id", "client", "earlier_client"]
+    list_display = fields = ["ue_id", "client", "assigned", "earlier_client"]
     list_filter = ["client"]
     list_select_related = ["client", "earlier_client"]
     search_fields = ["ue_id"]

@@ -7,6 +7,7 @@ from django.db.models import OuterRef, Q, QuerySet
 from django.http import HttpRequest
 from unfold.widgets import UnfoldAdminTextInputWidget
 
+from apps.core.clients.models import Client, Role
 from apps.core.devices.models import (
     Follower,
     Group,
@@ -31,6 +32,10 @@ class GroupForm(forms.ModelForm):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        if isinstance(field := self.fields.get("client"), forms.ModelChoiceField):
+            # Its present client stays on offer, or saving would open the group to all.
+            offered = ~Q(role=Role.DEVICE) | Q(pk=self.instance.client_id)
+            field.queryset = Client.objects.filter(offered).order_by("name")
         if self.instance.pk:
             self.initial["ue_ids"] = sorted(self.instance.members.values_list("ue_id", flat=True))
             self.fields["group_id"].disabled = True  # Held deliveries name it.
