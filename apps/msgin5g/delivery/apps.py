@@ -10,6 +10,7 @@ class DeliveryConfig(ApiConfig):
     outbound = ["frames.MESSAGE"]
     address_kinds = ["as", "bc"]
     notification_kinds = {"msgin5g": "letters.STYLE"}
+    on_end = [("registration.ASRegistration", "revocation.end_messages")]
     expiry = ["services.end_incomplete_sets"]
     purge = ["services.purge_messages", "services.purge_segment_sets"]
     erasure = ["services.erase_messages"]

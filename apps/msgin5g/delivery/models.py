@@ -6,6 +6,7 @@ from django.db.models import Q
 from apps.core.clients.models import Client
 from apps.core.devices.models import Delivery
 from apps.msgin5g.delivery.answers import Answered
+from apps.msgin5g.registration.party import GROUP, TOPIC
 
 ROOT = "/msgs-msgdelivery/v1"
 AS_MESSAGE, UE_MESSAGE, REPORT = (f"{ROOT}/deliver-{name}" for name in ("as-message", "ue-message", "report"))
@@ -33,6 +34,15 @@ class Message(Answered):
         Client, models.DO_NOTHING, db_constraint=False, db_index=False, related_name="+"
     )
     report = models.TextField("delivSt", blank=True, help_text="Empty for a message.")
+    report_cause = models.TextField(
+        blank=True, default="", db_default="", help_text="A report's own failureCause."
+    )
+    missed = models.IntegerField(
+        default=0, db_default=0, help_text="A group's or topic's, when the hold ended."
+    )
+    first_missed = models.TextField(
+        blank=True, default="", db_default=""
+    )  # JSON: [addrType, addr, cause] for a few.
     wants_report = models.BooleanField(default=False)
     report_uri = models.TextField("notiUrl", blank=True, help_text="Empty: reports go to the targetUri.")
     from_peer = models.BooleanField(default=False)
@@ -48,6 +58,10 @@ class Message(Answered):
             models.Index(fields=["id"], condition=Q(to_relay=True), name="message_to_relay"),
             models.Index(fields=["destination"], condition=Q(delivery=None), name="message_refused"),
         ]
+
+    @property
+    def is_to_many(self) -> bool:
+        return self.destination_type in (GROUP, TOPIC)
 
 
 class SegmentSet(Answered):

@@ -18,7 +18,7 @@ from apps.core.outbox.services import NOTIFICATIONS, notify
 from apps.core.runtime.background import sweeps
 from apps.core.runtime.database.locks import lock
 from apps.core.sbi import codec, problems
-from apps.core.sbi.models import live
+from apps.core.sbi.models import EndReason, live
 from apps.core.sbi.services import end_if_expired, granted_expiry, require_room
 from apps.msgin5g.delivery import letters
 from apps.msgin5g.delivery.answers import FAILED, STORED
@@ -61,11 +61,12 @@ def send(message: Message, document: dict[str, Any]) -> None:
         message.status, message.cause = FAILED, str(cause)
     else:
         deliveries.hold(delivery)
-        message.delivery, message.ends_at = delivery, delivery.hold_until
+        message.delivery, message.ends_at = delivery, max(message.ends_at, delivery.hold_until)
         message.status = STORED if way.absent else ""
         message.to_relay = message.destination_type in (GROUP, TOPIC)
         if way.letter:
-            notify(way.letter.notice(delivery))
+            notice = way.letter.notice(delivery)
+            notify(notice._replace(final=True) if message.report else notice)  # It outlives a revocation.
         elif message.to_relay:
             sweeps.start(RELAY)
         elif way.absent and not message.report:
@@ -110,7 +111,7 @@ def _find(message: Message, document: dict[str, Any]) -> Way:
         if device in ((True, ""), (True, VIA_GATEWAY)):
             return Way()
         absent, route = device is not None, device[1] if device else ""
-    elif kind == AS and (registration := addresses.registration_of(name)):
+    elif kind == AS and (registration := addresses.registration_of(name) or _revoked_sender(message)):
         url = _report_uri(message, registration.client_id) if message.report else ""
         if not (url or registration.target_uri):
             raise Undeliverable("The application server has registered no targetUri")
@@ -132,6 +133,14 @@ def _find(message: Message, document: dict[str, Any]) -> Way:
     raise Undeliverable(
         "No broadcast gateway serves this area" if kind == BC else f"There is no such {kind} here"
     )
+
+
+def _revoked_sender(report: Message) -> ASRegistration | None:
+    """Finds the revoked registration that a report is for. It is still owed the outcomes of its messages."""
+    if not report.report or addresses.serving(report.destination):
+        return None
+    last = ASRegistration.objects.filter(as_svc_id=report.destination).order_by("-created_at").first()
+    return last if last and last.end_reason == EndReason.REVOKED else None
 
 
 def _has_group(message: Message) -> bool:

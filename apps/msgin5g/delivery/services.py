@@ -1,22 +1,23 @@
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from datetime import datetime
 from typing import Any
 
 from django.conf import settings
 from django.db import transaction
-from django.db.models import QuerySet
+from django.db.models import Q
 from django.dispatch import Signal
 from django.utils import timezone
 
 from apps.core.clients.models import Role
 from apps.core.clients.principals import Principal
 from apps.core.devices.addresses import is_to_many
-from apps.core.devices.models import Follower, Member, Receipt, Result
+from apps.core.devices.models import Receipt, Result
 from apps.core.outbox.models import Notification
 from apps.core.outbox.services import Notice
 from apps.core.runtime.background.housekeeping import BATCH, ago, delete_batch, only_if
 from apps.core.runtime.database.locks import lock
 from apps.core.sbi import codec, problems
-from apps.msgin5g.delivery import letters, reassembly, routing
+from apps.msgin5g.delivery import letters, reassembly, recipients, routing
 from apps.msgin5g.delivery.answers import REUSED, Ack, digest, fingerprint
 from apps.msgin5g.delivery.erasure import owed_reports, remove_messages
 from apps.msgin5g.delivery.models import Message, MessageDelivery, SegmentSet
@@ -89,17 +90,23 @@ def deliver_report(principal: Principal, document: dict[str, Any]) -> Ack:
         addresses.require_own(principal, reporter)
     if not any(_was_recipient(message, reporter, principal) for message in messages):
         raise problems.forbidden("/msgId", "names no message from destAddr that was sent to oriAddr")
-    return _report(principal.client_id, document, from_peer=principal.role == Role.PEER)
+    until = max(message.ends_at for message in messages)
+    return _report(principal.client_id, document, until, from_peer=principal.role == Role.PEER)
 
 
-def _report(client_id: int, document: dict[str, Any], from_peer: bool = False) -> Ack:
+def _report(client_id: int, document: dict[str, Any], until: datetime, from_peer: bool = False) -> Ack:
+    """Sends a report. Its record is kept for as long as that of its message, which ends at `until`."""
     key = digest(
         *(Party.of(document[name]) for name in ("oriAddr", "destAddr")),
         document["msgId"],
         document["delivSt"],
     )
     lock(key)
-    return _once(key, client_id, document, report=document["delivSt"], from_peer=from_peer)
+    said = {
+        "report": document["delivSt"],
+        "report_cause": document.get("failureCause", "").replace("\0", " "),
+    }
+    return _once(key, client_id, document, from_peer=from_peer, ends_at=max(until, timezone.now()), **said)
 
 
 def _was_recipient(message: Message, party: Party, principal: Principal) -> bool:
@@ -111,59 +118,49 @@ def _was_recipient(message: Message, party: Party, principal: Principal) -> bool
     if principal.role == Role.PEER and (peer := addresses.calling_peer(principal, party.name)):
         subjects += [letters.peer_subject(peer, message.destination), message.recipient.key]
     return (
-        (party.kind == UE and _devices_addressed(message).filter(ue_id=party.name).exists())
+        (party.kind == UE and recipients.devices_addressed(message).filter(ue_id=party.name).exists())
         or Receipt.objects.filter(delivery=message.delivery_id, ue_id__in=subjects).exists()
         or Notification.objects.filter(delivery_id=message.delivery_id, subject__in=subjects).exists()
     )
 
 
-def _devices_addressed(message: Message) -> QuerySet[Any]:
-    if message.destination_type == GROUP:
-        return Member.objects.filter(group__group_id=message.destination)
-    return Follower.objects.filter(address=message.recipient.key, since__lte=message.created_at)
-
-
 def report_failures(settled: list[MessageDelivery]) -> Iterable[Notice]:
     """Success is for the recipient to report. A failure report is a delivery too, so there are no notices."""
     by_id = {each.pk: each for each in settled if each.result == Result.FAIL or is_to_many(each.address)}
-    for message in Message.objects.filter(delivery__in=by_id, wants_report=True).order_by("pk"):
-        delivery = by_id[message.delivery_id or 0]
-        many = message.destination_type in (GROUP, TOPIC)
-        for party, cause in _missed(message) if many else [(message.recipient, delivery.reason)]:
-            _report_failure(message, party, cause)
+    concerned = Q(wants_report=True) | Q(destination_type__in=(GROUP, TOPIC))
+    for message in Message.objects.filter(concerned, delivery__in=by_id).order_by("pk"):
+        if message.is_to_many:
+            _report_missed(message)
+        else:
+            _report_failure(message, message.recipient, by_id[message.delivery_id or 0].reason)
     return ()
 
 
-def _missed(message: Message) -> Iterator[tuple[Party, str]]:
-    answers = dict(Receipt.objects.filter(delivery=message.delivery_id).values_list("ue_id", "refusal"))
-    copies = Notification.objects.filter(delivery_id=message.delivery_id).values_list("subject", flat=True)
-    devices = {
-        ue_id: Party(UE, ue_id) for ue_id in _devices_addressed(message).values_list("ue_id", flat=True)
-    }
-    others = {
-        name: named if (named := Party.of_key(name)).kind == AS else message.recipient for name in copies
-    }
-    for name, party in (others | devices).items():
-        if party != message.sender and (
-            cause := answers.get(name, "It had not acknowledged it when the hold ended")
-        ):
-            yield party, cause
+def _report_missed(message: Message) -> None:
+    end = "it was withdrawn" if message.ends_at > timezone.now() else "the hold ended"
+    limit = None if message.wants_report else recipients.NAMED
+    count, misses = recipients.missing(message, f"It had not acknowledged it when {end}", limit)
+    for party, cause in misses if message.wants_report else ():
+        _report_failure(message, party, cause)
+    if count:
+        recipients.record_missed(message, count, misses)
 
 
 def _report_failure(message: Message | SegmentSet, missed: Party, cause: str) -> None:
     """Only a UE or an AS can be a report's originator. For any other address, the sender stands in."""
     reporter = missed if missed.kind in (UE, AS) else message.sender
     report = {"oriAddr": reporter.address, "destAddr": message.sender.address, "msgId": message.msg_id}
-    _report(message.client_id, report | {"delivSt": FAILURE, "failureCause": cause[:1024]})
+    _report(message.client_id, report | {"delivSt": FAILURE, "failureCause": cause[:1024]}, message.ends_at)
 
 
 def erase_messages(ue_id: str) -> int:
     """The reports that are still owed go out in their senders' own names."""
     owed = owed_reports(ue_id)
     count = remove_messages(ue_id)
+    recipients.erase_misses(ue_id)
     for message, outcome in owed:
         names = {"oriAddr": message.sender.address, "destAddr": message.sender.address}
-        _report(message.client_id, names | {"msgId": message.msg_id} | outcome)
+        _report(message.client_id, names | {"msgId": message.msg_id} | outcome, message.ends_at)
     return count
 
 

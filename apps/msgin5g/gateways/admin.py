@@ -24,13 +24,14 @@ class ParcelAdmin(ReadOnlyPage):
     inlines = [SmsPartInline]
 
     def what(self, parcel: Parcel) -> str:
-        return f"{'report' if parcel.is_report else 'message'} {'from' if parcel.upward else 'to'} device"
+        way = f"{'from' if parcel.upward else 'to'} device"
+        return f"report {way} ({parcel.reported})" if parcel.is_report else f"message {way}"
 
     @display(
         description="stage", label={"done": "success", "failed": "danger", "waiting": "info", "sent": "info"}
     )
     def progress(self, parcel: Parcel) -> str:
-        return parcel.stage
+        return parcel.outcome
 
     def content(self, parcel: Parcel) -> str:
         return as_json(parcel.document)

@@ -6,6 +6,7 @@ from django.db.models import Q
 from django.utils import timezone
 
 from apps.core.devices.models import Delivery
+from apps.msgin5g.delivery.serializers import SUCCESS
 from apps.msgin5g.gateways.sms.models import SmsFragment, SmsPart  # noqa: F401
 from apps.msgin5g.registration.remotes import BG, L3G, LABELS, N3G
 
@@ -86,6 +87,20 @@ class Parcel(models.Model):
     @property
     def is_report(self) -> bool:
         return "delivSt" in self.document
+
+    @property
+    def outcome(self) -> str:
+        """Its stage, where "done" is kept for a message whose one device has confirmed it."""
+        is_confirmed = self.wants_report and not self.upward and self.gateway != BG
+        if self.stage != Stage.DONE or is_confirmed:
+            return self.stage
+        is_dropped = self.gateway == L3G and not self.upward and self.document.get("delivSt") == SUCCESS
+        return "not sent by SMS" if is_dropped else "handed on"
+
+    @property
+    def reported(self) -> str:
+        """What a report says. Empty for a message."""
+        return ": ".join(filter(None, map(self.document.get, ("delivSt", "failureCause"))))
 
     @property
     def wants_report(self) -> bool:

@@ -11,8 +11,9 @@ class ASRegistrationAdmin(ResourcePage):
         "An application server registers through the API before it sends. Try one under API reference."
     )
     consequence = (
-        "It can no longer send or receive. Messages that wait for it fail, and its topic subscriptions end. "
-        "Its client can register it again."
+        "It can no longer send or receive messages, and its topic subscriptions end. The stored messages "
+        "that it has sent fail, and so do those that wait for it. It still gets the reports on its messages. "
+        "What a gateway or peer has already taken still goes out. Its client can register it again."
     )
     list_display = ["as_svc_id", "target", "client", "state", "created_at", "expires_at"]
     list_filter = [STATE_FILTER, "client"]

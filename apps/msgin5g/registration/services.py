@@ -8,6 +8,7 @@ from apps.core.devices.services import deliveries
 from apps.core.outbox import services as outbox
 from apps.core.runtime.database.locks import lock
 from apps.core.sbi import problems
+from apps.core.sbi.models import EndReason
 from apps.core.sbi.services import end_if_expired, require_identity, save, with_expiry
 from apps.msgin5g.registration.models import ASRegistration
 from apps.msgin5g.registration.party import AS, Party
@@ -35,5 +36,6 @@ def register(principal: Principal, document: dict[str, Any]) -> ASRegistration:
 
 
 def stop_receiving(registration: ASRegistration) -> None:
-    """What waited for it fails, and its senders learn that."""
-    deliveries.stop(Delivery.objects.filter(address=Party(AS, registration.as_svc_id).key))
+    """What waited for it fails, and its senders learn that. `delivery.revocation` handles a revocation."""
+    if registration.end_reason != EndReason.REVOKED:
+        deliveries.stop(Delivery.objects.filter(address=Party(AS, registration.as_svc_id).key))
