@@ -18,7 +18,8 @@ class ReservationInline(ReadOnlyInline):
 class ApplicationRequirementAdmin(NotifiedPage):
     empty_hint = "Application servers ask for service levels through the API. Try one under API reference."
     consequence = (
-        "Its priority and its network resources are released. The client gets 404 for it from now on."
+        "Its priority and its network resources are released. A client that asked for it is told FAILURE, "
+        "and gets 404 for it from now on."
     )
     list_display = ["target", "service_id", "level", "outcome", "reason", "client", "state", "created_at"]
     list_filter = [STATE_FILTER, "result", "level", "service_id", "client"]
@@ -40,7 +41,7 @@ class ApplicationRequirementAdmin(NotifiedPage):
 
     @display(description="result", label={"SUCCESSFUL": "success", "FAILURE": "danger", "waiting": "info"})
     def outcome(self, requirement: ApplicationRequirement) -> str:
-        return requirement.result or "waiting"
+        return requirement.result or ("none" if requirement.ended_at else "waiting")
 
 
 @admin.register(Reservation)

@@ -7,7 +7,7 @@ class AppRequirementConfig(ApiConfig):
     urls = ""
     published = ["vae-app-req"]
     remote_kinds = {"nrm": RemoteKind("SEAL network resource management server")}
-    on_end = [("app_requirement.ApplicationRequirement", "services.look_again")]
+    on_end = [("app_requirement.ApplicationRequirement", "services.close")]
     signals = {"apps.core.devices.services.groups.changed": "services.follow_members"}
     erasure = ["services.erase_requirements"]
     menu = [MenuEntry("V2X", "Requirements", "app_requirement.ApplicationRequirement", "speed")]

@@ -11,14 +11,16 @@ from apps.core.devices.services import erasure, groups, precedence
 from apps.core.outbox import subscribers
 from apps.core.outbox.http import Failure
 from apps.core.outbox.models import Priority, Remote
-from apps.core.outbox.services import notify
+from apps.core.outbox.services import Notice, notify
 from apps.core.runtime.background import errands
 from apps.core.runtime.database.locks import lock
 from apps.core.sbi.models import EndReason, live
 from apps.core.sbi.services import end, require_one_of, require_service, with_expiry
+from apps.vae import owed_results
 from apps.vae.app_requirement import nrm
 from apps.vae.app_requirement.models import ApplicationRequirement, Reservation, ReservationResult
 
+_KIND = "requirement"  # Of its notifications.
 PRIORITIES = {"HIGH": Priority.HIGH, "MEDIUM": Priority.MEDIUM, "LOW": Priority.LOW}
 
 
@@ -46,6 +48,26 @@ def reserve(principal: Principal, document: dict[str, Any]) -> ApplicationRequir
 
 def look_again(requirement: ApplicationRequirement) -> None:
     errands.mark_due(ApplicationRequirement.objects.filter(pk=requirement.pk))
+
+
+def close(requirement: ApplicationRequirement) -> None:
+    """Sends FAILURE if it is revoked, or expires without a result. A worker then releases what it holds."""
+    look_again(requirement)
+    if requirement.owner_id or requirement.end_reason == EndReason.DELETED:
+        return
+    owed_results.keep_unsent(requirement, _KIND)
+    requirement.refresh_from_db(fields=["result"])  # A worker may have concluded since it was read.
+    is_revoked = requirement.end_reason == EndReason.REVOKED
+    if not requirement.result or (is_revoked and requirement.result == ReservationResult.SUCCESSFUL):
+        requirement.result = ReservationResult.FAILURE
+        requirement.reason = "It was revoked" if is_revoked else "It expired before it had a result"
+        requirement.save(update_fields=["result", "reason"])
+        notify(_notice(requirement, ReservationResult.FAILURE))
+
+
+def _notice(requirement: ApplicationRequirement, result: ReservationResult) -> Notice:
+    body = {"resourceUri": requirement.uri, "result": result.value}
+    return subscribers.notice(requirement, _KIND, body, final=bool(requirement.ended_at))
 
 
 def follow_members(group_id: str, **_: Any) -> None:
@@ -140,5 +162,5 @@ def _conclude(requirement: ApplicationRequirement, result: ReservationResult, re
     requirement.result, requirement.reason = result, reason
     requirement.save(update_fields=["result", "reason"])
     if stored.result != result and not stored.owner_id:
-        notify(subscribers.notice(stored, "requirement", {"resourceUri": stored.uri, "result": result.value}))
+        notify(_notice(stored, result))
     return True

@@ -9,7 +9,10 @@ from apps.vae.pc5_provisioning.models import Pc5Frame, Pc5Provisioning
 @admin.register(Pc5Provisioning)
 class Pc5ProvisioningAdmin(DeviceAnswers, NotifiedPage):
     empty_hint = "Application servers provision vehicles for PC5. Try it under API reference."
-    consequence = "It is withdrawn from its vehicles. The client gets 404 for it from now on."
+    consequence = (
+        "It is withdrawn from its vehicles, and requests that still wait get FAIL. "
+        "The client gets 404 for it from now on."
+    )
     list_display = ["__str__", "latest_result", "client", "state", "created_at"]
     list_filter = [STATE_FILTER, "client"]
     search_fields = ["data__ueId", "data__groupId", "data__serviceId", "client__name"]

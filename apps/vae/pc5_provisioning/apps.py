@@ -7,6 +7,7 @@ class Pc5ProvisioningConfig(ApiConfig):
     urls = "vae-pc5-prov-req/v1/"
     published = ["vae-pc5-prov-req"]
     outbound = ["frames.PC5"]
+    on_end = [("pc5_provisioning.Pc5Provisioning", "services.close")]
     erasure = ["services.erase"]
     menu = [
         MenuEntry("Vehicle configuration", "PC5 provisionings", "pc5_provisioning.Pc5Provisioning", "sensors")

@@ -9,8 +9,11 @@ from apps.core.outbox import subscribers
 from apps.core.outbox.services import Notice
 from apps.core.sbi.models import EndReason
 from apps.core.sbi.services import require_one_of
+from apps.vae import owed_results
 from apps.vae.frames import frame_of
 from apps.vae.pc5_provisioning.models import Pc5Frame, Pc5Provisioning
+
+_KIND = "PC5 result"  # Of its notifications.
 
 
 def revise(
@@ -38,8 +41,12 @@ def conclude(provisioning: Pc5Provisioning, conclusion: Conclusion) -> list[Noti
     if provisioning.end_reason == EndReason.DELETED:
         return []
     body = {"resourceUri": provisioning.uri, "result": conclusion.result.value}
-    notice = subscribers.notice(provisioning, "PC5 result", body, final=bool(provisioning.ended_at))
+    notice = subscribers.notice(provisioning, _KIND, body, final=bool(provisioning.ended_at))
     return [notice] * len(conclusion.requests)
+
+
+def close(provisioning: Pc5Provisioning) -> None:
+    owed_results.keep_unsent(provisioning, _KIND)
 
 
 def erase(ue_id: str) -> int:

@@ -13,11 +13,19 @@ class ServiceSessionAdmin(DeviceAnswers, NotifiedPage):
     consequence = (
         "The vehicle and the client are told that it has ended. The client gets 404 for it from now on."
     )
-    list_display = ["__str__", "phase", "cause", "client", "state", "created_at"]
+    list_display = ["__str__", "phase", "cause", "latest_result", "client", "state", "created_at"]
     list_filter = [STATE_FILTER, "established", "client"]
     search_fields = ["data__ueId", "data__serviceId", "client__name"]
     search_help_text = "URI, sessionId, ueId, serviceId or client"
-    fields = ["phase", "cause", "away_since", "answers", *NotifiedPage.common_fields, "traffic"]
+    fields = [
+        "phase",
+        "cause",
+        "latest_result",
+        "away_since",
+        "answers",
+        *NotifiedPage.common_fields,
+        "traffic",
+    ]
 
     @display(label={"established": "success", "failed": "danger", "waiting": "info"})
     def phase(self, session: ServiceSession) -> str:

@@ -19,11 +19,12 @@ from apps.core.runtime.background.housekeeping import ago
 from apps.core.sbi.models import EndReason, live
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import require_identity, require_service, require_unchanged
-from apps.vae import qos
+from apps.vae import owed_results, qos
 from apps.vae.app_requirement import levels
 from apps.vae.session_service.models import ServiceSession, SessionFrame
 from apps.vae.session_service.serializers import ESTABLISHMENT, UPDATE
 
+_KIND = "session"  # Of its notifications.
 URGENT = 20  # A session with a delay budget of at most so many ms holds level HIGH.
 
 
@@ -144,14 +145,16 @@ def review(sessions: list[ServiceSession]) -> None:
 
 def close(session: ServiceSession) -> None:
     """The core tells the vehicle. After its own DELETE, the client needs no word."""
+    session.refresh_from_db(fields=["established"])  # The vehicle may have answered since it was read.
     levels.release(session)
+    owed_results.keep_unsent(session, _KIND)
     if session.end_reason != EndReason.DELETED and session.established and not results.are_awaited(session):
         notify(_notice(session, UPDATE, Result.FAIL))
 
 
 def _notice(session: ServiceSession, action: str, result: Result) -> Notice:
     body = {"resourceUri": session.uri, "action": action, "result": result.value}
-    return subscribers.notice(session, "session", body, final=bool(session.ended_at))
+    return subscribers.notice(session, _KIND, body, final=bool(session.ended_at))
 
 
 def erase(ue_id: str) -> int:

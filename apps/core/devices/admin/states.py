@@ -1,11 +1,23 @@
 """The pages of state for devices, and of area events."""
 
+from typing import Any
+
 from django.contrib import admin
-from django.db.models import Count, Q
+from django.db.models import Count, Exists, OuterRef, Q, QuerySet
+from django.http import HttpRequest
 from django.template.loader import render_to_string
+from django.utils.html import format_html
 
 from apps.core.devices.models import AreaWatch, Holder, Result, State, StateResult, Stay
-from apps.core.runtime.adminkit import ReadOnlyPage, as_json, choice_filter, list_link, list_url, trace_link
+from apps.core.runtime.adminkit import (
+    ReadOnlyPage,
+    as_json,
+    choice_filter,
+    count_of,
+    list_link,
+    list_url,
+    trace_link,
+)
 from apps.core.sbi.models import Resource
 
 SHOWN = 20
@@ -22,8 +34,32 @@ def _word(holder: Holder) -> str:
     return "waiting" if holder.delivery else "not recorded"
 
 
+def _refusing() -> QuerySet[Holder]:
+    return Holder.objects.filter(ANSWERS["refused"], state__resource=OuterRef("pk"))
+
+
+_REFUSED_FILTER = choice_filter("devices", refused=lambda: Q(Exists(_refusing())))
+
+
 class DeviceAnswers:
-    """Fields for the page of a resource that keeps a state on devices."""
+    """Fields for the page of a resource that keeps a state on devices. Its list gains the refusals."""
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
+        resources = super().get_queryset(request)  # type: ignore[misc]
+        return resources.annotate(refusing=count_of(_refusing()))
+
+    def get_list_display(self, request: HttpRequest) -> list[Any]:
+        return [*super().get_list_display(request), "refusals"]  # type: ignore[misc]
+
+    def get_list_filter(self, request: HttpRequest) -> list[Any]:
+        return [*super().get_list_filter(request), _REFUSED_FILTER]  # type: ignore[misc]
+
+    def refusals(self, resource: Any) -> str:
+        if not resource.refusing:
+            return "-"
+        return format_html(
+            '<span class="text-red-700 dark:text-red-400">{} refused</span>', resource.refusing
+        )
 
     @admin.display(description="Devices' answers")
     def answers(self, resource: Resource) -> str:
