@@ -13,7 +13,7 @@ class DeliveryConfig(ApiConfig):
     on_end = [("registration.ASRegistration", "revocation.end_messages")]
     expiry = ["services.end_incomplete_sets"]
     purge = ["services.purge_messages", "services.purge_segment_sets"]
-    erasure = ["services.erase_messages"]
+    erasure = ["services.erase_messages", "recipients.erase_misses"]
     menu = [MenuEntry("MSGin5G", "Messages", "delivery.Message", "chat")]
     headlines = ["console.late_messages"]
     traffic = {"messages": "console.MESSAGES"}

@@ -62,8 +62,12 @@ def recorded_misses(message: Message) -> list[Miss]:
     ]
 
 
-def erase_misses(ue_id: str) -> None:
-    """Removes the device's name. It still counts as missed."""
+def erase_misses(ue_id: str) -> int:
+    """Removes the device's name from the messages that missed it. It still counts as missed."""
+    count = 0
     for message in Message.objects.filter(missed__gt=0, first_missed__contains=orjson.dumps(ue_id).decode()):
-        others = [miss for miss in recorded_misses(message) if miss.party != Party(UE, ue_id)]
-        record_missed(message, message.missed, others)
+        misses = recorded_misses(message)
+        if (others := [miss for miss in misses if miss.party != Party(UE, ue_id)]) != misses:
+            record_missed(message, message.missed, others)
+            count += 1
+    return count

@@ -157,7 +157,6 @@ def erase_messages(ue_id: str) -> int:
     """The reports that are still owed go out in their senders' own names."""
     owed = owed_reports(ue_id)
     count = remove_messages(ue_id)
-    recipients.erase_misses(ue_id)
     for message, outcome in owed:
         names = {"oriAddr": message.sender.address, "destAddr": message.sender.address}
         _report(message.client_id, names | {"msgId": message.msg_id} | outcome, message.ends_at)
