@@ -63,6 +63,7 @@ class ApiConfig(AppConfig):
     purge: Names = ()
     erasure: Names = ()  # Each takes a ueId, and returns the number of records that it removed.
     limits: Names = ()
+    area_uses: Names = ()  # `AreaUse`s: its rows that name a loaded area.
 
     # The console
     menu: Sequence[MenuEntry] = ()
