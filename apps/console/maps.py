@@ -13,6 +13,7 @@ from shapely.geometry import mapping
 
 from apps.core.devices.models import AreaWatch, Device
 from apps.core.devices.services import presence
+from apps.core.geo import services as geo
 from apps.core.geo.models import Area
 from apps.core.runtime import declarations
 from apps.core.runtime.adminkit import page_url
@@ -137,7 +138,7 @@ def shapes(view: View) -> dict[str, Any]:
     near = Area.objects.filter(view.overlaps(*View._fields))
     size = (F("east") - F("west")) * (F("north") - F("south"))
     ids = list(near.order_by("listed", size.desc()).values_list("pk", flat=True)[: MAX_SHAPES + 1])
-    areas = list(Area.objects.filter(pk__in=ids[:MAX_SHAPES]).order_by(size.desc()))
+    areas = list(geo.with_names(Area.objects.filter(pk__in=ids[:MAX_SHAPES])).order_by(size.desc()))
     unlisted = [area.geo_id for area in areas if not area.listed]
     owners: dict[str, tuple[Any, MapLayer | None]] = {
         area.geo_id: (area, None) for area in areas if area.listed
@@ -149,7 +150,10 @@ def shapes(view: View) -> dict[str, Any]:
         if area.geo_id in owners:
             owner, layer = owners[area.geo_id]
             outline = view.outline(area.shape)
-            properties = {"name": str(owner), "url": page_url(type(owner), owner.pk)}
+            properties = {
+                "name": str(owner) if layer else geo.label(area),
+                "url": page_url(type(owner), owner.pk),
+            }
             properties |= {"layer": layer.noun, "colour": layer.colour} if layer else {}
             features.append({"type": "Feature", "geometry": mapping(outline), "properties": properties})
     return {"type": "FeatureCollection", "features": features, "more": len(ids) > MAX_SHAPES}

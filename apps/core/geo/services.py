@@ -4,10 +4,11 @@ from typing import Any
 
 import shapely
 from django.db import connection, transaction
-from django.db.models import QuerySet
+from django.db.models import Exists, OuterRef, QuerySet, Subquery
 from django.utils import timezone
 
-from apps.core.geo import circles, quadkeys
+from apps.core.geo import circles, quadkeys, uses
+from apps.core.geo.importing.models import AreaName
 from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex, Whereabouts
 from apps.core.runtime.database import bulk
@@ -50,9 +51,27 @@ def load_areas(shapes: dict[str, shapely.Geometry], services: list[str] | None) 
 
 
 @transaction.atomic
-def delete_areas(areas: QuerySet[Area]) -> None:
-    areas.delete()
+def delete_areas(areas: QuerySet[Area]) -> list[Any]:
+    """Deletes the areas, and ends what cannot go on without them. Returns the rows that it ended."""
+    ended = [row for use, rows in uses.of_areas(areas) if use.end for row in rows if use.end(row)]
+    Area.objects.filter(pk__in=areas.values("pk")).delete()
+    forget_names_of_deleted()
     changes.announce(Topic.AREAS, "")
+    return ended
+
+
+def forget_names_of_deleted() -> None:
+    AreaName.objects.filter(~Exists(Area.objects.filter(geo_id=OuterRef("geo_id")))).delete()
+
+
+def with_names(areas: QuerySet[Area]) -> QuerySet[Any]:
+    """Adds `name`: what its file called each area, or None."""
+    return areas.annotate(name=Subquery(AreaName.objects.filter(geo_id=OuterRef("geo_id")).values("name")))
+
+
+def label(area: Any) -> str:
+    """The geoId and name of an area that `with_names` has read."""
+    return f"{area.geo_id} ({area.name})" if area.name and area.name != area.geo_id else area.geo_id
 
 
 def _area(geo_id: str, shape: shapely.Geometry, **columns: Any) -> Area:

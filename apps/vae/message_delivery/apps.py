@@ -33,6 +33,7 @@ class MessageDeliveryConfig(ApiConfig):
         "v1ae.erase_reports",
         "relay.erase_relayed",
     ]
+    area_uses = ["area_uses.DELIVERIES", "area_uses.SUBSCRIPTIONS"]
     menu = [
         MenuEntry("V2X", "Subscriptions", "message_delivery.Subscription", "rss_feed"),
         MenuEntry("V2X", "Downlink deliveries", "message_delivery.DownlinkMessageDelivery", "download"),

@@ -58,7 +58,7 @@ class Feature:
 class Job:
     options: Options
     shapes: dict[str, shapely.Geometry] = field(default_factory=dict)
-    names: dict[str, str] = field(default_factory=dict)  # What the file calls the areas with a number as id.
+    names: dict[str, str] = field(default_factory=dict)  # What the file calls the areas, by id.
     row_numbers: set[str] = field(default_factory=set)  # The ids that look like one, and that no flag chose.
     as_saved: dict[str, str] = field(default_factory=dict)  # The ids whose accents the file has apart.
     name_property: str = ""

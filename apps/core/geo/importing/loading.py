@@ -6,26 +6,31 @@ from typing import Any
 
 from django.db import transaction
 from django.db.models import QuerySet
+from django.utils import timezone
 
-from apps.core.geo import services
+from apps.core.geo import services, uses
 from apps.core.geo.importing.job import AreaFileError, Job, listed, quoted
 from apps.core.geo.importing.models import AreaName
 from apps.core.geo.models import Area
+from apps.core.runtime.database import bulk
 
 BATCH = 900
+_USES_NAMED = 5
 
 
 def load(job: Job, offered: list[str] | None = None) -> list[str]:
     """Returns the lines of the report."""
+    now = timezone.now()
     with transaction.atomic():
         _keep_stored_spellings(job)
         replaced = _replaced(job)
+        services.forget_names_of_deleted()  # An earlier release leaves them behind.
         summary = services.load_areas(job.shapes, offered)
-        for names in _among(AreaName.objects.all(), (each for each in job.shapes if each[-1].isdecimal())):
+        for names in _among(AreaName.objects.all(), replaced):
             names.delete()
-        AreaName.objects.exclude(geo_id__in=Area.objects.values("geo_id")).delete()  # Deleted since.
-        rows = [AreaName(geo_id=geo_id, name=name) for geo_id, name in job.names.items()]
-        AreaName.objects.bulk_create(rows, BATCH)
+        rows = ({"geo_id": geo_id, "name": name, "loaded_at": now} for geo_id, name in job.names.items())
+        while batch := list(islice(rows, BATCH)):
+            bulk.insert(AreaName, batch, "ON CONFLICT (geo_id) DO UPDATE SET name = excluded.name")
     return [summary, *_details(job, "Replaced", replaced)]
 
 
@@ -58,6 +63,7 @@ def _keep_stored_spellings(job: Job) -> None:
     if in_use := set(stored(job.as_saved.values())):
         kept = {typed: saved for typed, saved in job.as_saved.items() if saved in in_use}
         job.shapes = {kept.get(geo_id, geo_id): shape for geo_id, shape in job.shapes.items()}
+        job.names = {kept.get(geo_id, geo_id): name for geo_id, name in job.names.items()}
 
 
 def _replaced(job: Job) -> list[str]:
@@ -91,7 +97,16 @@ def _details(job: Job, verb: str, replaced: list[str]) -> Iterator[str]:
     if stale := stored(each for each in job.ended if each.isprintable() and each not in job.shapes):
         names = listed(stale, len(stale))
         yield f"Warning: These events have ended, but their areas stay until you delete them: {names}"
+    yield from _uses_of(replaced)
     if replaced:
         yield f"{verb}: {listed(replaced, len(replaced))}"
     yield from (f"Repaired: {line}" for line in job.repaired)
     yield from (f"Skipped: {line}" for line in job.skipped)
+
+
+def _uses_of(replaced: list[str]) -> Iterator[str]:
+    for use, found in uses.of_ids(replaced):
+        first = use.rows().filter(pk__in=[pk for _, pk in found[:_USES_NAMED]]).order_by("pk")
+        names = listed(f"{row.public_id} in {row.geo_id}" for row in first)
+        more = ", ..." * (len(found) > _USES_NAMED)
+        yield f"Warning: {use.title} go on in the new shapes ({len(found):,}): {names}{more}"

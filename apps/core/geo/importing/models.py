@@ -2,7 +2,7 @@ from django.db import models
 
 
 class AreaName(models.Model):
-    """What its file called an area whose id is a number. It tells this row 1 from another file's."""
+    """What its file called an area. It also tells this row 1 from another file's."""
 
     geo_id = models.TextField("geoId", primary_key=True)
     name = models.TextField()

@@ -17,6 +17,7 @@ OWN_ID = ""  # The member `id` of a feature, beside its properties.
 DEFAULTS = ("geoid", OWN_ID, "id", "code", "name")
 NAME_LIKE = re.compile(r"name|naam|navn|namn|nimi|nazwa|nazev|(^|_)nom(e|bre)?($|_)|^(title|label|gen)$")
 ROWS = 10_000  # A larger number is taken for a code, such as a postcode, unless the file is that long.
+_MAX_NAME = 300
 
 
 def text_of(value: Any) -> str:
@@ -44,9 +45,13 @@ def _lookup(feature: Feature, keys: Sequence[str]) -> tuple[str, str]:
     return OWN_ID, ""
 
 
+@lru_cache(8)
+def _name_keys(keys: tuple[str, ...]) -> list[str]:
+    return ["name", *(key for key in keys if NAME_LIKE.search(key.lower()))]
+
+
 def _name(feature: Feature) -> tuple[str, str]:
-    others = [key for key in feature.properties if NAME_LIKE.search(key.lower())]
-    return _lookup(feature, ["name", *others])
+    return _lookup(feature, _name_keys(tuple(feature.properties)))
 
 
 def subject(feature: Feature, job: Job) -> str:
@@ -85,16 +90,29 @@ class Namer:
         if options.geo_id is None and (typed := normalize("NFC", geo_id)) != geo_id:
             self.job.as_saved[typed], geo_id = geo_id, typed
         self.sources[source] += 1
-        if value.isdecimal():
-            name_property, name = _name(feature)
-            if name and (options.geo_id is None or len(self.features) == 1):
-                self.job.names.setdefault(
-                    geo_id, normalize("NFC", name[:300]).encode(errors="replace").decode().replace("\0", "")
-                )
-                self.job.name_property = name_property
-            if key is not None and not options.id_property and self._is_row_number(key, value):
-                self.job.row_numbers.add(geo_id)
+        name_property, name = _name(feature)
+        if (
+            name
+            and (name != geo_id or value.isdecimal())
+            and (options.geo_id is None or len(self.features) == 1)
+        ):
+            self._keep_name(geo_id, name)
+            self.job.name_property = name_property
+        if (
+            value.isdecimal()
+            and key is not None
+            and not options.id_property
+            and self._is_row_number(key, value)
+        ):
+            self.job.row_numbers.add(geo_id)
         return geo_id
+
+    def _keep_name(self, geo_id: str, name: str) -> None:
+        """Records an area's name. One that is merged from several features gets all of theirs."""
+        name = normalize("NFC", name[:_MAX_NAME]).encode(errors="replace").decode().replace("\0", "")
+        known = self.job.names.setdefault(geo_id, name)
+        if f", {name}, " not in f", {known}, ":
+            self.job.names[geo_id] = f"{known}, {name}"[:_MAX_NAME]
 
     def _is_row_number(self, key: str, value: str) -> bool:
         plain = value == str(int(value))  # Leading zeros mark a code.
