@@ -1,5 +1,6 @@
 import base64
 import math
+import re
 import secrets
 from datetime import datetime
 from typing import Any
@@ -15,6 +16,7 @@ from apps.core.sbi import areas, codec
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.serializers import DataType
 from apps.core.sbi.services import expiry_in, granted_expiry
+from apps.vae.message_delivery.map.sending import has_vehicles
 
 ROADSIDE_UNIT = 15
 MAX_MINUTES = 365 * 24 * 60
@@ -35,6 +37,16 @@ class HazardForm(forms.Form):
         required=False,
     )
     message = forms.CharField(required=False, strip=False, widget=forms.Textarea({"rows": 3}))
+
+    def clean_service(self) -> str:
+        """Refuses what looks like several ids, unless a vehicle has registered for just that."""
+        service_id = self.cleaned_data["service"]
+        if re.search(r"[,;\s]", service_id) and not has_vehicles(service_id):
+            raise forms.ValidationError(
+                f"No vehicle has registered for “{service_id[:80]}”. A hazard has one service id, "
+                "so send one for each."
+            )
+        return service_id
 
     def clean(self) -> None:
         data = self.cleaned_data

@@ -3,11 +3,14 @@
 from datetime import datetime, timedelta
 from typing import Any
 
-from django.db import transaction
+from django.db import connection, transaction
+from django.db.models import BooleanField
+from django.db.models.expressions import RawSQL
 
 from apps.core.clients import principals
 from apps.core.clients.models import Client, Role
 from apps.core.clients.services import create_client
+from apps.core.devices.models import Device
 from apps.core.runtime.database.locks import lock
 from apps.core.sbi import services as resources
 from apps.core.sbi.models import live
@@ -30,6 +33,14 @@ def send(document: dict[str, Any]) -> DownlinkMessageDelivery:
         raise Problem(403, f"The client “{NAME}” is disabled. Enable it under Clients.")
     subscription = _subscription(principal.client_id, data["serviceId"], data["duration"])
     return services.deliver_downlink(principal, str(subscription.pk), lambda: data)
+
+
+def has_vehicles(service_id: str) -> bool:
+    """Whether any vehicle, connected or not, has registered for the service."""
+    if connection.features.supports_json_field_contains:
+        return Device.objects.filter(service_ids__contains=[service_id]).exists()
+    among = "EXISTS (SELECT 1 FROM json_each(service_ids) WHERE value = %s)"
+    return Device.objects.filter(RawSQL(among, [service_id], BooleanField())).exists()
 
 
 def _client() -> Client:

@@ -43,7 +43,10 @@ def send(request: HttpRequest) -> HttpResponse:
             _audit(request, delivery, ADDITION, f"Send from the map: {what}")
     except Problem as problem:
         return _refused(problem.status, *faults_of(problem))
-    return json_response({"id": delivery.pk, "done": f"Sent: {wording.says(delivery)}"}, 201)
+    done = f"Sent: {wording.says(delivery)}"
+    if not sending.has_vehicles(delivery.service_id):
+        done += f". No vehicle has registered for the service “{delivery.service_id}”, so none gets it yet"
+    return json_response({"id": delivery.pk, "done": done}, 201)
 
 
 @needs((VIEW,))
