@@ -1,4 +1,4 @@
-// The preview is asked for in the background, since a page that loads anew forgets the chosen file.
+// The form is posted in the background, since a page that loads anew forgets the chosen file.
 const MAX_LABELS = 30;
 const MAX_UNASKED = 16 * 2 ** 20; // A larger file is sent again only when the button is pressed.
 
@@ -30,21 +30,42 @@ function show(...lines) {
   draw();
 }
 
-async function preview() {
-  asking?.abort();
-  const { signal } = (asking = new AbortController());
-  const body = new FormData(form);
-  body.set("preview", "");
+/** Posts the form, and shows the answer's report. Once the areas are loaded, it goes on to their list. */
+async function post(body, failure, signal) {
   report.ariaBusy = "true";
   try {
-    const answer = await fetch(location.href, { method: "POST", body, signal });
-    const fresh = new DOMParser().parseFromString(await answer.text(), "text/html").getElementById("report");
+    // Following the redirect here would use up the list's message.
+    const answer = await fetch(location.href, { method: "POST", body, signal, redirect: "manual" });
+    const redirected = answer.type === "opaqueredirect";
+    if (redirected && !body.has("preview") && (await isLoggedIn())) return location.assign(form.dataset.list);
+    const page = new DOMParser().parseFromString(await answer.text(), "text/html");
+    const fresh = page.getElementById("report");
+    for (const { name, value } of page.querySelectorAll("#upload [type=hidden]")) if (form.elements[name]) form.elements[name].value = value;
     if (fresh) return show(...fresh.childNodes);
-    const cause = answer.status === 413 ? "The files are too large." : answer.redirected ? "Log in again." : `The server answered ${answer.status}.`;
-    show(text("p", `There is no preview. ${cause}`, "vae-refused"));
+    const cause = answer.status === 413 ? "The files are too large." : redirected ? "Log in again." : `The server answered ${answer.status}.`;
+    show(text("p", `${failure} ${cause}`, "vae-refused"));
   } catch {
-    if (!signal.aborted) show(text("p", "There is no preview. The files are too large or have changed, or the server cannot be reached.", "vae-refused"));
+    if (!signal?.aborted) show(text("p", `${failure} The files are too large or have changed, or the server cannot be reached.`, "vae-refused"));
   }
+}
+
+const isLoggedIn = async () => (await fetch(form.dataset.ping, { redirect: "manual" })).ok;
+
+function preview() {
+  asking?.abort();
+  asking = new AbortController();
+  const body = new FormData(form);
+  body.set("preview", "");
+  return post(body, "There is no preview.", asking.signal);
+}
+
+async function upload() {
+  asking?.abort();
+  const body = new FormData(form);
+  form.inert = true; // Or a second click would load it again.
+  await post(body, "The upload was not confirmed.");
+  form.inert = report.ariaBusy === "true"; // It still is while the list opens.
+  report.scrollIntoView({ block: "nearest" });
 }
 
 form.addEventListener("change", ({ target }) => {
@@ -57,9 +78,10 @@ form.addEventListener("change", ({ target }) => {
   show(text("p", "The options have changed. Press Preview to see the result."));
 });
 form.addEventListener("submit", (event) => {
-  if (event.submitter?.name !== "preview") return;
   event.preventDefault();
-  preview();
+  if (event.submitter?.name === "preview") preview();
+  else if (!form.inert) upload();
 });
+addEventListener("pageshow", () => (form.inert = false)); // After Back.
 draw();
 if (form.elements.file.files.length) preview(); // It was chosen before this script came.
