@@ -7,6 +7,7 @@ from apps.console import prometheus
 from apps.core.clients.oauth import RevokeView, TokenView
 from apps.core.runtime import declarations
 from apps.core.sbi import health
+from apps.core.sbi.reference import SameOriginSchemaView
 
 handler500 = "apps.console.failures.server_error"
 
@@ -18,7 +19,12 @@ urlpatterns = [
     path("metrics", prometheus.scrape),
     path("readyz", health.readyz),
     path("openapi.json", SpectacularJSONAPIView.as_view(), name="schema"),
-    path("docs/", SpectacularSwaggerSplitView.as_view(url_name="schema"), name="docs"),
+    path(
+        "docs/",
+        SpectacularSwaggerSplitView.as_view(url_name="docs-schema", title="API reference"),
+        name="docs",
+    ),
+    path("docs/openapi.json", SameOriginSchemaView.as_view(), name="docs-schema"),
     path("admin/", include("apps.console.urls")),
     path("admin/", admin.site.urls),
     path("", RedirectView.as_view(pattern_name="admin:index")),
