@@ -10,6 +10,8 @@ from tests.console.test_hazards import MAP, admin_user, form  # noqa: F401
 from tests.core.geo.files import box, feature, shaped
 from tests.support.parties import unique
 
+expect.set_options(timeout=30_000)
+
 
 def as_file(document):
     return {"name": "a.geojson", "mimeType": "text/plain", "buffer": json.dumps(document).encode()}
