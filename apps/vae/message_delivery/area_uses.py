@@ -26,12 +26,12 @@ DELIVERIES = AreaUse(
     "Live deliveries",
     _held,
     "They are revoked, as is any that comes before you confirm. One that has no result yet fails, which is "
-    "reported as its sender asked. If it has a duration, vehicles that got it and accept withdraw are told.",
+    "reported as its sender asked. If it has a duration, vehicles that accept a withdrawal get one.",
     _describe,
     partial(end, reason=EndReason.REVOKED),
 )
 SUBSCRIPTIONS = AreaUse(
     "Subscriptions",
     lambda: Subscription.objects.filter(live()),
-    "They stay. Until the area is loaded again, they serve only vehicles that name its geoId themselves.",
+    "They stay. Until the area is loaded again, only vehicles that name its geoId count as inside it.",
 )
