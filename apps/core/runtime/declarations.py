@@ -21,6 +21,7 @@ class RemoteKind(NamedTuple):
     label: str
     needs: Mapping[str, str] = {}  # Fields that must be filled in, each with the message if it is not.
     has_devices: bool = False  # Devices can be bound to it.
+    probe: str = ""  # A path of its API that the console's Test may GET. It can name `{settings.X}`.
 
 
 class MenuEntry(NamedTuple):

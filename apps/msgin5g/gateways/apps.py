@@ -13,6 +13,7 @@ class GatewaysConfig(ApiConfig):
         remotes.SERVER: RemoteKind(
             "MSGin5G server of our gateways",
             {"caller": "Our gateways take messages only from this client, so name it."},
+            probe="/msgs-msgdelivery/v1/deliver-report",
         )
     }
     signals = {

@@ -9,10 +9,14 @@ class RegistrationConfig(ApiConfig):
     published = ["msgs-asregistration"]
     remote_kinds = {
         remotes.PEER: RemoteKind(
-            "peer MSGin5G server", {"serves": "A peer MSGin5G server needs the domains that it serves."}
+            "peer MSGin5G server",
+            {"serves": "A peer MSGin5G server needs the domains that it serves."},
+            probe="/msgs-msgdelivery/v1/deliver-report",
         ),
         **{
-            name: RemoteKind(label, has_devices=name in remotes.GATEWAYS)
+            name: RemoteKind(
+                label, has_devices=name in remotes.GATEWAYS, probe=f"/msgg-{name}delivery/v1/deliver-message"
+            )
             for name, label in remotes.LABELS.items()
         },
     }

@@ -6,7 +6,9 @@ class AppRequirementConfig(ApiConfig):
     verbose_name = "Application requirements"
     urls = ""
     published = ["vae-app-req"]
-    remote_kinds = {"nrm": RemoteKind("SEAL network resource management server")}
+    remote_kinds = {
+        "nrm": RemoteKind("SEAL network resource management server", probe="/ss-nra/v1/unicast-subscriptions")
+    }
     on_end = [("app_requirement.ApplicationRequirement", "services.close")]
     signals = {"apps.core.devices.services.groups.changed": "services.follow_members"}
     erasure = ["services.erase_requirements"]

@@ -8,7 +8,7 @@ class FileDistributionConfig(ApiConfig):
     published = ["vae-file-distribution"]
     outbound = ["frames.FILE"]
     link_services = ["sending.Downloads"]
-    remote_kinds = {"bmsc": RemoteKind("BM-SC")}
+    remote_kinds = {"bmsc": RemoteKind("BM-SC", probe="/xmb/v1.0/services")}
     on_end = [("file_distribution.FileDistribution", "services.clear_away")]
     erasure = ["services.erase_downloads"]
     limits = ["unicast.FILE_BYTES"]

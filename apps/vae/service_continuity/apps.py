@@ -8,4 +8,8 @@ class ServiceContinuityConfig(ApiConfig):
     published = ["vae-service-continuity"]
     inbound = {"discover": "frames.discover"}
     v1ae = {"local-service-info": "v1ae.local_service"}
-    remote_kinds = {"vae-peer": RemoteKind("peer VAE server")}
+    remote_kinds = {
+        "vae-peer": RemoteKind(
+            "peer VAE server", probe="/vae-service-continuity/v1/geo-areas/test?service-id=test"
+        )
+    }
