@@ -183,7 +183,9 @@ def test_rights_are_those_for_notifications(sent, client, django_user_model):
     def outcome(right):
         user.user_permissions.add(Permission.objects.get(codename=right))
         status = client.get(page_url(DeliveredUplink, uplink.pk)).status_code
-        client.post(list_url(DeliveredUplink), {"action": "replay", "_selected_action": uplink.pk})
+        client.post(
+            list_url(DeliveredUplink), {"action": "replay", "_selected_action": uplink.pk, "post": "yes"}
+        )
         return status, Notification.objects.count()
 
     assert outcome("view_subscription") == (403, 0)
