@@ -3,15 +3,20 @@
 from collections import defaultdict
 from typing import Any, NamedTuple
 
+from django.apps import apps
 from django.conf import settings
+from django.contrib import admin
 from django.db.models import F, Min
 from django.utils import timezone
+from django.utils.text import capfirst
 
 from apps.console.models import Sample
 from apps.console.services import INTERVAL
 from apps.core.capif.models import Invoker, Provider
+from apps.core.clients.models import Client, Role
 from apps.core.devices.models import Delivery, Device
 from apps.core.devices.services import presence
+from apps.core.outbox import health
 from apps.core.outbox.models import PAUSE_AFTER, Attempt, Notification, Receiver, Remote
 from apps.core.runtime import declarations
 from apps.core.runtime.adminkit import counted, list_url, page_url
@@ -19,10 +24,12 @@ from apps.core.runtime.adminkit.display import age
 from apps.core.runtime.background.housekeeping import ago
 from apps.core.runtime.models import Heartbeat, Purge
 from apps.core.runtime.processes import heartbeats
+from apps.core.sbi.models import Resource, live
 
 WINDOWS = {"5 min": 300, "1 h": 3600, "24 h": 24 * 3600}
 POINTS = 60
 MOST = 100_000  # Counts stop here.
+MOST_RESOURCES = 10_000  # Of each kind.
 LISTED = 8
 
 
@@ -46,11 +53,16 @@ def backlog() -> tuple[int, Notification | None]:
     return counted(waiting, MOST), Notification.objects.filter(pk=first or 0).first()
 
 
+def failing_count() -> int:
+    return counted(Receiver.objects.filter(health.failing()), MOST)
+
+
 def headline() -> list[Figure]:
     online = Device.objects.filter(presence.connected()).count()
     routed = counted(Device.objects.exclude(route=""), MOST)
     waiting, oldest = backlog()
-    failing = counted(Receiver.objects.filter(failures__gte=PAUSE_AFTER), MOST)
+    failing = failing_count()
+    paused = failing and counted(Receiver.objects.filter(health.failing(), failures__gte=PAUSE_AFTER), MOST)
     recent = list(Sample.objects.filter(at__gt=ago(INTERVAL * 3), seconds__gt=0))
     seconds = sum(s.seconds for s in recent) or 1
     rate = sum(s.downlinks + s.uplinks + s.messages for s in recent) / seconds
@@ -87,7 +99,11 @@ def headline() -> list[Figure]:
             "Failing receivers",
             number(failing),
             list_url(Receiver, health="failing"),
-            "paused and probed" if failing else "all answer",
+            f"{number(paused)} paused and probed"
+            if paused
+            else "at the last attempt"
+            if failing
+            else "all answer",
             "bad" if failing else "",
         ),
         *(figure() for figure in declarations.listed("headlines")),
@@ -116,16 +132,16 @@ def processes() -> list[Figure]:
 
 
 def failing_receivers() -> list[Figure]:
-    failing = Receiver.objects.filter(failures__gte=PAUSE_AFTER).select_related("client")
+    failing = Receiver.objects.filter(health.failing()).select_related("client")
     return [
         Figure(
             str(receiver),
-            f"for {age(receiver.failing_since or receiver.used_at)}",
+            f"for {age(receiver.fault_since or receiver.failing_since or receiver.used_at)}",
             page_url(Receiver, receiver.pk),
             f"{receiver.client}: {receiver.last_error}",
             "bad",
         )
-        for receiver in failing.order_by("failing_since")[:LISTED]
+        for receiver in failing.order_by("fault_since", "pk")[:LISTED]
     ]
 
 
@@ -135,11 +151,28 @@ def remotes() -> list[Figure]:
             remote.name,
             remote.health,
             page_url(Remote, remote.pk),
-            remote.last_error or remote.get_kind_display(),
+            (remote.last_error or remote.get_kind_display())
+            + (f" ({age(remote.called_at)} ago)" if remote.called_at else ""),
             {"failing": "bad", "healthy": "good"}.get(remote.health, ""),
         )
         for remote in Remote.objects.filter(enabled=True).order_by("-last_error", "name")[:LISTED]
     ]
+
+
+def resources() -> list[Figure]:
+    """The application servers, and the live resources of each kind that has any."""
+    servers = counted(Client.objects.filter(role=Role.APP, enabled=True), MOST_RESOURCES)
+    url = list_url(Client, role__exact=Role.APP.value, enabled__exact=1)
+    figures = [Figure("Application servers", number(servers), url, "enabled clients")]
+    titles = {entry.model: entry.title for entry in declarations.values("menu")}
+    for model in apps.get_models():
+        meta = model._meta
+        if issubclass(model, Resource) and model is not Resource and admin.site.is_registered(model):
+            count = counted(Resource.objects.filter(live(), kind=meta.label_lower), MOST_RESOURCES)
+            title = titles.get(meta.label) or str(capfirst(meta.verbose_name_plural))
+            api = str(meta.app_config.verbose_name)
+            figures += [Figure(title, number(count), list_url(model, state="active"), api)] if count else []
+    return figures
 
 
 def capif() -> list[Figure]:
@@ -170,6 +203,7 @@ def panels() -> dict[str, Any]:
             remotes() + capif(),
             "None is configured. Peers and gateways show their health here.",
         ),
+        ("Live resources", resources(), ""),
     ]
     return {"headline": headline(), "lists": lists}
 

@@ -22,7 +22,6 @@ from apps.core.capif.models import Call, Invoker, Provider
 from apps.core.clients.principals import bearer_token
 from apps.core.devices.models import Device
 from apps.core.devices.services import presence
-from apps.core.outbox.models import PAUSE_AFTER, Receiver
 from apps.core.runtime.adminkit import counted
 from apps.core.runtime.background.housekeeping import ago
 from apps.core.runtime.models import Purge, Tally
@@ -72,11 +71,7 @@ def _gauges() -> Iterator[Metric]:
             "Its age.",
             (timezone.now() - oldest.created_at).total_seconds() if oldest else 0,
         ),
-        (
-            "receivers_failing",
-            "Paused and probed.",
-            Receiver.objects.filter(failures__gte=PAUSE_AFTER).count(),
-        ),
+        ("receivers_failing", "In use, and with no success since a fault.", dashboard.failing_count()),
         ("last_purge_timestamp_seconds", "When the purge last ran.", purge.at.timestamp() if purge else 0),
     ):
         yield GaugeMetricFamily(f"vae_{name}", meaning, value)

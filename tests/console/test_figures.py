@@ -1,5 +1,8 @@
 from datetime import timedelta
 
+from django.apps import apps
+from django.db import connection
+from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
 
 from apps.console import dashboard, services
@@ -9,6 +12,8 @@ from apps.core.outbox.models import Notification, State
 from apps.core.outbox.services import Notice, finish, notify
 from apps.core.runtime.background.housekeeping import ago
 from apps.core.runtime.monitoring import metrics
+from apps.core.sbi.models import Resource
+from apps.vae.message_delivery.models import Subscription
 
 
 def test_sample_counts_what_happened_since_the_last_one(db):
@@ -56,3 +61,32 @@ def test_what_the_links_drop_and_refuse_is_sampled_and_shown(db):
     assert (sample.relayed, sample.dropped, sample.refused) == (0, 7, 50)
     [figure] = [each for each in dashboard.headline() if each.name == "Refused uplinks"]
     assert (figure.value, figure.tone) == (f"{50 / sample.seconds:.1f}", "bad")
+
+
+def test_live_resources_are_counted_as_their_lists_count_them(admin_client):
+    owner = create_client("app", "app")[0]
+    create_client("fleet", "device")
+    for end in ({}, {}, {"ended_at": ago(1)}, {"expires_at": ago(1)}):
+        Subscription.objects.create(client=owner, data={"notifUri": "http://127.0.0.1/"}, **end)
+
+    figures = dashboard.resources()
+
+    assert [(each.name, each.value) for each in figures] == [
+        ("Application servers", "1"),
+        ("Subscriptions", "2"),
+    ]
+    assert [admin_client.get(each.url).context["cl"].result_count for each in figures] == [1, 2]
+
+
+def test_each_kind_of_resource_has_a_bounded_count_and_a_list(admin_client, monkeypatch):
+    monkeypatch.setattr(dashboard, "MOST_RESOURCES", 1)
+    owner = create_client("app", "app")[0]
+    kinds = [model for model in apps.get_models() if issubclass(model, Resource) and model is not Resource]
+    Resource.objects.bulk_create(Resource(client=owner, kind=model._meta.label_lower) for model in kinds * 2)
+
+    with CaptureQueriesContext(connection) as queries:
+        _, *figures = dashboard.resources()
+
+    assert all("LIMIT" in query["sql"] for query in queries)
+    assert [each.value for each in figures] == ["1+"] * len(kinds)
+    assert {admin_client.get(each.url).status_code for each in figures} == {200}

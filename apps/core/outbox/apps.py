@@ -5,11 +5,12 @@ class OutboxConfig(ApiConfig):
     name = "apps.core.outbox"
     verbose_name = "Outbox"
     on_end = [("sbi.Resource", "services.cancel_for_resource"), ("sbi.Resource", "subscribers.leave_socket")]
-    expiry = ["services.expire_notifications"]
+    expiry = ["health.note_absent_sockets", "services.expire_notifications"]
     purge = [
         "services.purge_sent",
         "services.purge_unsent",
         "services.purge_attempts",
         "services.purge_receivers",
+        "services.purge_redirects",
     ]
     limits = ["services.NOTIFICATIONS"]

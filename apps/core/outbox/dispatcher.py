@@ -208,7 +208,8 @@ class Dispatcher:
         lane = self.lanes.setdefault(pk, Lane(lease.client_id, FIRST_WINDOW))
         lane.renewed_at, lane.part = read_at, lease.part
         # A failure that came during the round is not on the receiver's row yet.
-        lane.is_healthy = lease.is_healthy and self.sockets is None and lane.failed_at < read_at
+        failed_at = max(lane.failed_at, lane.fault_at)
+        lane.is_healthy = lease.is_healthy and self.sockets is None and failed_at < read_at
         if lease.failing:
             lane.window, lane.batch = 1, 1
         self._queue(pk, lane, lease.jobs, asked._replace(room=lease.room))
@@ -241,7 +242,7 @@ class Dispatcher:
         if is_plain:
             lane.succeeded_at = time.monotonic()
         elif not outcome.sent:
-            lane.is_healthy = False
+            lane.is_healthy, lane.fault_at = False, time.monotonic()
         (lane.sent if is_plain and lane.is_healthy else self.outcomes).append(outcome)
         if self.store_at == math.inf:
             self.store_at = time.monotonic() + UNHURRIED

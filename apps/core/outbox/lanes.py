@@ -52,6 +52,7 @@ class Lane:
     is_retiring: bool = False  # It reads no more, and then makes way for another of its client's receivers.
     has_backlog: bool = False  # Its last rows were not all urgent.
     interrupted: set[int] = field(default_factory=set)  # Keys whose runs go on only with urgent rows.
+    fault_at: float = 0.0  # Unlike `failed_at`, also for an answer that ends its notification.
 
     @property
     def max_window(self) -> int:

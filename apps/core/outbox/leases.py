@@ -11,7 +11,7 @@ from apps.core.outbox import fairness, queue, refusals, shares
 from apps.core.outbox.models import REMOTE, Notification, Receiver, Remote, State
 from apps.core.outbox.outcomes import Job, Outcome, hand_on, record
 from apps.core.outbox.queue import Holding
-from apps.core.outbox.services import finish
+from apps.core.outbox.services import expire, finish
 from apps.core.outbox.shares import Part, Share
 from apps.core.runtime.database import bulk, prepared, statements
 
@@ -123,7 +123,7 @@ def exchange(round_: Round) -> dict[int, Lease | None]:
         bulk.update(Receiver, rows, where=["id"])
 
     def lease(receiver: Receiver) -> Lease:
-        is_healthy = not (receiver.failures or receiver.refusing_since or receiver.pk in paused)
+        is_healthy = not (receiver.has_fault or receiver.pk in paused)
         own, part = jobs.get(receiver.pk, []), ours[receiver.pk]
         room = 0 if receiver.pk in put_off else reads.get(receiver.pk, held[receiver.pk]).room
         return Lease(receiver.client_id, receiver.failing, own, passed_over, is_healthy, part, room)
@@ -202,7 +202,7 @@ def _next_jobs(
     _add_remotes(jobs, dead)
     for reason, ids in dead.items():
         if reason == State.EXPIRED:
-            finish(Notification.objects.filter(pk__in=ids), State.EXPIRED)
+            expire(ids)
         else:
             finish(Notification.objects.filter(pk__in=ids), State.CANCELLED, result=reason)
     return jobs, bool(dead)

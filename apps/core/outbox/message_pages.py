@@ -1,12 +1,13 @@
 """The console's pages for notifications, in the outbox and in the archives that apps declare."""
 
 import json
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 from django.contrib import admin
 from django.db import transaction
-from django.db.models import Q, QuerySet
+from django.db.models import Case, Count, Q, QuerySet, Value, When
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 from django.utils.formats import localize
@@ -35,8 +36,19 @@ from apps.core.runtime.adminkit import (
     without_password,
 )
 from apps.core.sbi.admin import last_uuid
+from apps.core.sbi.models import live
 
 SHARED_FILTERS = ("q", "receiver", "client__id__exact")  # They mean the same in the outbox and in an archive.
+REPLAY_NOTE = (
+    "If its client has changed the URI, the new one is used. "
+    "A sender that was told of a failure is not told again."
+)
+
+
+def left_out(rows: QuerySet[Any], obstacle: Case) -> str:
+    """Says how many of the rows have an obstacle, and which."""
+    counts = Counter(dict(rows.order_by().values_list(obstacle).annotate(Count("pk"))))
+    return " ".join(f"Left out {count:,}: {why}." for why, count in counts.most_common() if why)
 
 
 class AttemptInline(ReadOnlyInline):
@@ -58,6 +70,10 @@ class MessagePage(ReadOnlyPage):
 
     def send_again(self, rows: QuerySet[Any]) -> int:
         return services.replay(rows)
+
+    def obstacle(self) -> Case:
+        """An expression for why a row cannot be sent again."""
+        return services.replay_obstacle()
 
     def found_by(self, term: str) -> Q:
         if match := WEBHOOK_ID.fullmatch(term):
@@ -113,15 +129,32 @@ class MessagePage(ReadOnlyPage):
 
     @admin.display(description="body")
     def content(self, row: Any) -> str:
+        if not row.body:
+            return "It was not kept."
         return as_text(row.body) if row.body[0] == "<" else as_json(json.loads(row.body))
 
     @admin.action(description="Send again", permissions=["operate"])
-    def replay(self, request: HttpRequest, rows: QuerySet[Any]) -> None:
-        advice = (
-            "Any others are still waiting, have moved to another list, "
-            "or their resource, delivery or client has ended."
-        )
-        self._apply(request, rows, self.send_again, f"Queued {{}} again. {advice}")
+    def replay(self, request: HttpRequest, rows: QuerySet[Any]) -> HttpResponse | None:
+        others = left_out(rows, self.obstacle())
+        ready = rows.alias(why_not=self.obstacle()).filter(why_not="")
+        if not ready.exists():
+            why = others or "What you chose has moved to another list, or was purged."
+            self.message_user(request, f"Nothing was sent again. {why}", "warning")
+            return None
+
+        def send(ids: list[int]) -> HttpResponse:
+            """All in one transaction, so that they keep their order."""
+            count = self.send_again(self.model.objects.filter(pk__in=ids))
+            changed = f"Left out {len(ids) - count:,}: it changed meanwhile." if count < len(ids) else ""
+            outcome = f"Queued {count:,} again." if count else "Nothing was sent again."
+            self.message_user(request, f"{outcome} {others} {changed}", "success" if count else "warning")
+            return redirect(request.get_full_path())
+
+        consequence = f"Each goes out again under the same webhook-id. {REPLAY_NOTE} {others}"
+        page = self.confirmed(request, ready, "replay", consequence, lambda row: row.pk, show=send)
+        if context := getattr(page, "context_data", None):
+            context |= {"verb": "Send again", "title": context["title"].replace("Replay", "Send again")}
+        return page
 
     @transaction.atomic
     def _apply(
@@ -142,18 +175,10 @@ class MessagePage(ReadOnlyPage):
     def replay_one(self, request: HttpRequest, object_id: str) -> HttpResponse:
         if not (row := self.get_object(request, object_id)):
             return redirect(self._moved_to(object_id) or list_url(self.model))
-        return self.render(
-            request,
-            "admin/confirm.html",
-            title="Send again?",
-            consequence="It goes out again under the same webhook-id.",
-            target=list_url(self.model, q=row),
-            select_across="0",
-            shown=[row],
-            selected=[object_id],
-            action="replay",
-            verb="Send again",
-        )
+        page = self.replay(request, self.get_queryset(request).filter(pk=row.pk))
+        if context := getattr(page, "context_data", None):
+            context["target"] = list_url(self.model, q=row)
+        return page or redirect(page_url(self.model, row.pk))
 
 
 class ArchivePage(MessagePage):
@@ -179,6 +204,14 @@ class ArchivePage(MessagePage):
 
     def has_operate_permission(self, request: HttpRequest, object_id: str | None = None) -> bool:
         return request.user.has_perm("outbox.change_notification")
+
+    def obstacle(self) -> Case:
+        return Case(
+            When(client__enabled=False, then=Value("its client is disabled")),
+            When(~live("resource__"), then=Value("its resource has ended")),
+            When(receiver__url=None, then=Value("its receiver was removed")),
+            default=Value(""),
+        )
 
     def result(self, row: Any) -> str:
         return self.as_notification(row).result

@@ -1,10 +1,11 @@
 import re
 import ssl
 from fnmatch import fnmatchcase
+from typing import Any
 
 from django.core.exceptions import ValidationError
 from django.db import models
-from django.db.models import Q
+from django.db.models import OuterRef, Q
 from django.utils import timezone
 
 from apps.core.clients.models import Client
@@ -101,6 +102,13 @@ class Remote(models.Model):
     def __str__(self) -> str:
         return self.name
 
+    def save(self, *args: Any, **kwargs: Any) -> None:
+        """Forgets its health if it has a new address or new credentials."""
+        changed = Remote.objects.filter(pk=self.pk).exclude(**self.access, certificate=self.certificate)
+        if self.pk and changed.update(called_at=None, last_error=""):
+            self.called_at, self.last_error = None, ""
+        super().save(*args, **kwargs)
+
     def clean(self) -> None:
         self.api_root = self.api_root.rstrip("/")
         kind = declarations.keyed("remote_kinds").get(self.kind)
@@ -120,6 +128,12 @@ class Remote(models.Model):
         if not self.enabled:
             return "disabled"
         return "failing" if self.last_error else "healthy" if self.called_at else "not called yet"
+
+    @property
+    def access(self) -> dict[str, str]:
+        """The address and credentials that its health was seen with."""
+        names = ("kind", "api_root", "token_url", "client_id", "client_secret", "scope")
+        return {name: getattr(self, name) for name in names}
 
     @property
     def token_uri(self) -> str:
@@ -157,6 +171,10 @@ class Receiver(models.Model):
     refused_keys = models.JSONField(default=list)  # The orders that it has refused last. Probes avoid them.
     paused_until = models.DateTimeField(null=True)
     last_error = models.TextField(blank=True)
+    # `failures` decides when it is paused, and counts only some faults. These three note every one.
+    fault_since = models.DateTimeField("no success since", null=True)
+    last_fault_at = models.DateTimeField(null=True)
+    last_failed_id = models.BigIntegerField(null=True)  # The notification that met `last_error`.
 
     class Meta:
         indexes = [
@@ -170,8 +188,38 @@ class Receiver(models.Model):
         return without_password(self.url)
 
     @property
+    def has_fault(self) -> bool:
+        """Whether a success would change its row."""
+        return bool(self.fault_since or self.failures or self.refusing_since)
+
+    @property
     def failing(self) -> bool:
+        """Whether it is paused and probed. What operators are shown is `health.failing`."""
         return self.failures >= PAUSE_AFTER
+
+
+class Redirect(models.Model):
+    """A resource has left a receiver. Its notifications that are sent again go to the new one."""
+
+    resource = models.ForeignKey(
+        Resource, models.DO_NOTHING, db_constraint=False, db_index=False, related_name="+"
+    )
+    old_receiver_id = models.BigIntegerField()
+    new_receiver_id = models.BigIntegerField(db_index=True)
+    url = models.TextField("new URI")
+    at = models.DateTimeField(default=timezone.now, db_index=True)
+
+    class Meta:
+        verbose_name = "changed URI"
+        constraints = [models.UniqueConstraint(fields=["resource", "old_receiver_id"], name="redirect_once")]
+
+    def __str__(self) -> str:
+        return without_password(self.url)
+
+    @classmethod
+    def of_outer_notification(cls) -> "models.QuerySet[Redirect]":
+        """A subquery for the redirect that applies to each notification of the outer query."""
+        return cls.objects.filter(resource=OuterRef("resource"), old_receiver_id=OuterRef("receiver"))
 
 
 class State(models.TextChoices):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from django.conf import settings
 from django.db import connection
-from django.db.models import F, Value
+from django.db.models import F, Q, QuerySet, Value
 from django.db.models.functions import Greatest
 
 from apps.core.outbox.http import Answer
@@ -23,7 +23,10 @@ from apps.core.runtime.database.statements import Sql
 logger = logging.getLogger(__name__)
 
 LONGEST_WAIT = 600.0
-HEALTH = ("failures", "failing_since", "refusing_since", "refused_keys", "paused_until", "last_error")
+HEALTH = (
+    *("failures", "failing_since", "refusing_since", "refused_keys", "paused_until", "last_error"),
+    *("fault_since", "last_fault_at", "last_failed_id"),
+)
 REFUSALS = (401, 403, 404)  # A receiver also answers these while it is being deployed.
 REFUSED_KEYS = 100
 
@@ -84,6 +87,9 @@ class Style(NamedTuple):
     # Gets the outcomes that end a notification, before they are stored, and again after a crash.
     answered: Callable[[list[Outcome]], None] | None = None
     refusals: tuple[int, ...] = REFUSALS  # The statuses that are retried for the grace time.
+    # Selects which of those that handed over a delivery an operator may send again. Without it, none.
+    replayable: Callable[[], Q] | None = None
+    replaying: Callable[[QuerySet[Notification]], None] | None = None  # Gets them before they go out again.
 
 
 PLAIN = Style()
@@ -152,7 +158,7 @@ def record(outcomes: Sequence[Outcome], receivers: dict[int, Receiver], now: dat
             if outcome.refused:
                 _share_grace(job)
         receiver = receivers.get(job.receiver_id)
-        if receiver and (receiver.failures or receiver.refusing_since or not outcome.sent):
+        if receiver and (receiver.has_fault or not outcome.sent):
             _judge(receiver, outcome, now)
             changed.add(receiver)
 
@@ -197,8 +203,11 @@ def _share_grace(job: Job) -> None:
 
 def _judge(receiver: Receiver, outcome: Outcome, now: datetime) -> None:
     was_failing = receiver.failing
-    if not outcome.sent:
-        receiver.last_error = outcome.result
+    if outcome.sent:
+        receiver.fault_since = None
+    else:
+        receiver.fault_since, receiver.last_fault_at = receiver.fault_since or now, now
+        receiver.last_error, receiver.last_failed_id = outcome.result, outcome.job.id
     if outcome.refused:
         key = outcome.job.sender_key or outcome.job.ordering_key
         receiver.refused_keys = list(dict.fromkeys([key, *receiver.refused_keys]))[:REFUSED_KEYS]

@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 import logging
+import math
+import re
 import threading
 import time
 from collections.abc import Awaitable, Callable, Mapping
@@ -28,6 +30,25 @@ CONCURRENCY = 32
 HEALTH_INTERVAL = 30.0
 
 _health_writer = ThreadPoolExecutor(1, thread_name_prefix="health")
+_CAUSE = re.compile(r"[A-Z0-9_]{1,64}")
+_UNKNOWN_PATH = ("RESOURCE_URI_STRUCTURE_NOT_FOUND", "INVALID_API")  # TS 29.500 table 5.2.7.2-1
+
+
+def fault_in(method: str, answer: Answer) -> str:
+    """What an answer shows to be wrong with a remote system. Empty if it shows that the system works.
+
+    It leaves out the system's own words, which may name a device.
+    """
+    if answer.ok:
+        return ""
+    cause = str(answer.document.get("cause"))
+    cause = cause if _CAUSE.fullmatch(cause) else ""
+    fault = f"{answer.summary} ({cause})" if cause else answer.summary
+    if answer.status not in (404, 410):
+        return fault
+    # The API itself says that one user or resource is missing.
+    is_verdict = cause or method == "DELETE" or (method == "GET" and "status" in answer.document)
+    return "" if is_verdict and cause not in _UNKNOWN_PATH else f"{fault}. Check its API root"
 
 
 class RemoteSession:
@@ -43,6 +64,9 @@ class RemoteSession:
         self._renewing = asyncio.Lock()
         self._token, self._renew_at = "", 0.0
         self._noted: tuple[str | None, float] = (None, 0.0)
+        self._logged: dict[str, float] = {}
+        self._writing: Future[None] | None = None
+        self.keeps_health = True
 
     async def request(
         self,
@@ -70,7 +94,7 @@ class RemoteSession:
         except Failure as failure:
             self._note(str(failure))
             raise
-        self._note(answer.summary if answer.passing or answer.status == 401 else "")
+        self._note(fault_in(method, answer))
         return answer
 
     async def _access_token(self, stale: str, seconds: float) -> str:
@@ -84,17 +108,27 @@ class RemoteSession:
 
     def _note(self, error: str) -> None:
         """Keeps the remote's health for the console, without a write for each call."""
-        last_error, noted_at = self._noted
-        if error != last_error or time.monotonic() > noted_at + HEALTH_INTERVAL:
-            self._noted = (error, time.monotonic())
-            _health_writer.submit(_store_health, self.remote.pk, error)
-            if error and error != last_error:
-                logger.warning("%s is failing: %s", self.remote.name, error)
+        (last_error, noted_at), clock = self._noted, time.monotonic()
+        if not self.keeps_health or (error == last_error and clock <= noted_at + HEALTH_INTERVAL):
+            return
+        self._noted = (error, clock)
+        if self._writing:
+            self._writing.cancel()  # If it still waits, so that mixed answers build no queue.
+        self._writing = _health_writer.submit(_store_health, self.remote, error)
+        if error and error != last_error and clock > self._logged.get(error, -math.inf) + HEALTH_INTERVAL:
+            self._logged = {each: at for each, at in self._logged.items() if clock < at + HEALTH_INTERVAL}
+            self._logged[error] = clock
+            logger.warning("%s is failing: %s", self.remote.name, error)
 
 
-def _store_health(pk: int, error: str) -> None:
+def store_health(remote: Remote, error: str) -> None:
+    """An answer from an address that it no longer has is ignored."""
+    Remote.objects.filter(pk=remote.pk, **remote.access).update(last_error=error, called_at=timezone.now())
+
+
+def _store_health(remote: Remote, error: str) -> None:
     with contextlib.suppress(Error), contextlib.closing(connection):
-        Remote.objects.filter(pk=pk).update(last_error=error, called_at=timezone.now())
+        store_health(remote, error)
 
 
 class RemoteSessions:

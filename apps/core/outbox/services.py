@@ -11,11 +11,12 @@ from uuid import UUID
 
 from django.conf import settings
 from django.db import transaction
-from django.db.models import Exists, OuterRef, Q, QuerySet
+from django.db.models import BigIntegerField, Case, Exists, OuterRef, Q, QuerySet, Subquery, Value, When
 from django.db.models.functions import Coalesce
 from django.utils import timezone
 
 from apps.core.clients.limits import Limit
+from apps.core.outbox import health
 from apps.core.outbox.models import (
     SOCKET,
     URGENT,
@@ -23,10 +24,12 @@ from apps.core.outbox.models import (
     Notification,
     Priority,
     Receiver,
+    Redirect,
     State,
     urgent_id,
 )
-from apps.core.runtime.background.housekeeping import ago, batch_of, delete_batch, only_if
+from apps.core.runtime import declarations
+from apps.core.runtime.background.housekeeping import BATCH, ago, among, delete_batch, only_if
 from apps.core.runtime.database import bulk
 from apps.core.runtime.processes import wakeups
 from apps.core.sbi.models import Resource, live
@@ -168,7 +171,7 @@ def _receivers_of(rows: QuerySet[Notification]) -> list[tuple[int, str]]:
 
 @transaction.atomic
 def redirect(resource: Resource, old_url: str, new_url: str) -> None:
-    """What still waits for the old URI goes to the new one."""
+    """What still waits for the old URI goes to the new one, and so does what is sent again later."""
     if old_url != new_url:
         _mark_due([(resource.client_id, old_url), (resource.client_id, new_url)])
         Notification.objects.filter(resource=resource, url=old_url, ended_at=None).update(
@@ -178,6 +181,13 @@ def redirect(resource: Resource, old_url: str, new_url: str) -> None:
             refused_since=None,
             sequence=None,
         )
+        old, new = (receiver_id(resource.client_id, url) for url in (old_url, new_url))
+        earlier = Redirect.objects.filter(resource=resource)
+        earlier.filter(old_receiver_id__in=[old, new]).delete()
+        earlier.filter(new_receiver_id=old).update(new_receiver_id=new, url=new_url)
+        Redirect.objects.create(
+            resource_id=resource.pk, old_receiver_id=old, new_receiver_id=new, url=new_url
+        )
 
 
 @transaction.atomic
@@ -185,10 +195,8 @@ def resume(client_id: int, url: str, is_back: bool = True) -> None:
     """Nothing waits for a retry any longer. Unless it has shown that it `is_back`, it is still probed."""
     _mark_due([(client_id, url)])
     pk = receiver_id(client_id, url)
-    Receiver.objects.filter(pk=pk).update(
-        paused_until=None,
-        **({"failures": 0, "failing_since": None, "refusing_since": None} if is_back else {}),
-    )
+    healthy = {"failures": 0, "failing_since": None, "refusing_since": None, "fault_since": None}
+    Receiver.objects.filter(pk=pk).update(paused_until=None, **(healthy if is_back else {}))
     Notification.objects.filter(receiver=pk, retry_at__isnull=False).update(retry_at=None)
 
 
@@ -224,30 +232,70 @@ def cancel_for_resource(resource: Resource, reason: str = "") -> None:
     cancel(waiting, reason or f"Its resource was {resource.end_reason}")
 
 
+def replay_obstacle() -> Case:
+    """An expression for why a notification cannot be sent again. It is empty if it can."""
+    handovers = {
+        kind: style.replayable()
+        for kind, style in declarations.keyed("notification_kinds").items()
+        if style.replayable
+    }
+    return Case(
+        When(ended_at=None, then=Value("it is still waiting")),
+        When(result__startswith=NO_ROOM, then=Value("its body was not kept")),
+        When(client__enabled=False, then=Value("its client is disabled")),
+        When(Q(final=False) & ~live("resource__"), then=Value("its resource has ended")),
+        When(delivery_id=None, then=Value("")),
+        *(When(Q(kind=kind) & condition, then=Value("")) for kind, condition in handovers.items()),
+        When(kind__in=list(handovers), then=Value("its message was stopped, or its recipient has left")),
+        default=Value("it handed over a delivery, whose sender has the result"),
+    )
+
+
 @transaction.atomic
 def replay(rows: QuerySet[Notification]) -> int:
-    """Sends ended rows again, under the same webhook-id, unless their resource has ended too.
+    """Sends ended rows again, under the same webhook-id, to where their resource wants them now.
 
-    One that handed over a delivery is left out: that has its own hold, and its sender has the result.
+    Those with a `replay_obstacle` are left out.
     """
-    rows = rows.filter(
-        Q(final=True) | live("resource__"), ended_at__isnull=False, client__enabled=True, delivery_id=None
-    ).exclude(result__startswith=NO_ROOM)
-    receivers = _receivers_of(rows)
+    rows = rows.alias(obstacle=replay_obstacle()).filter(obstacle="", ended_at__isnull=False)
+    moved = Redirect.of_outer_notification()
+    url = Coalesce(Subquery(moved.values("url")), "url")
+    destinations = rows.order_by().values_list("client_id", url).distinct()
+    _mark_due(destinations.all())
+    receivers = list(destinations.all())  # Again: a redirect may have had their locks first.
     _mark_due(receivers)
     Receiver.objects.filter(pk__in=[receiver_id(*receiver) for receiver in receivers]).update(
         paused_until=None, refusing_since=None
     )
+    for kind, style in declarations.keyed("notification_kinds").items():
+        if style.replaying:
+            style.replaying(rows.filter(kind=kind))
     expires_at = timezone.now() + timedelta(seconds=settings.VAE_NOTIFY_LIFETIME)
     return rows.update(
-        state=State.PENDING, ended_at=None, expires_at=expires_at, sequence=None, refused_since=None
+        state=State.PENDING,
+        ended_at=None,
+        expires_at=expires_at,
+        sequence=None,
+        refused_since=None,
+        url=url,
+        receiver=Coalesce(
+            Subquery(moved.values("new_receiver_id")), "receiver", output_field=BigIntegerField()
+        ),
     )
 
 
 @only_if(lambda now: Notification.objects.filter(ended_at=None, expires_at__lt=now))
 def expire_notifications() -> int:
     overdue = Notification.objects.filter(ended_at=None, expires_at__lt=timezone.now())
-    return finish(batch_of(overdue), State.EXPIRED)
+    return expire(list(overdue.values_list("pk", flat=True)[:BATCH]))
+
+
+def expire(ids: list[int]) -> int:
+    """Ends those whose time has run out, each with its receiver's last fault, and logs that."""
+    overdue = Notification.objects.filter(ended_at=None, expires_at__lte=timezone.now())
+    if count := finish(among(overdue, ids), State.EXPIRED, result=health.last_fault()):
+        health.log_expired(among(Notification.objects.filter(state=State.EXPIRED), ids))
+    return count
 
 
 def purge_sent() -> int:
@@ -269,3 +317,9 @@ def purge_attempts() -> int:
 
 def purge_receivers() -> int:
     return delete_batch(Receiver.objects.filter(due_at=None, used_at__lt=ago(settings.VAE_RETENTION)))
+
+
+def purge_redirects() -> int:
+    """Each outlives the notifications that had ended when it was made."""
+    cutoff = ago(2 * max(settings.VAE_RETENTION, settings.VAE_RETENTION_SUCCESS))
+    return delete_batch(Redirect.objects.filter(at__lt=cutoff).order_by("at"))

@@ -3,17 +3,20 @@
 from typing import Any, NamedTuple
 
 import orjson
+from django.db.models import Exists, OuterRef, Q, QuerySet
 
-from apps.core.devices.models import Device
+from apps.core.devices.models import Delivery, Device, Receipt
 from apps.core.devices.services import deliveries
 from apps.core.outbox.http import Answer
-from apps.core.outbox.models import Remote
+from apps.core.outbox.models import Notification, Remote
 from apps.core.outbox.outcomes import Outcome, Style
 from apps.core.outbox.services import Notice
+from apps.core.sbi.models import EndReason
 from apps.msgin5g.delivery.answers import FAILED
-from apps.msgin5g.delivery.models import AS_MESSAGE, REPORT, UE_MESSAGE, MessageDelivery
+from apps.msgin5g.delivery.models import AS_MESSAGE, REPORT, UE_MESSAGE, Message, MessageDelivery
 from apps.msgin5g.registration.models import ASRegistration
 from apps.msgin5g.registration.party import AS, UE, Party
+from apps.msgin5g.registration.remotes import GATEWAYS
 
 KIND = "msgin5g"
 GATEWAY_ATTRIBUTES = {"oriAddr", "destAddr", "appId", "msgId", "delivStReqInd", "payload"}  # Clause 9.1.5.2.2
@@ -100,4 +103,24 @@ def answered(outcomes: list[Outcome]) -> None:
     deliveries.record_answers(answers)
 
 
-STYLE = Style(answered=answered)
+def _replayable() -> Q:
+    """Selects the copies whose message nobody has stopped, and whose recipient is still there."""
+    unstopped = Delivery.objects.filter(pk=OuterRef("delivery_id"), client__enabled=True).exclude(
+        end_reason__in=[EndReason.REVOKED, EndReason.DELETED]
+    )
+    is_report = Exists(Message.objects.filter(delivery=OuterRef("delivery_id")).exclude(report=""))
+    has_target = Exists(ASRegistration.objects.filter(pk=OuterRef("resource"), data__has_key="targetUri"))
+    via_gateway = Q(*(("url__contains", f"/msgg-{kind}delivery/") for kind in GATEWAYS), _connector=Q.OR)
+    # A device's copy stays `routed` for as long as the device is behind that gateway.
+    to_remote = Q(resource=None) & (Q(routed=True) | ~via_gateway)
+    return Q(Exists(unstopped)) & (to_remote | has_target | (Q(resource__isnull=False) & is_report))
+
+
+def _forget_refusals(copies: QuerySet[Notification]) -> None:
+    """A message that has no result yet takes the new answer, so that its sender is told the truth."""
+    own = copies.filter(delivery_id=OuterRef("delivery"), subject=OuterRef("ue_id"))
+    undecided = Delivery.objects.filter(pk__in=copies.values("delivery_id"), result="")
+    Receipt.objects.filter(Exists(own), delivery__in=undecided).exclude(refusal="").delete()
+
+
+STYLE = Style(answered=answered, replayable=_replayable, replaying=_forget_refusals)
