@@ -1,8 +1,10 @@
 from django.contrib import admin
 from django.contrib.admin.models import LogEntry
+from django.db.models import Q
 
 from apps.core.runtime.adminkit import ReadOnlyPage
-from apps.core.runtime.models import Change, Heartbeat, IdSeries, Purge, Tally
+from apps.core.runtime.models import Change, Heartbeat, IdSeries, Purge, Submission, Tally
+from apps.core.runtime.text.uuids import last_uuid
 
 
 @admin.register(Heartbeat)
@@ -46,6 +48,15 @@ class IdSeriesAdmin(ReadOnlyPage):
     search_fields = ["name"]
 
 
+@admin.register(Submission)
+class SubmissionAdmin(ReadOnlyPage):
+    empty_hint = "The console's forms are noted here for a day, so that none is carried out twice."
+    list_display = fields = ["path", "at"]
+    list_filter = ["at"]
+    search_fields = ["path"]
+    ordering = ["-at"]
+
+
 @admin.register(LogEntry)
 class LogEntryAdmin(ReadOnlyPage):
     """The audit log. It is never purged."""
@@ -55,6 +66,13 @@ class LogEntryAdmin(ReadOnlyPage):
     list_filter = ["user", "action_time"]
     list_select_related = ["user", "content_type"]
     search_fields = ["object_id", "object_repr", "change_message"]
+    search_help_text = "A name, a value or a resource's URI"
+
+    def found_by(self, term: str) -> Q | None:
+        uid = last_uuid(term)
+        return (
+            Q(*((f"{name}__icontains", uid) for name in self.search_fields), _connector=Q.OR) if uid else None
+        )
 
     def what(self, entry: LogEntry) -> str:
         return entry.get_change_message() or entry.get_action_flag_display()

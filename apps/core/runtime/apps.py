@@ -15,6 +15,7 @@ class RuntimeConfig(ApiConfig):
         "services.purge_heartbeats",
         "services.purge_logins",
         "services.purge_purges",
+        "services.purge_submissions",
     ]
 
     def ready(self) -> None:

@@ -78,3 +78,18 @@ class IdSeries(models.Model):
 
     def __str__(self) -> str:
         return self.name
+
+
+class Submission(models.Model):
+    """A console form that has been sent. See `adminkit.once`."""
+
+    digest = models.TextField(primary_key=True)
+    path = models.TextField()
+    at = models.DateTimeField(default=timezone.now, db_index=True)
+    answer = models.TextField(blank=True)  # Encrypted. Empty while the form is being carried out.
+
+    class Meta:
+        verbose_name = "sent form"
+
+    def __str__(self) -> str:
+        return self.path

@@ -2,7 +2,7 @@ from django.contrib.sessions.models import Session
 from django.utils import timezone
 
 from apps.core.runtime.background.housekeeping import ago, delete_batch
-from apps.core.runtime.models import Change, Heartbeat, Purge
+from apps.core.runtime.models import Change, Heartbeat, Purge, Submission
 
 
 def purge_changes() -> int:
@@ -19,3 +19,8 @@ def purge_logins() -> int:
 
 def purge_purges() -> int:
     return delete_batch(Purge.objects.filter(at__lt=ago(24 * 3600)))
+
+
+def purge_submissions() -> int:
+    """Removes those that have outlived their login, without which a form cannot be sent again."""
+    return delete_batch(Submission.objects.filter(at__lt=ago(24 * 3600)))

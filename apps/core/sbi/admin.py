@@ -1,4 +1,3 @@
-import re
 from typing import Any
 
 from django.apps import apps
@@ -11,10 +10,10 @@ from unfold.decorators import action, display
 from unfold.enums import ActionVariant
 
 from apps.core.runtime.adminkit import ReadOnlyPage, as_json, choice_filter, list_link, trace_link
+from apps.core.runtime.text.uuids import UUID as UUID
+from apps.core.runtime.text.uuids import last_uuid as last_uuid
 from apps.core.sbi import services
 from apps.core.sbi.models import BaseResource, EndReason, Resource, live
-
-UUID = re.compile(r"[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 
 STATE_FILTER = choice_filter(
     "state",
@@ -23,11 +22,6 @@ STATE_FILTER = choice_filter(
     deleted=lambda: Q(end_reason=EndReason.DELETED),
     revoked=lambda: Q(end_reason=EndReason.REVOKED),
 )
-
-
-def last_uuid(text: str) -> str | None:
-    """The id in a pasted resource URI."""
-    return next(reversed(UUID.findall(text)), None)
 
 
 class ResourcePage(ReadOnlyPage):
@@ -58,6 +52,10 @@ class ResourcePage(ReadOnlyPage):
             if named.exists():  # Otherwise it may be a ueId that looks like one.
                 return named, False
         return super().get_search_results(request, queryset, search_term)
+
+    def audit_name(self, row: Any) -> str:
+        """The id that its URI ends with, and its client. The entry outlives the resource."""
+        return f"{row.specific().public_id} of {row.client}"
 
     @admin.display(description="URI")
     def uri(self, resource: BaseResource) -> str:

@@ -1,7 +1,14 @@
+import json
+import re
+from contextlib import suppress
 from typing import Any
 
 from django import forms
 from unfold.widgets import UnfoldAdminFileFieldWidget, UnfoldAdminTextareaWidget, UnfoldAdminTextInputWidget
+
+_SEPARATOR = re.compile(r"[,;](?:\s+|$)|\t")
+_IN_DOUBT = re.compile(r',|;(?![\w-]+=)|^"|^\d+( +\d+)+$')  # A URI's parameter is no second value.
+_COORDINATES = re.compile(r"[A-Za-z]+:[-+\d.*]+(,[-+\d.*]+)+(;[\w-]+=[^,;]*)*")  # geo:48,11;u=5
 
 
 class ReasonForm(forms.Form):
@@ -41,17 +48,49 @@ class UploadForm(forms.Form):
         raise NotImplementedError
 
 
+def _values_in(line: str) -> list[str]:
+    """Reads one line of a list. It raises `ValidationError` where one value and several both make sense."""
+    if line.startswith('"'):
+        with suppress(ValueError):
+            value = json.loads(line)
+            value.encode()  # An escape can spell half a character, or NUL, which no database stores.
+            if "\0" not in value:
+                return [value]
+    values = [value.strip() for value in _SEPARATOR.split(line)]
+    for value in values:
+        if _IN_DOUBT.search(value) and not _COORDINATES.fullmatch(value):
+            raise forms.ValidationError(
+                f"Is {line} one value or several? Put each on a line of its own, "
+                f"or write a single one as {json.dumps(line, ensure_ascii=False)}."
+            )
+    return values
+
+
+def _as_line(value: str) -> str:
+    """Spells a value so that it reads back, in quotes if need be."""
+    with suppress(forms.ValidationError):
+        if value.isprintable() and _values_in(value) == [value]:
+            return value
+    return json.dumps(value, ensure_ascii=not value.isprintable())
+
+
 class LinesField(forms.CharField):
-    """A list of identifiers, one on each line."""
+    """A list of identifiers, on lines of their own or with a comma and a space between them.
+
+    A line in double quotes is one value, whatever it contains.
+    """
 
     widget = UnfoldAdminTextareaWidget(attrs={"rows": 4})
 
     def prepare_value(self, value: Any) -> Any:
-        return "\n".join(value) if isinstance(value, list) else value
+        return "\n".join(map(_as_line, value)) if isinstance(value, list) else value
 
     def clean(self, value: Any) -> list[str]:
-        lines = (line.strip() for line in super().clean(value).splitlines())
-        return list(dict.fromkeys(filter(None, lines)))
+        values = (each for line in super().clean(value).splitlines() for each in _values_in(line.strip()))
+        return list(dict.fromkeys(filter(None, values)))
 
     def has_changed(self, initial: Any, data: Any) -> bool:
-        return (initial or []) != self.clean(data)
+        try:
+            return (initial or []) != self.clean(data)
+        except forms.ValidationError:
+            return True
