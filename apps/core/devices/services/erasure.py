@@ -1,13 +1,14 @@
 """Removes what we hold about a device. Each app that keeps something declares a step."""
 
 import hashlib
+import json
 from collections.abc import Container, Iterable, Mapping
 
 from django.conf import settings
 from django.contrib.admin.models import LogEntry
 from django.db import transaction
 from django.db.models import Exists, OuterRef, Q, QuerySet, TextField, Value
-from django.db.models.functions import Concat, Left, Substr
+from django.db.models.functions import Concat, Left, Replace, Substr
 
 from apps.core.devices.addresses import address
 from apps.core.devices.models import (
@@ -96,9 +97,22 @@ def _erase_states(ue_id: str) -> int:
     return remove(Holder.objects.filter(ue_id=ue_id), Stay.objects.filter(ue_id=ue_id))
 
 
-def _erase_device(ue_id: str) -> int:
+def _erase_from_audit_log(ue_id: str) -> None:
+    """Removes the values of the device's own edits, and its name from lists such as a group's members."""
     edits = LogEntry.objects.filter(content_type__model__in=("device", "owner"), object_repr=ue_id[:200])
+    for verb in ("Added", "Changed"):
+        edits.filter(change_message__startswith=verb).update(change_message=f"{verb}. The values are erased.")
     edits.update(object_repr=ERASED)
+    quoted = json.dumps(ue_id, ensure_ascii=False)
+    LogEntry.objects.filter(change_message__contains=quoted).update(
+        change_message=Replace(
+            "change_message", Value(quoted), Value(f'"{ERASED}"'), output_field=TextField()
+        )
+    )
+
+
+def _erase_device(ue_id: str) -> int:
+    _erase_from_audit_log(ue_id)
     return remove(Owner.objects.filter(ue_id=ue_id), Device.objects.filter(ue_id=ue_id))
 
 
