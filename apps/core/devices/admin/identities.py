@@ -12,6 +12,7 @@ from unfold.enums import ActionVariant
 from unfold.widgets import UnfoldAdminSelectWidget
 
 from apps.core.clients.models import Client, Role
+from apps.core.devices.models import Owner
 from apps.core.devices.services import erasure, owners
 from apps.core.runtime.adminkit import Page, ReasonForm
 
@@ -77,3 +78,6 @@ class IdentityActions(Page):
     @action(description="Erase", url_path="erase", permissions=["operate"], variant=ActionVariant.DANGER)
     def erase_one(self, request: HttpRequest, object_id: str) -> HttpResponse | None:
         return self.for_one(request, object_id, self.erase)
+
+    def audit_values(self, row: Any) -> dict[str, Any]:
+        return {"owner": Owner.objects.filter(ue_id=row.ue_id).values_list("client__name", flat=True).first()}
