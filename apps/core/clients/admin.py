@@ -213,6 +213,9 @@ class TokenAdmin(ReadOnlyPage):
     def client(self, token: Token) -> Client:
         return token.application.vae_client
 
+    def audit_name(self, row: Token) -> str:
+        return f"{row} of {self.client(row)}"
+
     @admin.action(description="Revoke", permissions=["operate"])
     def revoke(self, request: HttpRequest, tokens: QuerySet[Token]) -> HttpResponse | None:
         consequence = "They stop working, and devices that connected with them are disconnected."
@@ -221,5 +224,5 @@ class TokenAdmin(ReadOnlyPage):
             tokens,
             "revoke",
             consequence,
-            lambda token: services.revoke_tokens(tokens.filter(pk=token.pk)),
+            lambda token: services.revoke_tokens(Token.objects.filter(pk=token.pk)),
         )
