@@ -10,9 +10,10 @@ from django.contrib import admin
 from django.contrib.auth import admin as auth
 from django.contrib.auth.models import Group, User
 from django.http import HttpRequest
-from unfold.forms import AdminPasswordChangeForm, UserChangeForm, UserCreationForm
+from unfold.forms import UserCreationForm
 from unfold.widgets import UnfoldAdminCheckboxSelectMultipleWidget
 
+from apps.console import users
 from apps.console.models import Sample
 from apps.core.runtime.adminkit import Page, ReadOnlyPage
 
@@ -26,9 +27,9 @@ admin.site.unregister([User, Group])
 
 @admin.register(User)
 class UserAdmin(auth.UserAdmin, Page):
-    form = UserChangeForm
+    form = users.UserForm
     add_form = UserCreationForm
-    change_password_form = AdminPasswordChangeForm
+    change_password_form = users.PasswordForm
     list_display = ["username", "roles", "is_superuser", "is_active", "last_login"]
     list_filter = ["groups", "is_superuser", "is_active"]
     filter_horizontal = ()
@@ -56,6 +57,8 @@ class UserAdmin(auth.UserAdmin, Page):
     def save_model(self, request: HttpRequest, obj: User, form: Any, change: bool) -> None:
         obj.is_staff = True  # There are no other users.
         obj.save()
+        if change and "is_active" in form.changed_data:
+            users.end_sessions(obj)
 
     def has_delete_permission(self, request: HttpRequest, obj: User | None = None) -> bool:
         return False  # Their audit entries would go with them. Make them inactive.

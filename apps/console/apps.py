@@ -9,6 +9,6 @@ class ConsoleConfig(ApiConfig):
     purge = ["services.purge_samples"]
 
     def ready(self) -> None:
-        from apps.console.roles import create_roles
+        from apps.console.roles import extend_roles
 
-        post_migrate.connect(create_roles, sender=self)
+        post_migrate.connect(extend_roles)  # Before django.contrib.auth's, as INSTALLED_APPS has it.
