@@ -193,4 +193,6 @@ def test_entry_is_found_by_its_resources_uri(admin_client, owner):
 
     found = admin_client.get(list_url(LogEntry, q=wanted.uri)).context["cl"].result_list
 
-    assert [entry.object_repr for entry in found] == [f"{wanted.pk} of north"]
+    assert [(entry.object_id, entry.object_repr) for entry in found] == [
+        (str(wanted.pk), f"{wanted} of north")
+    ]

@@ -54,8 +54,8 @@ class ResourcePage(ReadOnlyPage):
         return super().get_search_results(request, queryset, search_term)
 
     def audit_name(self, row: Any) -> str:
-        """The id that its URI ends with, and its client. The entry outlives the resource."""
-        return f"{row.specific().public_id} of {row.client}"
+        """Its name and its client, since the entry outlives the resource."""
+        return f"{row} of {row.client}"
 
     @admin.display(description="URI")
     def uri(self, resource: BaseResource) -> str:
