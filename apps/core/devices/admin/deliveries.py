@@ -50,7 +50,18 @@ class DeliveryAdmin(ResourcePage):
     search_fields = ["address__exact"]
     search_help_text = "A whole URI, frame id, ueId, groupId, geoId or topic"
     fields = [
-        *("to", "area", "service_id", "says", "priority", "outcome", "reason", "settled_at", "report"),
+        *(
+            "to",
+            "area",
+            "service_id",
+            "says",
+            "priority",
+            "outcome",
+            "reason",
+            "last_cause",
+            "settled_at",
+            "report",
+        ),
         *("held", "hold_until", *ResourcePage.common_fields),
     ]
     inlines = [ReceiptInline]
@@ -93,6 +104,10 @@ class DeliveryAdmin(ResourcePage):
     @display(description="result", label={"SUCCESS": "success", "FAIL": "danger", "waiting": "info"})
     def outcome(self, delivery: Delivery) -> str:
         return delivery.result or "waiting"
+
+    @admin.display(description="cause at the end of the hold")
+    def last_cause(self, delivery: Delivery) -> str:
+        return wording.why(delivery, delivery.cause) if delivery.cause else "-"
 
     def report(self, delivery: Delivery) -> str:
         return list_link(Notification, "Show", q=delivery.uid)

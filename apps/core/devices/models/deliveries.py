@@ -2,6 +2,7 @@
 
 import uuid
 from datetime import UTC, datetime
+from enum import StrEnum, auto
 from typing import Any
 
 import orjson
@@ -47,6 +48,29 @@ class Result(models.TextChoices):
     FAIL = "FAIL"
 
 
+class Cause(StrEnum):
+    """Why a delivery has not arrived. It is for operators only, since it tells of other clients' devices."""
+
+    # Of the delivery as a whole.
+    DISABLED = auto()
+    NO_GROUP = auto()
+    NO_MEMBERS = auto()
+    UNKNOWN_AREA = auto()
+    EMPTY_AREA = auto()
+    # Of one device.
+    NEVER_SEEN = auto()
+    OFFLINE = auto()
+    NOT_MEMBER = auto()
+    SENDER = auto()
+    OTHER_SERVICE = auto()
+    NO_POSITION = auto()
+    OUTSIDE = auto()
+    CONNECTED_LATER = auto()
+    FOREIGN_GROUP = auto()
+    FOLLOWED_LATER = auto()
+    SILENT = auto()
+
+
 class Delivery(BaseResource):
     """A frame held for one device, a group or an area. One row, whatever the number of recipients.
 
@@ -79,6 +103,9 @@ class Delivery(BaseResource):
     result = models.TextField(choices=Result, blank=True)
     reason = models.TextField(blank=True)
     settled_at = models.DateTimeField(null=True)
+    cause = models.TextField(null=True)  # The `Cause` at the end of its hold. Senders are told `reason`.
+    # The group whose end stopped it: the id of its configuration, or that of a static group's row.
+    ended_with = models.TextField(null=True)
 
     class Meta:
         verbose_name_plural = "deliveries"
@@ -155,3 +182,19 @@ class Unanswered(models.Model):
 
     def __str__(self) -> str:
         return self.ue_id
+
+
+class Miss(models.Model):
+    """A group's member or a topic's follower that had not answered when the hold ended. For tracing."""
+
+    delivery = models.ForeignKey(Delivery, models.DO_NOTHING, db_constraint=False)
+    ue_id = models.TextField("ueId", db_index=True)
+    cause = models.TextField()
+    at = models.DateTimeField(default=timezone.now, db_index=True)
+
+    class Meta:
+        default_permissions = ()
+        verbose_name_plural = "misses"
+
+    def __str__(self) -> str:
+        return f"{self.ue_id}: {self.cause}"

@@ -2,7 +2,7 @@
 
 import ssl
 from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from functools import cache
 from operator import itemgetter
@@ -19,9 +19,9 @@ from django.utils import timezone
 from apps.core.clients.limits import Limit
 from apps.core.devices import kinds
 from apps.core.devices.addresses import GEO, GROUP, UE, is_to_many, kind_of, name_of
-from apps.core.devices.models import Delivery, Device, Member, Receipt, Result, Unanswered
+from apps.core.devices.models import Cause, Delivery, Device, Member, Receipt, Result, Unanswered
 from apps.core.devices.services import answers as state_answers
-from apps.core.devices.services import presence
+from apps.core.devices.services import causes, presence
 from apps.core.devices.services.inbox import Recipient
 from apps.core.devices.services.recipients import concerns
 from apps.core.geo.models import Area
@@ -32,7 +32,7 @@ from apps.core.runtime.background.housekeeping import BATCH, ago, delete_batch, 
 from apps.core.runtime.database import bulk, prepared, statements
 from apps.core.runtime.models import Topic
 from apps.core.runtime.processes import changes, wakeups
-from apps.core.sbi.models import Resource
+from apps.core.sbi.models import EndReason, Resource
 
 D = TypeVar("D", bound=Delivery)
 Verdict = tuple[Result, str]
@@ -118,13 +118,22 @@ def _to_lock(deliveries: QuerySet[Delivery]) -> QuerySet[Delivery]:
     return deliveries.defer("frame", "data", "created_at", "expires_at").select_for_update().order_by("pk")
 
 
+def _to_end(deliveries: QuerySet[Delivery]) -> QuerySet[Any]:
+    """Locks them, and reads with that what their last verdicts and their causes need."""
+    cut = Resource.objects.filter(
+        pk=OuterRef("resource"), end_reason__in=[EndReason.DELETED.value, EndReason.REVOKED.value]
+    )
+    locked = _to_lock(deliveries).defer(None).defer("frame", "data", "expires_at")
+    return causes.with_facts(locked).annotate(is_resource_withdrawn=Exists(cut))
+
+
 _undecided = prepared.rows(lambda ids: _to_lock(Delivery.objects.filter(pk__in=ids, result="")))
 _release = prepared.update(lambda ids: (Delivery.objects.filter(pk__in=ids), {"held": False}))
 
 
 @prepared.update
-def _decide(ids: list[int], result: str, reason: str, now: datetime, held: bool) -> Any:
-    outcome = {"result": result, "reason": reason, "settled_at": now, "held": held}
+def _decide(ids: list[int], result: str, reason: str, now: datetime, held: bool, cause: str | None) -> Any:
+    outcome = {"result": result, "reason": reason, "settled_at": now, "held": held, "cause": cause}
     return Delivery.objects.filter(pk__in=ids), outcome
 
 
@@ -203,15 +212,20 @@ def _missing_member(delivery: Delivery) -> str | None:
     return None
 
 
-def _settle(verdicts: dict[Delivery, Verdict], stays_held: Callable[[Delivery], bool] | None = None) -> None:
+def _settle(
+    verdicts: dict[Delivery, Verdict],
+    stays_held: Callable[[Delivery], bool] | None = None,
+    why: Mapping[int, Cause | None] | None = None,
+) -> None:
     by_verdict, by_kind, of_states = defaultdict(list), defaultdict(list), defaultdict(list)
     for delivery, verdict in verdicts.items():
-        by_verdict[*verdict, bool(stays_held and stays_held(delivery))].append(delivery.pk)
+        cause = why.get(delivery.pk) if why and verdict[0] == Result.FAIL else None
+        by_verdict[*verdict, bool(stays_held and stays_held(delivery)), cause].append(delivery.pk)
         by_kind[delivery.kind].append(delivery.pk)
         if isinstance(kinds.kind_of(delivery.kind), kinds.StateKind) and verdict[1] != WITHDRAWN:
             of_states[delivery.kind, verdict].append(delivery.uid)
-    for (result, reason, held), ids in by_verdict.items():
-        _decide(ids, result.value, reason, timezone.now(), held)
+    for (result, reason, held, cause), ids in by_verdict.items():
+        _decide(ids, result.value, reason, timezone.now(), held, cause and cause.value)
     for (name, (result, reason)), uids in of_states.items():
         state_answers.note(kinds.state_kind_of(name), uids, result.value, reason)
     notices: list[Notice] = []
@@ -236,7 +250,23 @@ def _end_holds(deliveries: list[Delivery]) -> None:
     undecided = [delivery for delivery in deliveries if not delivery.result]
     ids = [each.pk for each in undecided if _is_told_by_recipient(each) or kind_of(each.address) == GROUP]
     answers = {pk: found for pk, *found in _with_answers(ids)} if ids else {}
-    _settle({delivery: _last_verdict(delivery, *answers.get(delivery.pk, ())) for delivery in undecided})
+    verdicts = {delivery: _last_verdict(delivery, *answers.get(delivery.pk, ())) for delivery in undecided}
+    blamed = {
+        delivery.pk: ue_id
+        for delivery, (_, reason) in verdicts.items()
+        if (ue_id := reason.rpartition(f" {SILENT}")[0])
+    }
+    # A group may have its result, and still have missed a member.
+    found = causes.explain(
+        [each for each in deliveries if not each.result or is_to_many(each.address)], blamed
+    )
+    causes.keep_misses(found)
+    _settle(verdicts, why={pk: each.cause for pk, each in found.items()})
+
+
+def _was_withdrawn(delivery: Any) -> bool:
+    """Tells whether its hold was cut short, by its own end or by that of its resource."""
+    return delivery.hold_until > timezone.now() or (delivery.is_resource_withdrawn and not delivery.final)
 
 
 def _last_verdict(delivery: Delivery, is_answered: bool = False, is_acknowledged: bool = False) -> Verdict:
@@ -246,9 +276,10 @@ def _last_verdict(delivery: Delivery, is_answered: bool = False, is_acknowledged
     elif kind_of(delivery.address) == GROUP and is_answered:
         # Those who were missing may have left the group or the area since.
         if missing := _missing_member(delivery):
-            return Result.FAIL, f"{missing} {SILENT} when the hold ended"
+            when = "it was withdrawn" if _was_withdrawn(delivery) else "the hold ended"
+            return Result.FAIL, f"{missing} {SILENT} when {when}"
         return Result.SUCCESS, ""
-    if delivery.hold_until > timezone.now():
+    if _was_withdrawn(delivery):
         return Result.FAIL, WITHDRAWN
     return Result.FAIL, delivery.reason or "No recipient had acknowledged it when the hold ended"
 
@@ -264,22 +295,28 @@ def end_overdue_holds() -> int:
     ids = list(overdue.exclude(_awaits_answer()).order_by("hold_until").values_list("pk", flat=True)[:BATCH])
     if ids:
         with transaction.atomic():
-            _end_holds(list(_to_lock(overdue.filter(pk__in=ids))))
+            _end_holds(list(_to_end(overdue.filter(pk__in=ids))))
     return len(ids)
 
 
-_held = prepared.rows(lambda ids: _to_lock(Delivery.objects.filter(pk__in=ids, held=True)))
+_held = prepared.rows(lambda ids: _to_end(Delivery.objects.filter(pk__in=ids, held=True)))
 _any_handed_over = prepared.rows(
     lambda ids: Notification.objects.filter(delivery_id__in=ids).values_list("pk")[:1]
 )
 
 
 @transaction.atomic(savepoint=False)
-def stop(deliveries: QuerySet[Any]) -> None:
-    """Ends their holds now, with their results. One that awaits its only recipient's answer gets it later."""
-    held = list(_to_lock(deliveries.filter(held=True)))
+def stop(deliveries: QuerySet[Any], ended_with: str = "") -> None:
+    """Ends their holds now, with their results. One that awaits its only recipient's answer gets it later.
+
+    `ended_with` names the group whose end stops them.
+    """
+    held = list(_to_end(deliveries.filter(held=True)))
     for start in range(0, len(held), BATCH):
-        _stop(held[start : start + BATCH])
+        batch = held[start : start + BATCH]
+        if ended_with:
+            Delivery.objects.filter(pk__in=[each.pk for each in batch]).update(ended_with=ended_with)
+        _stop(batch)
 
 
 def _stop(held: list[Delivery]) -> None:

@@ -1,4 +1,3 @@
-from collections import defaultdict
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -8,9 +7,11 @@ from django.utils import timezone
 
 from apps.core.clients.principals import Principal
 from apps.core.devices.addresses import address
-from apps.core.devices.models import Delivery, Follower, Group, Member, Memberships
+from apps.core.devices.models import Delivery, Follower, Group, Member
 from apps.core.devices.services import deliveries, states
-from apps.core.runtime.database import bulk, prepared, statements
+from apps.core.devices.services.belonging import groups_of
+from apps.core.devices.services.belonging import memberships as memberships
+from apps.core.runtime.database import bulk
 from apps.core.runtime.models import Topic
 from apps.core.runtime.processes import changes
 from apps.core.sbi import problems
@@ -18,27 +19,6 @@ from apps.core.sbi.models import EndReason, Resource
 from apps.core.sbi.services import end, require_service
 
 changed = Signal()  # Sent with `group_id`, in the transaction that changes a group's members or ends it.
-
-
-@prepared.rows
-def _groups_of(ue_ids: Collection[str]) -> Any:
-    return Member.objects.filter(ue_id__in=ue_ids).values_list("ue_id", "group__group_id", "group__client")
-
-
-@prepared.rows
-def _topics_of(ue_ids: Collection[str]) -> Any:
-    return Follower.objects.filter(ue_id__in=ue_ids).values_list("ue_id", "address", "since")
-
-
-def memberships(ue_ids: Collection[str]) -> dict[str, Memberships]:
-    """The groups and topics of each device."""
-    found: dict[str, Memberships] = defaultdict(dict)
-    members, followers = statements.ask(_groups_of.asked(ue_ids), _topics_of.asked(ue_ids))
-    for ue_id, group_id, owner in members:
-        found[ue_id][address(group_id=group_id)] = owner
-    for ue_id, topic, since in followers:
-        found[ue_id][topic] = since
-    return found
 
 
 def members(client_id: int, group_id: str) -> set[str] | None:
@@ -50,7 +30,7 @@ def members(client_id: int, group_id: str) -> set[str] | None:
 
 
 def members_among(group: Group, ue_ids: Collection[str]) -> set[str]:
-    return {ue_id for ue_id, group_id, _ in _groups_of(ue_ids) if group_id == group.group_id}
+    return {ue_id for ue_id, group_id, _ in groups_of(ue_ids) if group_id == group.group_id}
 
 
 def require_access(principal: Principal, group_id: str, pointer: str = "/groupId") -> None:
@@ -113,7 +93,8 @@ def _announce(group: Group, ue_ids: Collection[str]) -> None:
 def dissolve(group: Group) -> None:
     """What is held for it ends too, or it would reach the next group of that name."""
     # First, since a result is judged by the members.
-    deliveries.stop(Delivery.objects.filter(address=address(group_id=group.group_id)))
+    held = Delivery.objects.filter(address=address(group_id=group.group_id))
+    deliveries.stop(held, ended_with=str(group.resource_id or group.pk))
     set_members(group, [])
     group.delete()
 
