@@ -13,7 +13,7 @@ from django.utils import timezone
 
 from apps.core.devices.addresses import UE, address, join, kind_of
 from apps.core.devices.models import Delivery, Memberships, Receipt
-from apps.core.devices.services.recipients import gets
+from apps.core.devices.services.recipients import from_enabled_client, gets
 from apps.core.runtime.database import prepared
 from apps.core.runtime.database.tail import Tail, unread_within
 
@@ -112,8 +112,8 @@ class Recipient(NamedTuple):
 
 def _on_offer(now: datetime | None = None) -> Q:
     """An operator who has disabled a client must still be able to withdraw what it has put on devices."""
-    wanted = Q(final=True) | Q(resource__ended_at=None, client__enabled=True)
-    return Q(wanted, held=True, hold_until__gt=now or timezone.now())
+    wanted = Q(final=True) | Q(resource__ended_at=None)
+    return Q(wanted, from_enabled_client(), held=True, hold_until__gt=now or timezone.now())
 
 
 @prepared.rows
