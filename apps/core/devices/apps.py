@@ -20,8 +20,10 @@ class DevicesConfig(ApiConfig):
     purge = [
         "services.deliveries.purge_receipts",
         "services.deliveries.purge_unanswered",
+        "services.causes.purge_misses",
         "services.deliveries.purge_deliveries",
         "services.deliveries.purge_resources",
         "services.erasure.purge_positions",
     ]
+    erasure = ["services.causes.erase_misses"]
     limits = ["services.deliveries.DELIVERIES", "services.owners.DEVICES"]
