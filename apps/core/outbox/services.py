@@ -35,6 +35,7 @@ from apps.core.runtime.processes import wakeups
 from apps.core.sbi.models import Resource, live
 
 NO_ROOM = "Not kept: its client"
+SENT_AGAIN = "Before it was queued again, it was "  # Begins the `Attempt` that keeps an earlier end.
 _HEAD_START = timedelta(minutes=10)  # Receivers are taken up by `due_at`, so an urgent row backdates it.
 # A row that is left as it is gets locked all the same.
 UNLESS_DUE = (
@@ -270,6 +271,12 @@ def replay(rows: QuerySet[Notification]) -> int:
     for kind, style in declarations.keyed("notification_kinds").items():
         if style.replaying:
             style.replaying(rows.filter(kind=kind))
+    ends = rows.values_list("pk", "ended_at", "state", "result")
+    kept = [
+        {"notification_id": pk, "at": at, "result": f"{SENT_AGAIN}{state}: {text}"}
+        for pk, at, state, text in ends
+    ]
+    bulk.insert(Attempt, kept)
     expires_at = timezone.now() + timedelta(seconds=settings.VAE_NOTIFY_LIFETIME)
     return rows.update(
         state=State.PENDING,
