@@ -10,6 +10,7 @@ from apps.console.models import Sample
 from apps.core.devices import kinds
 from apps.core.devices.models import Delivery, Receipt, Result
 from apps.core.outbox.models import UNDELIVERED, Attempt, Notification, Priority, State
+from apps.core.outbox.services import SENT_AGAIN
 from apps.core.runtime import declarations
 from apps.core.runtime.background.housekeeping import ago, delete_batch
 from apps.core.runtime.database.locks import locked
@@ -58,7 +59,8 @@ def take_sample() -> None:
     if before and (now - before.at).total_seconds() < INTERVAL / 2:
         return  # A second beat has asked too.
     sample = Sample(at=now, seconds=round((now - before.at).total_seconds(), 2) if before else 0)
-    counted = {"failed_attempts": Traffic("", Attempt, {})} | declarations.keyed("traffic")
+    failed: dict[str, Any] = {"result__startswith": SENT_AGAIN, "_negated": True}
+    counted = {"failed_attempts": Traffic("", Attempt, failed)} | declarations.keyed("traffic")
     for name, (_, model, condition, _) in counted.items():
         tail = Tail.thawed(before.places[name]) if before else Tail()
         count, tail = _count_new(model.objects.all(), tail, Q(**condition))
