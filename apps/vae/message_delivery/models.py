@@ -193,3 +193,18 @@ class UplinkId(models.Model):
 
     def __str__(self) -> str:
         return self.msg_id
+
+
+class LostUplink(models.Model):
+    """The msgId of a notification that was not delivered, which the outbox drops. For tracing."""
+
+    notification_id = models.BigIntegerField(db_index=True)
+    ue_id = models.TextField("ueId")
+    msg_id = models.TextField("msgId", db_index=True)
+    at = models.DateTimeField(default=timezone.now, db_index=True)
+
+    class Meta:
+        default_permissions = ()
+
+    def __str__(self) -> str:
+        return self.msg_id

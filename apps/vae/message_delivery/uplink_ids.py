@@ -18,11 +18,11 @@ from apps.core.devices.models import Delivery, Device
 from apps.core.devices.services import deliveries, erasure
 from apps.core.outbox.models import Notification, State
 from apps.core.outbox.services import NO_ROOM, in_flight
-from apps.core.runtime.background.housekeeping import BATCH, delete_batch, only_if
+from apps.core.runtime.background.housekeeping import BATCH, ago, delete_batch, only_if
 from apps.core.runtime.database import bulk, prepared
 from apps.core.runtime.database.locks import locked
 from apps.core.sbi.problems import Problem
-from apps.vae.message_delivery.models import UndeliveredUplink, UplinkId
+from apps.vae.message_delivery.models import LostUplink, UndeliveredUplink, UplinkId
 
 TAKE_IF_EXPIRED = (
     "ON CONFLICT (key) DO UPDATE SET content = excluded.content, batch = excluded.batch, "
@@ -92,7 +92,7 @@ def tell_vehicles() -> int:
     with locked("undelivered"):
         rows = list(_untold().exclude(in_flight()).defer("body")[:BATCH])
         # An uplink's notifications share their nonce. So it has one frame, however many subscribers miss it.
-        untold = {UUID(_digest(row.subject, row.msg_id, row.nonce)): row for row in reversed(rows)}
+        untold = {undelivered_uid(row, row.msg_id): row for row in reversed(rows)}
         told = set(Delivery.objects.filter(uid__in=untold).values_list("uid", flat=True))
         vehicles = Device.objects.filter(ue_id__in={row.subject for row in rows})
         owners = dict(vehicles.values_list("ue_id", "client"))
@@ -103,8 +103,15 @@ def tell_vehicles() -> int:
                 if uid not in told and owners.get(row.subject)
             )
         )
+        lost = [{"notification_id": row.pk, "ue_id": row.subject, "msg_id": row.msg_id} for row in rows]
+        bulk.insert(LostUplink, lost)
         Notification.objects.filter(pk__in=[row.pk for row in rows]).update(msg_id=None)
     return len(rows)
+
+
+def undelivered_uid(row: Notification, msg_id: str | None) -> UUID:
+    """Returns the id of the delivery that tells the vehicle that this notification was lost."""
+    return UUID(_digest(row.subject, msg_id, row.nonce))
 
 
 def _undelivered(uid: UUID, row: Notification, client_id: int) -> UndeliveredUplink:
@@ -130,8 +137,12 @@ def _problem(row: Notification) -> Problem:
 
 
 def erase_uplink_ids(ue_id: str) -> int:
-    return erasure.remove(UplinkId.objects.filter(ue_id=ue_id))
+    return erasure.remove(UplinkId.objects.filter(ue_id=ue_id), LostUplink.objects.filter(ue_id=ue_id))
 
 
 def purge_uplink_ids() -> int:
     return delete_batch(UplinkId.objects.filter(expires_at__lt=timezone.now()).order_by("expires_at"))
+
+
+def purge_lost_uplinks() -> int:
+    return delete_batch(LostUplink.objects.filter(at__lt=ago(settings.VAE_RETENTION)).order_by("at"))
