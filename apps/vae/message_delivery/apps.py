@@ -22,6 +22,7 @@ class MessageDeliveryConfig(ApiConfig):
     expiry = ["uplink_ids.tell_vehicles", "withdrawals.look_again"]
     purge = [
         "uplink_ids.purge_uplink_ids",
+        "uplink_ids.purge_lost_uplinks",
         "hazards.purge_shapes",
         "denms.purge_sent",
         "compaction.compact_uplinks",
@@ -41,7 +42,7 @@ class MessageDeliveryConfig(ApiConfig):
     ]
     traffic = {"uplinks": "console.UPLINKS", "downlinks": "console.DOWNLINKS"}
     map_layers = ["map.views.HAZARDS"]
-    trace = ["console.delivered_uplinks"]
+    trace = ["console.delivered_uplinks", "tracing.by_msg_id", "tracing.relayed_awareness"]
     stories = {
         "message_delivery.DownlinkMessageDelivery": "console.of_downlink",
         "message_delivery.RelayedMessage": "console.of_relayed",
