@@ -10,8 +10,8 @@ from django.db.models import Q, QuerySet
 from apps.console.trace import stories
 from apps.console.trace.stories import Event, Story
 from apps.core.devices.addresses import address
-from apps.core.devices.models import Delivery, Device, Receipt, Unanswered
-from apps.core.devices.services import inbox
+from apps.core.devices.models import VIA_GATEWAY, Delivery, Device, Miss, Receipt, Result, Unanswered
+from apps.core.devices.services import groups, inbox, presence
 from apps.core.outbox.models import WEBHOOK_ID, Notification
 from apps.core.runtime import declarations
 from apps.core.runtime.adminkit import list_url, page_url
@@ -56,12 +56,31 @@ def _named(term: str) -> Iterator[Story]:
 
 
 def _device(ue_id: str) -> Iterator[Story]:
-    for device in Device.objects.filter(ue_id=ue_id):
-        presence = Event(device.seen_at, "Connected" if device.link or device.route else "Left")
-        events = [presence if device.seen_at else Event(None, "It has never connected")]
+    for device in Device.objects.filter(ue_id=ue_id).annotate(connected=presence.connected()):
         services = ", ".join(device.service_ids) or "none"
-        events.append(Event(None, f"Registered for the V2X services: {services}"))
+        events = [
+            *_presence(device, device.connected),
+            Event(None, f"Registered for the V2X services: {services}"),
+        ]
         yield Story(f"Device {ue_id}", page_url(Device, device.pk), events)
+
+
+def _presence(device: Device, is_connected: bool) -> Iterator[Event]:
+    if device.route:
+        if device.route != VIA_GATEWAY:
+            yield Event(device.seen_at, "Registered")
+        yield Event(None, f"Reached through {device.gateway}" if device.gateway else "Reached over HTTP")
+    elif not device.seen_at:
+        yield Event(None, "It has never connected")
+    elif is_connected:
+        yield Event(device.seen_at, "Connected over MQTT" if device.over_mqtt else "Connected")
+        yield Event(None, "Online", "good")
+    elif device.link:
+        yield Event(device.seen_at, "Its last connection began")
+        yield Event(None, "Offline: the link process that held its connection has stopped", "warning")
+    else:
+        yield Event(device.seen_at, "Left")
+        yield Event(None, "Offline", "warning")
 
 
 def _traffic(term: str) -> Iterator[Story]:
@@ -69,11 +88,14 @@ def _traffic(term: str) -> Iterator[Story]:
     if uid := last_uuid(term):
         yield from map(stories.of_delivery, newest(Delivery.objects.filter(resource=UUID(uid))))
         yield from map(stories.of_notification, newest(Notification.objects.filter(own, resource=UUID(uid))))
+    unfinished = Q(held=True) | Q(result=Result.FAIL)
     ids = {
         pk
         for rows, column in (
             (Delivery.objects.filter(address=address(term)), "pk"),
             (Receipt.objects.filter(ue_id=term), "delivery_id"),
+            (Miss.objects.filter(ue_id=term), "delivery_id"),
+            (Delivery.objects.filter(unfinished, address__in=list(groups.memberships([term])[term])), "pk"),
             (Unanswered.objects.filter(ue_id=term), "delivery_id"),
         )
         for pk in newest(rows.values_list(column, flat=True))

@@ -5,20 +5,23 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
+from uuid import UUID
 
 from django.apps import apps
 from django.contrib import admin
-from django.contrib.admin.models import LogEntry
+from django.contrib.admin.models import DELETION, LogEntry
 from django.contrib.contenttypes.models import ContentType
 
+from apps.console.trace import reasons
 from apps.core import payloads
 from apps.core.devices import addresses, wording
-from apps.core.devices.models import Delivery, Receipt, Result, Unanswered
+from apps.core.devices.models import Delivery, Group, Receipt, Result, Unanswered
 from apps.core.outbox.contents import content_of, payload_of
-from apps.core.outbox.models import REMOTE, SOCKET, Attempt, Notification, Receiver, Remote, State
+from apps.core.outbox.models import REMOTE, SOCKET, Attempt, Notification, Remote, State
+from apps.core.outbox.services import SENT_AGAIN
 from apps.core.runtime import declarations
 from apps.core.runtime.adminkit import counted, list_url, page_url, without_password
-from apps.core.sbi.models import BaseResource, Resource
+from apps.core.sbi.models import BaseResource, EndReason, Resource
 
 LISTED = 20  # Recipients, requests or attempts in one story.
 SHOWN_BYTES = 1024
@@ -73,6 +76,15 @@ def _destination(url: str) -> str:
     return "its client's WebSocket" if url.startswith(SOCKET) else without_password(url)
 
 
+def _attempt(attempt: Attempt, what: str) -> Event:
+    if not attempt.result.startswith(SENT_AGAIN):
+        return Event(attempt.at, f"Attempt failed: {attempt.result}", "warning")
+    state, _, result = attempt.result.removeprefix(SENT_AGAIN).partition(": ")
+    verb, tone = ("delivered", "good") if state == State.SENT else (state, "bad")
+    outcome = ": ".join(filter(None, [f"{what} {verb}", result]))
+    return Event(attempt.at, f"{outcome}. It was queued again later", tone)
+
+
 def requests_of(notification: Notification, what: str, url: str = "") -> Iterator[Event]:
     url = url or page_url(Notification, notification.pk)
     yield Event(notification.created_at, f"{what} queued for {_destination(notification.url)}", url=url)
@@ -81,22 +93,20 @@ def requests_of(notification: Notification, what: str, url: str = "") -> Iterato
     if len(shown) == LISTED and (earlier := attempts.count() - LISTED):
         listing = list_url(Attempt, notification=notification.pk)
         yield Event(notification.created_at, f"{earlier} earlier attempts failed", "warning", listing)
-    yield from (Event(each.at, f"Attempt failed: {each.result}", "warning") for each in reversed(shown))
+    yield from (_attempt(each, what) for each in reversed(shown))
     if notification.state == State.SENT:
         yield Event(notification.ended_at, f"{what} delivered: {notification.result}", "good")
     elif notification.ended_at:
-        reason = {State.EXPIRED.value: "its time ran out"}.get(notification.state, notification.result)
+        reason = notification.result
+        if notification.state == State.EXPIRED:
+            # One that was sent again has the result of its earlier end, until it is tried.
+            is_old = shown and shown[0].result == f"{SENT_AGAIN}{State.SENT}: {reason}"
+            reason = f"its time ran out ({reason})" if reason and not is_old else "its time ran out"
         yield Event(notification.ended_at, f"{what} {notification.state}: {reason}", "bad")
     else:
         retry = f", for a retry at {notification.retry_at:%T}" if notification.retry_at else ""
         yield Event(None, f"{what} waits in the outbox{retry}", "warning", url)
-        for receiver in Receiver.objects.filter(pk=notification.receiver_id, failures__gt=0):
-            yield Event(
-                None,
-                f"Its receiver is failing: {receiver.last_error}",
-                "bad",
-                page_url(Receiver, receiver.pk),
-            )
+        yield from (Event(None, each.text, "bad", each.url) for each in reasons.of_waiting(notification))
 
 
 def of_notification(notification: Notification, url: str = "") -> Story:
@@ -106,6 +116,8 @@ def of_notification(notification: Notification, url: str = "") -> Story:
     uplink = notification.kind == "uplink"
     title = f"Uplink from {notification.subject}" if uplink else f"Notification ({notification.kind})"
     events = list(requests_of(notification, "Uplink" if uplink else "Notification", url))
+    if notification.state == State.CANCELLED:
+        events += _end_of_resource(notification.resource_id)
     return Story(f"{title}, {notification}", url, events, payload)
 
 
@@ -124,6 +136,34 @@ def _ending(resource: BaseResource) -> Iterator[Event]:
     if resource.ended_at:
         yield Event(resource.ended_at, resource.end_reason.capitalize(), "warning")
     yield from audit_events(Delivery if isinstance(resource, Delivery) else None, resource.pk)
+
+
+def _end_of_resource(resource_id: UUID | str | None) -> Iterator[Event]:
+    """Tells the end of the resource that a message belongs to, and who caused it."""
+    for resource in Resource.objects.filter(pk=resource_id, ended_at__isnull=False) if resource_id else ():
+        model = apps.get_model(resource.kind)
+        verb = (
+            resource.end_reason if resource.end_reason == EndReason.EXPIRED else f"was {resource.end_reason}"
+        )
+        url = page_url(model if admin.site.is_registered(model) else Resource, resource.pk)
+        yield Event(resource.ended_at, f"Its {model._meta.verbose_name} {verb}", "warning", url)
+        yield from audit_events(None, resource.pk)
+
+
+def _end_of_group(delivery: Delivery) -> Iterator[Event]:
+    if not (delivery.ended_with or "").isdecimal():
+        yield from _end_of_resource(delivery.ended_with)
+        return
+    entry = LogEntry.objects.filter(
+        content_type=ContentType.objects.get_for_model(Group),
+        object_id=delivery.ended_with,
+        action_flag=DELETION,
+    ).first()
+    if entry:
+        text = ": ".join(filter(None, [f"Its group was deleted by {entry.user}", entry.get_change_message()]))
+        yield Event(entry.action_time, text, "warning", page_url(LogEntry, entry.pk))
+    else:
+        yield Event(delivery.settled_at, "Its group was deleted", "warning")
 
 
 def _recipients(delivery: Delivery, ue_id: str) -> Iterator[Event]:
@@ -151,6 +191,8 @@ def _recipients(delivery: Delivery, ue_id: str) -> Iterator[Event]:
 
 def course_of(delivery: Delivery, ue_id: str = "") -> Iterator[Event]:
     yield from _recipients(delivery, ue_id)
+    for at, text, url in reasons.of_delivery(delivery, ue_id, LISTED):
+        yield Event(at, f"{'When its hold ended' if at else 'It waits'}: {text}", "warning", url)
     if delivery.result:
         verdict = ": ".join(filter(None, [f"Result {delivery.result}", delivery.reason]))
         yield Event(delivery.settled_at, verdict, "good" if delivery.result == Result.SUCCESS else "bad")
@@ -160,6 +202,8 @@ def course_of(delivery: Delivery, ue_id: str = "") -> Iterator[Event]:
     for report in Notification.objects.filter(subject=str(delivery.uid))[:LISTED]:
         yield from requests_of(report, f"Report {report.body}")
     yield from _ending(delivery)
+    yield from _end_of_group(delivery)
+    yield from _end_of_resource(delivery.resource_id)
 
 
 def of_delivery(delivery: Delivery, ue_id: str = "") -> Story:
