@@ -18,6 +18,7 @@ from apps.vae.message_delivery.map.sending import NOWHERE
 from apps.vae.message_delivery.models import (
     DeliveredUplink,
     DownlinkMessageDelivery,
+    LostUplink,
     PendingWithdrawal,
     RelayedMessage,
     SentDenm,
@@ -153,3 +154,12 @@ class SentDenmAdmin(ReadOnlyPage):
     list_display = fields = ["action", "delivery_id", "sender", "terminates", "expires_at"]
     list_filter = ["terminates"]
     search_fields = ["action__startswith", "sender__exact"]
+
+
+@admin.register(LostUplink)
+class LostUplinkAdmin(ReadOnlyPage):
+    empty_hint = "An uplink with a msgId appears here if a subscriber did not get it."
+    list_display = fields = ["ue_id", "msg_id", "at"]
+    list_filter = ["at"]
+    search_fields = ["msg_id__exact"]
+    search_help_text = "A whole msgId"

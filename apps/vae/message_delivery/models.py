@@ -203,8 +203,5 @@ class LostUplink(models.Model):
     msg_id = models.TextField("msgId", db_index=True)
     at = models.DateTimeField(default=timezone.now, db_index=True)
 
-    class Meta:
-        default_permissions = ()
-
     def __str__(self) -> str:
         return self.msg_id

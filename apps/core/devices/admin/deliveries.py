@@ -8,6 +8,7 @@ from unfold.decorators import display
 from apps.core.devices import addresses, wording
 from apps.core.devices.models import (
     Delivery,
+    Miss,
     Precedence,
     Receipt,
     Unanswered,
@@ -118,7 +119,7 @@ class FramePage(ReadOnlyPage):
     search_help_text = "A whole ueId"
 
     @admin.display(description="delivery")
-    def message(self, row: Receipt | Unanswered) -> str:
+    def message(self, row: Miss | Receipt | Unanswered) -> str:
         return trace_link(f"d-{row.delivery_id}", f"d-{row.delivery_id}")
 
 
@@ -127,6 +128,17 @@ class UnansweredAdmin(FramePage):
     empty_hint = "A frame appears here if its device does not answer it within seconds."
     list_display = fields = ["ue_id", "message", "sent_at"]
     list_filter = ["sent_at"]
+
+
+@admin.register(Miss)
+class MissAdmin(FramePage):
+    empty_hint = "A member of a group appears here if it has not answered a delivery when the hold ends."
+    list_display = fields = ["ue_id", "message", "why", "at"]
+    list_filter = ["at"]
+
+    @admin.display(description="cause")
+    def why(self, miss: Miss) -> str:
+        return miss.cause.replace("_", " ")
 
 
 @admin.register(Receipt)

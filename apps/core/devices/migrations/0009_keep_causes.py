@@ -43,8 +43,7 @@ class Migration(migrations.Migration):
                 ),
             ],
             options={
-                "verbose_name_plural": "misses",
-                "default_permissions": (),
+                "verbose_name": "missed member",
             },
         ),
     ]

@@ -193,8 +193,7 @@ class Miss(models.Model):
     at = models.DateTimeField(default=timezone.now, db_index=True)
 
     class Meta:
-        default_permissions = ()
-        verbose_name_plural = "misses"
+        verbose_name = "missed member"
 
     def __str__(self) -> str:
         return f"{self.ue_id}: {self.cause}"

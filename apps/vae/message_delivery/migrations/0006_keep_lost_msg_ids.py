@@ -24,8 +24,5 @@ class Migration(migrations.Migration):
                 ("msg_id", models.TextField(db_index=True, verbose_name="msgId")),
                 ("at", models.DateTimeField(db_index=True, default=django.utils.timezone.now)),
             ],
-            options={
-                "default_permissions": (),
-            },
         ),
     ]
