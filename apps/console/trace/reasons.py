@@ -10,6 +10,7 @@ from apps.core.clients.models import Client
 from apps.core.devices import addresses, wording
 from apps.core.devices.models import Cause, Delivery, Miss, Receipt, Unanswered
 from apps.core.devices.services import causes
+from apps.core.outbox import health
 from apps.core.outbox.models import SOCKET, Notification, Receiver
 from apps.core.runtime.adminkit import page_url
 
@@ -65,10 +66,12 @@ def of_waiting(notification: Notification) -> Iterator[Reason]:
     """Gives what holds up a notification now."""
     if not notification.client.enabled:
         yield Reason(None, "Its client is disabled", page_url(Client, notification.client_id))
-    for receiver in Receiver.objects.filter(pk=notification.receiver_id):
+    for receiver in Receiver.objects.filter(pk=notification.receiver_id).annotate(
+        is_failing=health.failing()
+    ):
         url = page_url(Receiver, receiver.pk)
         is_leased = receiver.leased_until and receiver.leased_until > timezone.now()
-        if receiver.last_error and (receiver.failures or receiver.refusing_since):
+        if receiver.is_failing:
             yield Reason(None, f"Its receiver is failing: {receiver.last_error}", url)
         elif notification.url.startswith(SOCKET) and not is_leased:
             yield Reason(None, "No open WebSocket of its client has taken it", url)

@@ -226,7 +226,7 @@ class AttemptAdmin(ReadOnlyPage):
             Subquery(model.objects.filter(pk=OuterRef("notification")).values("nonce"))
             for model in (Notification, *declarations.listed("archives"))
         ]
-        return super().get_queryset(request).annotate(nonce=Coalesce(*nonces, None))
+        return services.failed_attempts().annotate(nonce=Coalesce(*nonces, None))
 
     @admin.display(description="webhook-id")
     def webhook_id(self, attempt: Any) -> str:

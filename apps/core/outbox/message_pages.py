@@ -56,6 +56,9 @@ class AttemptInline(ReadOnlyInline):
     fields = ["at", "status", "result"]
     ordering = ["-at"]
 
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Attempt]:
+        return services.failed_attempts().order_by(*self.ordering)
+
 
 class MessagePage(ReadOnlyPage):
     """Notifications, wherever they are kept."""
@@ -223,7 +226,7 @@ class ArchivePage(MessagePage):
         return {"created_at": [self.as_notification(row).created_at for row in rows]}
 
     def failed_attempts(self, row: Any) -> str:
-        attempts = Attempt.objects.filter(notification=row.pk)
+        attempts = services.failed_attempts().filter(notification=row.pk)
         if not (newest := attempts.order_by("-at")[: AttemptInline.per_page]):
             return "none"
         lines = format_html_join("", "{}: {}<br>", ((localize(each.at), each.result) for each in newest))

@@ -318,6 +318,11 @@ def purge_unsent() -> int:
     return sum(delete_batch(old.filter(state=state).order_by("ended_at")) for state in unsent)
 
 
+def failed_attempts() -> QuerySet[Attempt]:
+    """Selects the attempts that failed, without the earlier ends that `replay` keeps among them."""
+    return Attempt.objects.exclude(result__startswith=SENT_AGAIN)
+
+
 def purge_attempts() -> int:
     return delete_batch(Attempt.objects.filter(at__lt=ago(settings.VAE_RETENTION)).order_by("at"))
 

@@ -7,7 +7,7 @@ from django.db import migrations, models
 
 class Migration(migrations.Migration):
     dependencies = [
-        ("devices", "0008_index_deliveries_to_many"),
+        ("devices", "0009_keep_assignments"),
     ]
 
     operations = [
