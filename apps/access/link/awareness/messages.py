@@ -52,7 +52,9 @@ class Message:
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "Message":
-        return cls(**{name: values[name] for name in _SHARED}, frame=values["frame"].encode())
+        message = cls(**{name: values[name] for name in _SHARED}, frame=values["frame"].encode())
+        message.until = min(message.until, time.time() + LIFETIME)  # Its machine's clock may be ahead.
+        return message
 
     def announce(self) -> None:
         """Passes it to the link processes, other than this one."""

@@ -87,6 +87,8 @@ class Relay:
         pace = Pace(SPACING)
         try:
             while not stop.is_set():
+                if listener.done():
+                    listener.result()  # Its error ends the process, and the supervisor starts a sound one.
                 await pause(self._woken, SPACING if self._due else SWEEP)
                 await pace.keep()
                 self._busy_at = time.thread_time()
