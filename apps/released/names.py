@@ -54,7 +54,15 @@ NAMES = {
     "apps.core.capif.catalogue": _in(WRAPPERS, "NORTHBOUND"),
     f"{DEVICES}.models": _in(f"{MSGIN5G}.registration.remotes", "GATEWAYS")
     | _in(f"{DEVICES}.addresses", "address"),
-    f"{DEVICES}.services.deliveries": _in(WRAPPERS, "reporter") | _in(SHORTCUTS, "hold_if", "hold_plain"),
+    f"{DEVICES}.services.deliveries": _in(WRAPPERS, "reporter")
+    | _in(SHORTCUTS, "hold_if", "hold_plain")
+    | _in(
+        f"{DEVICES}.services.retention",
+        "purge_deliveries",
+        "purge_receipts",
+        "purge_resources",
+        "purge_unanswered",
+    ),
     f"{DEVICES}.services.registry": _in(f"{DEVICES}.services.presence", "connected", "online")
     | _in(f"{DEVICES}.services.positions", "save_positions"),
     f"{DEVICES}.services.inbox": _in(f"{FILES}.grants", "GRANT", "is_granted", "with_grant")

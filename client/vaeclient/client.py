@@ -209,7 +209,8 @@ class Client:
         except Problem as problem:
             if problem.status == 401:
                 raise CredentialsError(
-                    f"{self.api} does not accept these credentials. Were they made for this server?"
+                    f"{self.api} does not accept these credentials. "
+                    "Were they made for another server, or is the client disabled?"
                 ) from None
             if problem.status in BUSY:
                 raise

@@ -15,7 +15,7 @@ def test_failure_report_is_followed_from_the_list_to_the_timeline(console, app, 
     console.goto(f"/admin/delivery/message/?answer=failed&q={billing.name}")
     expect(console.locator("#result_list")).to_contain_text("meter jammed")
     console.get_by_role("link", name=sent["msgId"]).click()
-    expect(console.locator("#content")).to_contain_text(f"{FAILURE} from {vehicle.ue_id}")
+    expect(console.locator("#content")).to_contain_text(f"{FAILURE} for {vehicle.ue_id}")
     console.get_by_role("link", name="Show the timeline").click()
     expect(console.locator("#content")).to_contain_text(f"Outcome: {FAILURE}: meter jammed")
 

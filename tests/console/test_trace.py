@@ -52,9 +52,7 @@ def test_msgin5g_message_is_followed_to_its_report(operator, app, callback, vehi
     nobody = unique("meter")
     billing.send(ue(nobody))
 
-    tells(
-        operator, sent["msgId"], "Accepted", "REPT_DELY_SUCCESS from", "Report delivered: HTTP 204", "Grüße"
-    )
+    tells(operator, sent["msgId"], "Accepted", "REPT_DELY_SUCCESS for", "Report delivered: HTTP 204", "Grüße")
     tells(operator, nobody, "Not accepted", "DELY_FAILED: There is no such UE")
 
 

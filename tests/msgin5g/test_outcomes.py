@@ -149,7 +149,7 @@ def test_one_members_failure_report_fails_a_group_message_and_is_found_by_its_na
     town.report(sent, "meter-b", FAILURE, failureCause="jammed")
 
     assert outcome(sent) == f"{FAILURE}: UE meter-b: jammed"
-    assert f"{FAILURE} from meter-b: jammed" in text_of(admin_client, "/admin/trace/?q=meter-b")
+    assert f"{FAILURE} for meter-b: jammed" in text_of(admin_client, "/admin/trace/?q=meter-b")
 
 
 def test_cause_is_kept_when_the_report_cannot_reach_the_sender(town, admin_client):

@@ -125,7 +125,7 @@ class Follower:
 
 
 def _why_replaced(profile: Profile | None) -> str:
-    """Only an operator leaves a device that has registered without a connection."""
+    """Says why the device must go. Only an operator leaves a registered one without a connection."""
     if profile is None or profile.connection:
         return "A newer connection has this ueId."
     if profile.is_bound:

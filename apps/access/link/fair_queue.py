@@ -119,7 +119,7 @@ class FairQueue:
         done(OVERLOADED)
 
     async def close(self) -> None:
-        """Those that are left get no answer, so their devices send them again."""
+        """Stores what it can in time. The rest gets no answer, so its devices send it again."""
         if working := self._working:
             await asyncio.wait([working], timeout=LAST_WORK)
             working.cancel()

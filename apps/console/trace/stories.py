@@ -23,6 +23,7 @@ from apps.core.runtime import declarations
 from apps.core.runtime.adminkit import counted, list_url, page_url, without_password
 from apps.core.sbi.models import BaseResource, EndReason, Resource
 
+SAME_ACTION = timedelta(seconds=1)  # An action's audit entry may be written just before its effect.
 LISTED = 20  # Recipients, requests or attempts in one story.
 SHOWN_BYTES = 1024
 
@@ -121,8 +122,10 @@ def of_notification(notification: Notification, url: str = "") -> Story:
     return Story(f"{title}, {notification}", url, events, payload)
 
 
-def audit_events(model: Any, pk: object) -> Iterator[Event]:
+def audit_events(model: Any, pk: object, since: datetime | None = None) -> Iterator[Event]:
     entries = LogEntry.objects.filter(object_id=str(pk)).select_related("user")
+    if since:
+        entries = entries.filter(action_time__gte=since)
     if model:  # Integer keys are unique only within a table.
         family = [each for each in apps.get_models() if issubclass(each, model)]
         types = ContentType.objects.get_for_models(*family, for_concrete_models=False)
@@ -147,7 +150,7 @@ def _end_of_resource(resource_id: UUID | str | None) -> Iterator[Event]:
         )
         url = page_url(model if admin.site.is_registered(model) else Resource, resource.pk)
         yield Event(resource.ended_at, f"Its {model._meta.verbose_name} {verb}", "warning", url)
-        yield from audit_events(None, resource.pk)
+        yield from audit_events(None, resource.pk, resource.ended_at and resource.ended_at - SAME_ACTION)
 
 
 def _end_of_group(delivery: Delivery) -> Iterator[Event]:

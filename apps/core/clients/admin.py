@@ -176,7 +176,8 @@ class ClientAdmin(Page):
     def disable(self, request: HttpRequest, clients: QuerySet[Client]) -> HttpResponse | None:
         consequence = (
             "They lose their tokens and get no new ones. Their devices are disconnected, their deliveries "
-            "are no longer sent, and their waiting notifications are cancelled."
+            "are no longer sent or shown on the map, and no vehicle is told to drop them. Nothing is sent to "
+            "them: a notification whose turn comes meanwhile is cancelled."
         )
         return self.confirmed(
             request, clients, "disable", consequence, lambda c: services.set_enabled(c, False)
@@ -186,7 +187,8 @@ class ClientAdmin(Page):
     def enable(self, request: HttpRequest, clients: QuerySet[Client]) -> HttpResponse | None:
         consequence = (
             "They can get tokens again, their subscriptions resume, and their deliveries that are still held "
-            "are sent. Their devices must register again, over V1-AE too."
+            "are sent. So are the reports that they have missed. Their devices must register again, over "
+            "V1-AE too."
         )
         return self.confirmed(
             request, clients, "enable", consequence, lambda c: services.set_enabled(c, True)

@@ -18,6 +18,7 @@ from apps.core.runtime.processes import changes
 revoked = Signal()
 all_tokens_revoked = Signal()  # Sent with `client`, for the tokens that others have issued.
 rights_edited = Signal()  # Sent with `client`, for what its new rights may no longer cover.
+enabled_again = Signal()  # Sent with `client_id`, in the transaction that enables a disabled client.
 
 
 def create_application(name: str) -> tuple[Application, str]:
@@ -101,7 +102,9 @@ def revoke_all_tokens(client: Client) -> None:
 def set_enabled(client: Client, enabled: bool) -> None:
     """A disabled client keeps its resources, but they cause no traffic."""
     if Client.objects.filter(pk=client.pk, enabled=not enabled).update(enabled=enabled):
-        if not enabled:
+        if enabled:
+            enabled_again.send(Client, client_id=client.pk)
+        else:
             revoke_all_tokens(client)
         changes.announce(Topic.ENABLED if enabled else Topic.DISABLED, client.pk)
 

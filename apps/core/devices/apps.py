@@ -18,11 +18,11 @@ class DevicesConfig(ApiConfig):
     }
     expiry = ["services.deliveries.end_overdue_holds", "services.area_events.end_stale_stays"]
     purge = [
-        "services.deliveries.purge_receipts",
-        "services.deliveries.purge_unanswered",
+        "services.retention.purge_receipts",
+        "services.retention.purge_unanswered",
         "services.causes.purge_misses",
-        "services.deliveries.purge_deliveries",
-        "services.deliveries.purge_resources",
+        "services.retention.purge_deliveries",
+        "services.retention.purge_resources",
         "services.erasure.purge_positions",
     ]
     erasure = ["services.causes.erase_misses"]

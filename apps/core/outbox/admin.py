@@ -150,7 +150,6 @@ class ReceiverAdmin(ReadOnlyPage):
     fields = [
         *list_display,
         "fault_since",
-        "failures",
         "refusing_since",
         "paused_until",
         "due_at",
@@ -283,7 +282,7 @@ class RemoteAdmin(Page):
             return None
 
         def probe(chosen: list[Remote]) -> HttpResponse:
-            """After the audit entries' transactions, so that none waits for the network."""
+            """Runs after the audit entries' transactions, so that none waits for the network."""
             for finding in probes.probe(chosen):
                 self.message_user(request, finding.text, finding.level)
             return redirect(list_url(Remote))

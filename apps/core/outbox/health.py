@@ -47,7 +47,7 @@ def _waiting() -> QuerySet[Notification]:
 
 
 def _unserved_sockets(cutoff: datetime) -> QuerySet[Receiver]:
-    """Those that have been due since the cutoff, and that no link has taken up or is known to lack."""
+    """Selects sockets that have been due since the cutoff, are not leased, and have no such fault yet."""
     return Receiver.objects.filter(
         Q(leased_until=None) | Q(leased_until__lt=cutoff),
         Q(paused_until=None) | Q(paused_until__lt=cutoff),

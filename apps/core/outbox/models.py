@@ -17,6 +17,7 @@ from apps.core.sbi.models import Resource
 PAUSE_AFTER = 3
 SOCKET = "socket:"  # Before a resource's id, it stands for that resource's WebSocket in place of a URI.
 REMOTE = "remote:"  # Before a remote system's id and a path, it stands for that path under its API root.
+DISABLED = "Its client is disabled"  # The result of a notification that was cancelled for that.
 
 
 class Priority(models.IntegerChoices):

@@ -11,7 +11,7 @@ from django.db import connection
 
 from apps.core.clients.models import Client
 from apps.core.outbox import shares
-from apps.core.outbox.models import URGENT, State, webhook_id
+from apps.core.outbox.models import DISABLED, URGENT, State, webhook_id
 from apps.core.outbox.outcomes import Job
 from apps.core.runtime.database import prepared
 from apps.core.runtime.database.statements import Sql
@@ -90,7 +90,7 @@ def as_jobs(
             head = pk, receiver_id, key, webhook_id(pk, nonce), url, related, body, secrets
             job = Job._make((*head, *rest, None, refused, sender, priority))
             if not client.enabled:
-                dead["Its client is disabled"].append(pk)
+                dead[DISABLED].append(pk)
             elif not alive:
                 dead["Its resource has ended"].append(pk)
             elif job.expires <= moment:

@@ -18,6 +18,7 @@ from django.utils import timezone
 from apps.core.clients.limits import Limit
 from apps.core.outbox import health
 from apps.core.outbox.models import (
+    DISABLED,
     SOCKET,
     URGENT,
     Attempt,
@@ -289,6 +290,12 @@ def replay(rows: QuerySet[Notification]) -> int:
             Subquery(moved.values("new_receiver_id")), "receiver", output_field=BigIntegerField()
         ),
     )
+
+
+def send_owed_results(client_id: int, **_: Any) -> None:
+    """Queues the reports and other results again that were cancelled while their client was disabled."""
+    cancelled = Notification.objects.filter(state=State.CANCELLED, client=client_id, result=DISABLED)
+    replay(cancelled.filter(final=True))
 
 
 @only_if(lambda now: Notification.objects.filter(ended_at=None, expires_at__lt=now))

@@ -54,7 +54,7 @@ class ResourcePage(ReadOnlyPage):
         return super().get_search_results(request, queryset, search_term)
 
     def audit_name(self, row: Any) -> str:
-        """Its name and its client, since the entry outlives the resource."""
+        """Names the resource and its client, since the entry outlives the resource."""
         return f"{row} of {row.client}"
 
     @admin.display(description="URI")

@@ -72,9 +72,7 @@ def of_message(message: Message, ue_id: str = "") -> Story:
 
 
 def _said(report: Message) -> str:
-    return ": ".join(
-        filter(None, [f"Report {report.report} from {report.origin}", outcomes.cause_in(report)])
-    )
+    return ": ".join(filter(None, [f"Report {report.report} for {report.origin}", outcomes.cause_in(report)]))
 
 
 def _outcome_events(message: Message, ue_id: str) -> Iterator[Event]:

@@ -90,7 +90,7 @@ class Parcel(models.Model):
 
     @property
     def outcome(self) -> str:
-        """Its stage, where "done" is kept for a message whose one device has confirmed it."""
+        """Gives the stage, where "done" is kept for a message whose one device has confirmed it."""
         is_confirmed = self.wants_report and not self.upward and self.gateway != BG
         if self.stage != Stage.DONE or is_confirmed:
             return self.stage

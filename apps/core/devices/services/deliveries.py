@@ -10,10 +10,9 @@ from typing import Any, NamedTuple, TypeVar
 from uuid import UUID
 
 import orjson
-from django.apps import apps
 from django.conf import settings
 from django.db import transaction
-from django.db.models import Exists, OuterRef, Q, QuerySet, Subquery
+from django.db.models import Exists, OuterRef, QuerySet, Subquery
 from django.utils import timezone
 
 from apps.core.clients.limits import Limit
@@ -28,7 +27,7 @@ from apps.core.geo.models import Area
 from apps.core.geo.whereabouts import AreaIndex
 from apps.core.outbox.models import Notification
 from apps.core.outbox.services import Notice, cancel, in_flight, notify
-from apps.core.runtime.background.housekeeping import BATCH, ago, delete_batch, only_if
+from apps.core.runtime.background.housekeeping import BATCH, ago, only_if
 from apps.core.runtime.database import bulk, prepared, statements
 from apps.core.runtime.models import Topic
 from apps.core.runtime.processes import changes, wakeups
@@ -355,40 +354,3 @@ def withdraw_all(resource: Resource) -> None:
     """Like `stop`, for what may be very many: the outbox and the links know them by their resource."""
     Delivery.objects.filter(resource=resource, held=True, final=False).update(hold_until=timezone.now())
     changes.announce(Topic.RESOURCE, resource.pk)
-
-
-def _is_needed() -> Exists:
-    """While a delivery lives, its answers tell its progress, and who is owed its withdrawal."""
-    lives = Q(held=True) | Q(expires_at__gt=timezone.now())
-    return Exists(Delivery.objects.filter(lives, pk=OuterRef("delivery")))
-
-
-def purge_receipts() -> int:
-    old = Receipt.objects.filter(~_is_needed(), at__lt=ago(settings.VAE_RETENTION_SUCCESS))
-    return delete_batch(old.order_by("at"))
-
-
-def purge_unanswered() -> int:
-    old = Unanswered.objects.filter(~_is_needed(), sent_at__lt=ago(settings.VAE_RETENTION_SUCCESS))
-    return delete_batch(old.order_by("sent_at"))
-
-
-def purge_deliveries() -> int:
-    cutoff = ago(settings.VAE_RETENTION)
-    ended_resources = Resource.objects.filter(ended_at__lt=cutoff)
-    kinds = [model for model in apps.get_models() if issubclass(model, Delivery) and not model.outlives_hold]
-    # Such as a group's announcements and a file's earlier versions, whose resource may live for years.
-    spent = Q(kind__in=[model._meta.label_lower for model in kinds], expires_at=None, settled_at__lt=cutoff)
-    done = Delivery.objects.filter(held=False)
-    queries = (  # Each has its own index.
-        done.filter(expires_at__lt=cutoff).order_by("expires_at"),
-        done.filter(ended_at__lt=cutoff).order_by("ended_at"),
-        done.filter(resource__in=ended_resources),
-        done.filter(spent),
-    )
-    return sum(map(delete_batch, queries))
-
-
-def purge_resources() -> int:
-    in_use = Exists(Delivery.objects.filter(resource=OuterRef("pk")))
-    return delete_batch(Resource.objects.filter(~in_use, ended_at__lt=ago(settings.VAE_RETENTION)))
