@@ -93,6 +93,19 @@ def hex_range(name: str, default: str) -> range:
     return range(int(match[1], 16), int(match[2], 16) + 1)
 
 
+def corners(name: str) -> list[tuple[float, float]]:
+    """Reads a polygon of TS 23.032 as in WKT: a longitude and a latitude for each corner, between commas."""
+    with contextlib.suppress(ValueError):
+        pairs = [entry.split() for entry in text(name).split(",") if entry]
+        found = [(float(lon), float(lat)) for lon, lat in pairs]
+        in_range = all(abs(lon) <= 180 and abs(lat) <= 90 for lon, lat in found)
+        if not found or (in_range and len(set(found)) >= 3 and len(found) <= 15):
+            return found
+    raise SettingError(
+        f"{name} takes 3 to 15 corners, longitude first, such as '11 48,12 48,12 49', not {text(name)!r}."
+    )
+
+
 def json_object(name: str) -> dict[str, Any]:
     """The message leaves the value out, since it may hold a password."""
     with contextlib.suppress(ValueError):

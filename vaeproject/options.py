@@ -98,6 +98,15 @@ VAE_PC5_RADIO = env.table("VAE_PC5_RADIO", {}, "37=AQID")
 _base64 = "([A-Za-z0-9+/]{4})*([A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?"
 if not all(re.fullmatch(_base64, value) for value in VAE_PC5_RADIO.values()):
     raise env.SettingError("VAE_PC5_RADIO takes base64 for each service, such as 37=AQID.")
+VAE_PC5_LAYER2 = env.table("VAE_PC5_LAYER2", {}, "37=00002a")
+if not all(re.fullmatch("[0-9a-fA-F]{6}", value) for value in VAE_PC5_LAYER2.values()):
+    raise env.SettingError("VAE_PC5_LAYER2 takes six hex digits for each service, such as 37=00002a.")
+VAE_PC5_PLMNS = sorted(env.names("VAE_PC5_PLMNS"))
+if not all(re.fullmatch("[0-9]{5,6}", value) for value in VAE_PC5_PLMNS):
+    raise env.SettingError("VAE_PC5_PLMNS takes the MCC and MNC of each network, such as 00101,999099.")
+VAE_PC5_AREA = env.corners("VAE_PC5_AREA")
+VAE_PC5_OUT_OF_COVERAGE = env.flag("VAE_PC5_OUT_OF_COVERAGE")
+VAE_PC5_OPERATOR_MANAGED = env.flag("VAE_PC5_OPERATOR_MANAGED")
 
 VAE_MAX_FILE = env.count("VAE_MAX_FILE", 4 * 1024**3)
 VAE_FETCH_SILENCE = env.seconds("VAE_FETCH_SILENCE", 30)
