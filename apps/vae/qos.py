@@ -45,8 +45,8 @@ def _error_rate(qos: Qos) -> Decimal | None:
     return None if text is None else min(Decimal(text), Decimal(1))
 
 
-def as_element(*wishes: Qos, name: str = "V2X-application-QoS-requirements") -> list[Part]:
-    """TS 24.486 clause 8.5: percent and microseconds. The strictest of each, or no element at all."""
+def figures(*wishes: Qos) -> list[Part]:
+    """Gives the strictest reliability and delay, in percent and microseconds (TS 24.486 clause 8.5)."""
     rates = [rate for each in wishes if (rate := _error_rate(each)) is not None]
     budgets = [budget for each in wishes if (budget := delay_budget(each))]
     children: list[Part] = []
@@ -54,4 +54,10 @@ def as_element(*wishes: Qos, name: str = "V2X-application-QoS-requirements") -> 
         children.append(("reliability", f"{(100 * (1 - min(rates))).normalize():f}"))
     if budgets:
         children.append(("delay", str(min(budgets) * 1000)))
+    return children
+
+
+def as_element(*wishes: Qos, name: str = "V2X-application-QoS-requirements") -> list[Part]:
+    """Gives the element that holds the figures, or none if there are no figures."""
+    children = figures(*wishes)
     return [(name, children)] if children else []

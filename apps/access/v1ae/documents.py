@@ -1,6 +1,6 @@
 """V1-AE documents. The prose of TS 24.486 and its XSD (clause 8.4.2) spell them differently.
 
-We read both, by ignoring case, order and namespaces, and write in the spelling that the vehicle used.
+We read both, by ignoring case and order, and write in the spelling that the vehicle used.
 """
 
 import codecs
@@ -21,14 +21,28 @@ EXTENSIONS = "urn:vae-server:v1ae:1"
 PROSE, XSD = "v1ae", "v1ae-xsd"  # Also the names of their routes.
 MAX_ELEMENTS = 10_000
 
-# In the XSD, these hold their value in a child element.
+# In the XSD, these hold their value in a child element: wherever they stand, or in one parent only.
 WRAPPERS = dict.fromkeys(
-    ("v2x-ue-id", "v2x-group-id", "geo-id", "dynamic-group-id", "group-leader-id", "prose-layer2-group-id"),
+    (
+        *("v2x-ue-id", "vae-client-id", "geo-id", "plmn-id", "layer2-id"),
+        *("dynamic-group-id", "group-leader-id", "prose-layer2-group-id"),
+        *("message-info/v2x-group-id", "v2x-service-ids-list/v2x-service-id"),
+    ),
     "vaeString",
 ) | {"v2x-as-address": "vaeURI"}
 # The XSD has the prose's names in lower case, but for these.
-CAPITALS = re.compile("VRU-|V2P-|PC5-provisioning|V2X-application-QoS")
-XSD_NAMES = {"relay-V2X-UE-id-list": "relay-V2X-ue-id-list"}
+CAPITALS = re.compile("VRU-|V2P-|PC5-provisioning|V2X-application-QoS|authorized-when")
+XSD_NAMES = {
+    "relay-V2X-UE-id-list": "relay-V2X-ue-id-list",
+    "VRU-zone-configuration-parameters/V2X-service-id": "V2X-service-id",
+}
+# These take extensions only inside `anyExt`. The others that we extend have none, and take them at their end.
+_WITH_ANY_EXT = ("location-tracking-info", "set-PC5-parameters-info", "radio-parameters")
+# The XSD's order of the elements that answer a vehicle's requests.
+_ANSWERS = (
+    *("registration-info", "de-registration-info", "location-tracking-info", "message-info"),
+    *("service-discovery-info", "local-service-info"),
+)
 NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 # A name as the prose spells it, and text or children. A name that starts with `x:` is our extension.
@@ -55,22 +69,24 @@ class Element:
 
     def values(self, *repeated: str) -> dict[str, Any]:
         """The children's texts by name, with a list for each of the `repeated`."""
-        nested = [area for holder in self.all("geographical-identifier") for area in holder.children]
-        found: dict[str, Any] = {}
+        return {name: texts if name in repeated else texts[0] for name, texts in self.texts().items()}
+
+    def texts(self) -> dict[str, list[str]]:
+        """All the children's texts by name. A `geo-id` may also stand in a holder (clause 8.3)."""
+        nested = [area for holder in self.all("geographical-identifier") for area in holder.all("geo-id")]
+        found: dict[str, list[str]] = {}
         for child in (*self.children, *nested):
-            if child.name in repeated:
-                found.setdefault(child.name, []).append(child.text)
-            else:
-                found.setdefault(child.name, child.text)
+            found.setdefault(child.name, []).append(child.text)
         return found
 
 
 class _Builder:
-    """Stops at the limits while it parses."""
+    """Builds the tree, without other makers' elements (clause 8.7). Stops at the limits while it parses."""
 
     def __init__(self) -> None:
         self.open = [Element("")]
         self.count = 0
+        self.namespaces = {"", NAMESPACE.lower(), EXTENSIONS}
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
         self.count += 1
@@ -80,8 +96,15 @@ class _Builder:
             )
         if self.count > MAX_ELEMENTS:
             raise problems.malformed(f"The XML has more than the limit of {MAX_ELEMENTS} elements.")
-        self.open.append(Element(tag.rpartition("}")[2]))
-        self.open[-2].children.append(self.open[-1])
+        namespace, _, spelling = tag.removeprefix("{").rpartition("}")
+        if self.count == 1:
+            self.namespaces.add(namespace.lower())  # Whichever the root has stands for the standard's.
+        element, parent = Element(spelling), self.open[-1]
+        if parent.name == "anyext" and namespace == EXTENSIONS:
+            parent = self.open[-2]
+        if namespace.lower() in self.namespaces:
+            parent.children.append(element)
+        self.open.append(element)
 
     def data(self, text: str) -> None:
         self.open[-1].pieces.append(text)
@@ -110,21 +133,36 @@ def dialect_of(root: Element) -> str:
     return XSD if root.spelling == "vae-info" else PROSE
 
 
-def write(dialect: str, part: Part) -> str:
+def write(dialect: str, part: Part, *more: Part) -> str:
     root = "vae-info" if dialect == XSD else "VAE-info"
-    content = _write(dialect, *part)
+    content = "".join(_write(dialect, root, *each) for each in sorted((part, *more), key=_place_in_root))
     return f'<?xml version="1.0" encoding="UTF-8"?>\n<{root} xmlns="{NAMESPACE}">{content}</{root}>'
 
 
-def _write(dialect: str, name: str, content: str | list[Part]) -> str:
+def _place_in_root(part: Part) -> int:
+    return _ANSWERS.index(part[0]) if part[0] in _ANSWERS else len(_ANSWERS)
+
+
+def _write(dialect: str, parent: str, name: str, content: str | list[Part], ours: bool = False) -> str:
+    """Writes one element. `ours` says that it stands inside an extension, where the XSD has no say."""
+    declaration = f' xmlns="{EXTENSIONS}"' if name.startswith("x:") else ""
+    name, ours = name.removeprefix("x:"), ours or bool(declaration)
     if isinstance(content, str):
         inner = escape(NOT_XML.sub("\ufffd", content), {"\r": "&#13;"})
     else:
-        inner = "".join(_write(dialect, *part) for part in content)
-    if name.startswith("x:"):
-        return f'<{name[2:]} xmlns="{EXTENSIONS}">{inner}</{name[2:]}>'
+        inner = "".join(_write(dialect, name, *part, ours) for part in content if not _is_extension(part))
+        added = "".join(_write(dialect, name, *part) for part in content if _is_extension(part))
+        inner += f"<anyExt>{added}</anyExt>" if added and name in _WITH_ANY_EXT else added
     if dialect == XSD:
-        name = name if CAPITALS.match(name) else XSD_NAMES.get(name, name.lower())
-        if wrapper := WRAPPERS.get(name):
+        if not ours and (wrapper := _look_up(WRAPPERS, parent.lower(), name.lower())):
             inner = f"<{wrapper}>{inner}</{wrapper}>"
-    return f"<{name}>{inner}</{name}>"
+        name = _look_up(XSD_NAMES, parent, name) or (name if CAPITALS.match(name) else name.lower())
+    return f"<{name}{declaration}>{inner}</{name}>"
+
+
+def _is_extension(part: Part) -> bool:
+    return part[0].startswith("x:")
+
+
+def _look_up(table: dict[str, str], parent: str, name: str) -> str | None:
+    return table.get(f"{parent}/{name}") or table.get(name)

@@ -2,6 +2,7 @@
 
 import secrets
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 from django.db import transaction
@@ -15,6 +16,8 @@ from apps.core.runtime import declarations
 from apps.core.sbi.problems import Problem
 
 SUCCESS: Part = ("result", "success")
+# The XSD has no answer to these, so ours is an extension.
+_ANSWERED_BY_EXTENSION = ("position-info", "id-list-notification")
 
 
 class Request(NamedTuple):
@@ -23,7 +26,7 @@ class Request(NamedTuple):
     element: Element
 
     def read(self, data_type: type[serializers.FromVehicle], *repeated: str) -> dict:
-        data = data_type.read(self.element.values(*repeated))
+        data = data_type.read(serializers.values_for(data_type, self.element, *repeated))
         owners.require(self.principal, data["v2x-ue-id"], "/v2x-ue-id")
         return data
 
@@ -83,17 +86,15 @@ def de_registration(request: Request) -> list[Part]:
 
 
 def location_tracking(request: Request) -> list[Part]:
-    """Clause 6.4."""
-    data = request.read(serializers.LocationTracking)
-    operation, geo_id = data["operation"], data["geo-id"]
+    """Clause 6.4, for one area or several (clause 8.3)."""
+    data = request.read(serializers.LocationTracking, "geo-id")
+    operation, named = data["operation"], data["geo-id"]
     with transaction.atomic():
         device = registered(data["v2x-ue-id"])
-        geo_ids = (
-            registry.with_area(device.geo_ids, geo_id)
-            if operation == "subscribe"
-            else {*device.geo_ids} - {geo_id}
+        held = frozenset(device.geo_ids)
+        registry.follow(
+            device, reduce(registry.with_area, named, held) if operation == "subscribe" else held - {*named}
         )
-        registry.follow(device, geo_ids)
     return [SUCCESS, ("operation", operation)]
 
 
@@ -112,3 +113,21 @@ def by_element() -> dict[str, Callable[[Request], list[Part]]]:
     """Those above, and then those that APIs declare."""
     declared = declarations.keyed("v1ae")
     return {name: work for name, work in declared.items() if work.__module__ == __name__} | declared
+
+
+def answer(request: Request, work: Callable[[Request], list[Part]], alone: bool) -> Part:
+    """Runs one procedure of a document, and gives the element that answers it.
+
+    A procedure that fails is a 200 that says so. Among several, so is one that is refused:
+    an error status would hide that the others have taken effect.
+    """
+    name = request.element.name
+    try:
+        children = work(request)
+    except Problem as problem:
+        if alone and problem.status != 404:
+            raise
+        children = failure(problem.detail)
+        if name == "location-tracking-info":  # Clause 6.4.2
+            children += [("operation", each.text.lower()) for each in request.element.all("operation")[:1]]
+    return f"x:{name}" if name in _ANSWERED_BY_EXTENSION else name, children

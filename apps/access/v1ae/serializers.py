@@ -4,9 +4,10 @@ import contextlib
 from typing import Any
 
 from apps.access.link.frames import MAX_ACCEPTED
-from apps.core.devices.services.registry import MAX_SERVICES
+from apps.access.v1ae.documents import Element
+from apps.core.devices.services.registry import MAX_SERVICES, MAX_SUBSCRIBED_AREAS
 from apps.core.outbox.fields import OutboundUri
-from apps.core.sbi import fields
+from apps.core.sbi import fields, problems
 from apps.core.sbi.serializers import HyphenatedType
 
 
@@ -40,7 +41,8 @@ class InArea(FromVehicle):
     geo_id = fields.Identifier(required=True)
 
 
-class LocationTracking(InArea):
+class LocationTracking(FromVehicle):
+    geo_id = fields.Array(fields.Identifier(), MAX_SUBSCRIBED_AREAS, required=True)
     operation = Word("subscribe", "unsubscribe", required=True)
 
 
@@ -51,3 +53,12 @@ class PositionInfo(FromVehicle):
 
 class Report(HyphenatedType):
     result = Word("success", "failure", "fail", required=True)
+
+
+def values_for(data_type: type[HyphenatedType], element: Element, *repeated: str) -> dict[str, Any]:
+    """Gives the element's values, and refuses two different ones where the type takes only one."""
+    for name, texts in element.texts().items():
+        if name not in repeated and len(set(texts)) > 1 and name in data_type().fields:
+            reason = f"may have only one value in {element.name}"
+            raise problems.invalid("MANDATORY_IE_INCORRECT", {f"/{name}": reason})
+    return element.values(*repeated)

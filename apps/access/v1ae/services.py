@@ -53,7 +53,8 @@ def report_uri(ue_id: str, delivery_id: int) -> str:
 def _refusal_in(root: Element) -> str:
     """Reads a report in the form of clause 6.5.1.3 or of clause 6.5.2.2. Empty means success."""
     report, *_ = (*root.all("reception-report"), *root.all("message-info"), root)
-    return "" if serializers.Report.read(report.values())["result"] == "success" else "It reported failure"
+    result = serializers.Report.read(serializers.values_for(serializers.Report, report))["result"]
+    return "" if result == "success" else "It reported failure"
 
 
 def receive_report(principal: Principal, ue_id: str, delivery_id: int, root: Element) -> None:

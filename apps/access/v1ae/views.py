@@ -11,6 +11,7 @@ from apps.core.sbi.problems import Problem
 from apps.core.sbi.views import ApiView, read_body
 
 UE = fields.Identifier(required=True)
+_MAX_PROCEDURES = 16
 
 
 @extend_schema(exclude=True)
@@ -30,26 +31,19 @@ class VehicleView(ApiView):
             raise problems.malformed("The root element must be VAE-info.")
         return root
 
-    def answer(self, root: Element, part: Part) -> HttpResponse:
-        return HttpResponse(documents.write(documents.dialect_of(root), part), MEDIA_TYPE)
+    def answer(self, root: Element, part: Part, *more: Part) -> HttpResponse:
+        return HttpResponse(documents.write(documents.dialect_of(root), part, *more), MEDIA_TYPE)
 
 
 class ProcedureView(VehicleView):
     def post(self, request: HttpRequest) -> HttpResponse:
         root, served = self.document(), procedures.by_element()
         known = [child for child in root.children if child.name in served]
-        if len(known) != 1:
-            raise problems.malformed(f"VAE-info must hold exactly one of {', '.join(served)}.")
-        [element] = known
-        try:
-            children = served[element.name](
-                procedures.Request(self.principal, documents.dialect_of(root), element)
-            )
-        except Problem as problem:
-            if problem.status != 404:
-                raise
-            children = procedures.failure(problem.detail)  # A procedure that fails is a 200 that says so.
-        return self.answer(root, (element.name, children))
+        if not 1 <= len(known) <= _MAX_PROCEDURES:
+            raise problems.malformed(f"VAE-info must hold 1 to {_MAX_PROCEDURES} of {', '.join(served)}.")
+        requests = [procedures.Request(self.principal, documents.dialect_of(root), each) for each in known]
+        answers = [procedures.answer(each, served[each.element.name], len(known) == 1) for each in requests]
+        return self.answer(root, *answers)
 
 
 class ReportView(VehicleView):

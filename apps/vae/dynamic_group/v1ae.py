@@ -6,7 +6,7 @@ from typing import Any
 from apps.access.v1ae import services as bearer
 from apps.access.v1ae.documents import XSD, Part
 from apps.access.v1ae.procedures import SUCCESS, Request
-from apps.access.v1ae.serializers import FromVehicle, Word
+from apps.access.v1ae.serializers import FromVehicle, Word, values_for
 from apps.core.devices.models import Device
 from apps.core.devices.services import owners
 from apps.core.sbi import fields
@@ -28,8 +28,11 @@ class IdList(HyphenatedType):
 
 def id_list(request: Request) -> list[Part]:
     """Clause 6.8.2. It names no sender: the token must allow the leader, or each vehicle in the list."""
-    members = [member.values() for member in request.element.all("group-member-id")]
-    data = IdList.read(request.element.values() | ({"group-member-id": members} if members else {}))
+    members = [values_for(GroupMember, member) for member in request.element.all("group-member-id")]
+    data = IdList.read(
+        values_for(IdList, request.element, "group-member-id")
+        | ({"group-member-id": members} if members else {})
+    )
     steps = [(member["v2x-ue-id"], member["group-scope"] == "joined") for member in data["group-member-id"]]
     speaks_for = cache(partial(owners.may_use, request.principal))
     services.change_members(data["dynamic-group-id"], steps, speaks_for)

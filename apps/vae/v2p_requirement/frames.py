@@ -16,19 +16,21 @@ from apps.vae.v2p_requirement import schedules
 from apps.vae.v2p_requirement.models import ScheduleFrame
 
 NAMES = {"serviceId": "V2X-service-id", "groupId": "V2X-group-id"}
+_FURTHER = {"serviceId": "x:further-service-id", "groupId": "x:further-group-id"}
 STARTS = 16  # The document has only instants, with no length or period.
 
 
 def _configuration(device: Device, delivery_id: int, frame: dict[str, Any]) -> tuple[str, Part]:
     wishes = frame["requirements"]
     starts = list(map(codec.write_time, schedules.next_starts(frame["patterns"], timezone.now(), STARTS)))
+    targets = list(dict.fromkeys((name, each[name]) for name in NAMES for each in wishes if name in each))
+    figures = ";".join(f"{name}={value}" for name, value in qos.figures(*(each["qos"] for each in wishes)))
     children: list[Part] = [
         ("V2X-server-id", settings.VAE_SERVER_ID),
-        *dict.fromkeys(
-            (element, each[name]) for name, element in NAMES.items() for each in wishes if name in each
-        ),
+        *((NAMES[name], target) for name, target in targets[:1]),  # Clause 6.16.1.1 allows only one.
         ("traffic-communication-pattern", [(f"{way}-schedule", at) for way in ("tx", "rx") for at in starts]),
-        *qos.as_element(*(each["qos"] for each in wishes), name="V2P-QoS-requirements"),
+        *([("V2P-QoS-requirements", figures)] if figures else []),
+        *((_FURTHER[name], target) for name, target in targets[1:]),
         *own_elements(frame),
     ]
     return PROCEDURE, ("V2P-schedule-config-req", children)

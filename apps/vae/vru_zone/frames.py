@@ -12,8 +12,8 @@ from apps.core.devices.kinds import StateKind
 from apps.core.devices.models import Device
 from apps.core.geo.shapes import WGS84
 from apps.core.sbi import areas
-from apps.vae import coordinates, qos
-from apps.vae.frames import own_elements
+from apps.vae import qos
+from apps.vae.frames import own_elements, polygon_element
 from apps.vae.vru_zone.models import ZoneAnnouncement, ZoneFrame
 from apps.vae.vru_zone.serializers import ITS_AIDS
 
@@ -40,19 +40,14 @@ def corners(area: dict[str, Any]) -> list[tuple[float, float]]:
     return found
 
 
-def _corner(lon: float, lat: float) -> Part:
-    coded = {"longitude": coordinates.longitude(lon), "latitude": coordinates.latitude(lat)}
-    return "corner", [(name, [("threebytes", str(value))]) for name, value in coded.items()]
-
-
 def _configuration(device: Device, delivery_id: int, frame: dict[str, Any]) -> tuple[str, Part]:
-    polygon: Part = ("polygon-area", [_corner(*each) for each in corners(frame["area"])])
+    polygon = polygon_element(corners(frame["area"]))
     services = [ITS_AIDS[each] for each in frame.get("supportedMsgs", ())] or device.service_ids
     modes = [("transmission-mode", "unicast"), ("communication-mode", "NR-Uu")]
     children: list[Part] = [
         ("VRU-zone-id", frame["vruZoneId"]),
         ("geographical-area", [("geographical-area-coordinates", [polygon])]),
-        *qos.as_element(frame.get("qos", {})),
+        ("V2X-application-QoS-requirements", qos.figures(frame.get("qos", {}))),  # Mandatory, even if empty.
         ("VRU-zone-configuration-parameters", [*(("V2X-service-id", each) for each in services), *modes]),
         *own_elements(frame),
     ]
