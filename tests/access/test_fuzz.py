@@ -7,6 +7,7 @@ import random
 import pytest
 
 from apps.access.websocket.notifications import read_acknowledgement
+from tests.support import v1ae_schema
 from tests.support.messaging import message, to
 from tests.support.parties import unique
 
@@ -141,6 +142,8 @@ def test_no_v1ae_document_causes_a_server_error(fleet, service, callback, subscr
             continue  # It could name another port of this machine.
         answer = fleet.http.post("/v1ae", content=raw, headers={"Content-Type": f"text/xml{charset}"})
         assert answer.status_code < 500, (raw, charset)
+        if answer.status_code == 200:
+            v1ae_schema.check(answer.content)
         statuses.add(answer.status_code)
 
     assert statuses >= {200, 400}

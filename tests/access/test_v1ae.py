@@ -10,6 +10,7 @@ from tests.support.contract import params
 from tests.support.markers import assert_no_retry
 from tests.support.parties import b64, from_now, unique
 from tests.support.v1ae import MEDIA_TYPE, XmlVehicle, leaves, tag
+from tests.support.v1ae_schema import NAMESPACE, OURS
 from tests.support.waiting import ONE_STEP
 
 XML = {"Content-Type": MEDIA_TYPE}
@@ -113,6 +114,100 @@ def test_location_tracking_decides_area_messages(
     app.send(subscription, "gone", geoId="tile-12")
 
     assert_no_downlink(either)
+
+
+@pytest.mark.parametrize("holder", ["{}", tag("geographical-identifier", "{}")], ids=["bare", "in a holder"])
+def test_location_tracking_takes_every_area_that_it_names(server, either, holder):
+    def track(operation, *geo_ids):
+        areas = holder.format("".join(tag("geo-id", each) for each in geo_ids))
+        content = tag("location-tracking-info", either.me, areas, tag("operation", operation))
+        either.post(content, valid=False)  # Clause 8.3 allows several, and the XSD one.
+        return server.rows("devices.Device", "geo_ids", ue_id=either.ue_id)[0]["geo_ids"]
+
+    assert track("subscribe", "a", "b", "c") == ["a", "b", "c"]
+    assert track("subscribe", "d", "too long" * 40) == ["a", "b", "c"]
+    assert track("unsubscribe", "a", "c") == ["b"]
+
+
+@pytest.mark.parametrize("operation", ["subscribe", "unsubscribe"])
+def test_failed_location_tracking_names_its_operation(either, operation):
+    either.do("de-registration-info", either.me)
+
+    answer = either.ask("location-tracking-info", either.me, tag("geo-id", "a"), tag("operation", operation))
+
+    assert (answer["result"], answer["operation"]) == ("failure", operation)
+    assert "not registered" in answer["reason"]
+
+
+def test_two_values_where_one_belongs_are_refused_unless_they_agree(service, subscription, car):
+    message = car.me, tag("payload", b64("x")), tag("V2X-service-id", service)
+    member = tag("group-member-id", car.me, tag("group-scope", "joined"), tag("group-scope", "left"))
+    refused = {
+        "/v2x-service-id": tag("message-info", *message, tag("V2X-service-id", "other")),
+        "/v2x-ue-id": tag("de-registration-info", car.me, tag("V2X-UE-id", "other")),
+        "/geo-id": tag("local-service-info", car.me, tag("geo-id", "a"), tag("geo-id", "b")),
+        "/group-scope": tag("id-list-notification", tag("dynamic-group-id", "g"), member),
+    }
+
+    assert [params(car.post(each)) for each in refused.values()] == [[each] for each in refused]
+    repeats = tag("message-info", *message, car.me, tag("future", "1"), tag("future", "2"))
+    assert leaves(car.post(repeats, valid=False).content)["result"] == "success"
+
+
+def test_a_makers_own_elements_are_ignored(service, callback, subscription, either):
+    uplink(either, service, "first", f'<payload xmlns="urn:maker">{b64("private")}</payload>')
+    own = f'<de-registration-info xmlns="urn:maker">{either.me}</de-registration-info>'
+    assert either.post(own).status_code == 400
+    uplink(either, service, "second", '<V2X-service-id xmlns="urn:maker">other</V2X-service-id>')
+
+    assert callback.texts(2) == ["first", "second"]
+
+
+@pytest.mark.parametrize("namespace", ["", NAMESPACE, "urn:3gpp:ns:vaeinfo:2.0"])
+def test_namespace_of_the_root_counts_as_the_standards_and_ours_is_read_in_any_ext(namespace):
+    document = f"""<VAE-info xmlns="{namespace}" xmlns:m="urn:maker" xmlns:x="{OURS}"><a>
+        <m:accepts>no<accepts>no</accepts></m:accepts><accepts>1</accepts><x:accepts>2</x:accepts>
+        <anyExt><x:accepts>3</x:accepts><m:accepts>no</m:accepts></anyExt></a></VAE-info>"""
+
+    [element] = documents.parse(document.encode()).children
+
+    assert element.values("accepts")["accepts"] == ["1", "2", "3"]
+
+
+def test_extensions_are_still_read_in_the_standards_namespace(server, fleet, service, car):
+    registration = car.me, tag("reception-uri", car.receiver.uri), tag("V2X-service-id", service)
+    content = tag("registration-info", *registration, tag("accepts", "file"))
+    content += tag("position-info", car.me, tag("latitude", "1"), tag("longitude", "2"))
+
+    answer = fleet.http.post(
+        "/v1ae", content=f'<VAE-info xmlns="{NAMESPACE}">{content}</VAE-info>', headers=XML
+    )
+
+    assert leaves(answer.content)["result"] == "success success"
+    assert server.rows("devices.Device", "accepts", ue_id=car.ue_id) == [{"accepts": ["file"]}]
+
+
+def test_each_procedure_of_a_document_is_run_and_answered(service, callback, subscription, either):
+    content = (
+        tag("position-info", either.me, tag("latitude", "1"), tag("longitude", "2")),
+        tag(
+            "location-tracking-info", either.me, tag("geo-id", "too long" * 40), tag("operation", "subscribe")
+        ),
+        tag("service-discovery-info", either.me),
+        tag("message-info", either.me, tag("payload", b64("ice")), tag("V2X-service-id", service)),
+    )
+
+    root = ElementTree.fromstring(either.post("".join(content)).content)
+
+    assert [(each.tag.rpartition("}")[2], each.findtext("{*}result")) for each in root] == [
+        ("location-tracking-info", "failure"),
+        ("message-info", "success"),
+        ("service-discovery-info", "success"),
+        ("position-info", "success"),
+    ]
+    assert root[0].findtext("{*}operation") == "subscribe"
+    assert root[0].findtext(f"{{*}}anyExt/{{{OURS}}}reason")
+    assert callback.texts(1) == ["ice"]
 
 
 def test_de_registration_removes_only_the_named_services(app, service, subscription, car):
@@ -285,7 +380,8 @@ def test_encodings_prefixes_and_unknown_elements_make_no_difference(
         ("<a>" * 50_000, "32 levels"),
         (tag("VAE-info", "<a/>" * 20_000), "10000 elements"),
         ("<html/>", "root element"),
-        ("<VAE-info><VRU-zone-id/></VAE-info>", "exactly one of registration-info"),
+        ("<VAE-info><VRU-zone-id/></VAE-info>", "1 to 16 of registration-info"),
+        (tag("VAE-info", "<message-info/>" * 17), "1 to 16 of"),
         (tag("VAE-info", tag("registration-info", tag("V2X-UE-id", "a"))), "/reception-uri is required"),
         (tag("VAE-info", tag("registration-info", tag("reception-uri", "file:///x"))), "http or https"),
         (tag("VAE-info", tag("message-info", tag("payload", "plain text"))), "/payload/0 must be base64"),

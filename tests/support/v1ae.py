@@ -1,4 +1,7 @@
-"""A vehicle that speaks V1-AE, in the spelling of the prose or of the XSD (TS 24.486)."""
+"""A vehicle that speaks V1-AE, in the spelling of the prose or of the XSD (TS 24.486).
+
+All that it receives, and all that it sends and the server accepts, is validated against the schema.
+"""
 
 import base64
 import re
@@ -6,10 +9,16 @@ from xml.etree import ElementTree
 from xml.sax.saxutils import escape
 
 from tests.support.parties import unique
+from tests.support.v1ae_schema import NAMESPACE, OURS, check, respell
 
 MEDIA_TYPE = "application/vnd.3gpp.vae-info+xml"
-NAMESPACE = "urn:3gpp:ns:vaeInfo:1.0"
-WRAPPED = ("v2x-ue-id", "geo-id", "dynamic-group-id")
+# The requests whose answer has no body.
+NOTICES = (
+    "vru-zone-configuration-info-notification",
+    "layer2-group-id-mapping",
+    "dynamic-group-info-update-indication",
+    "file-info",
+)
 
 
 def tag(name, *content):
@@ -18,7 +27,7 @@ def tag(name, *content):
 
 def leaves(raw):
     """The texts of a document by element name, in lower case and without the XSD's wrappers."""
-    root = ElementTree.fromstring(raw)
+    root = ElementTree.fromstring(check(raw))
     assert root.tag.lower() == f"{{{NAMESPACE}}}vae-info".lower()
     found = {"": root[0].tag.rpartition("}")[2].lower()}
     for element in root.iter():
@@ -38,34 +47,43 @@ class XmlVehicle:
         receiver.answer = lambda request: self.report("success")
 
     def document(self, content):
-        document = f'<VAE-info xmlns="{NAMESPACE}">{content}</VAE-info>'
-        if self.xsd:
-            document = re.sub(r"</?[\w-]+", lambda name: name[0].lower(), document)
-            for name in WRAPPED:
-                document = re.sub(f"<{name}>(.*?)</{name}>", tag(name, tag("vaeString", r"\1")), document)
-        return document.encode()
+        content = re.sub("<(accepts|position-info)>", rf'<\1 xmlns="{OURS}">', content)
+        document = f'<VAE-info xmlns="{NAMESPACE}">{content}</VAE-info>'.encode()
+        return respell(document) if self.xsd else document
+
+    def reply(self, name, element, word):
+        return 200, {"Content-Type": MEDIA_TYPE}, check(self.document(tag(name, tag(element, word))))
 
     def report(self, result):
-        return (
-            200,
-            {"Content-Type": MEDIA_TYPE},
-            self.document(tag("reception-report", tag("result", result))),
-        )
+        return self.reply("reception-report", "result", result)
 
-    def agree(self, word="success", element="result"):
-        """Its answer to every procedure from now on."""
+    def agree(self, word=None, element="result"):
+        """Its answer to every procedure from now on. By default, the standard's word for yes."""
 
         def answer(request):
             name = leaves(request.raw)[""]
             if name == "message-info":
                 return self.report("success")
-            return 200, {"Content-Type": MEDIA_TYPE}, self.document(tag(name, tag(element, word)))
+            if name in NOTICES:
+                return 200
+            if name == "v2p-schedule-config-req":
+                return self.reply("V2P-schedule-config-rsp", element, word or "accept")
+            if name.startswith("session-") and not word:
+                return self.reply(name, "acknowledgement", "yes")
+            return self.reply(name, element, word or "success")
 
         self.receiver.answer = answer
         return self
 
-    def post(self, content, uri="/v1ae"):
-        return self.http.post(uri, content=self.document(content), headers={"Content-Type": MEDIA_TYPE})
+    def post(self, content, uri="/v1ae", valid=True):
+        """Posts a document. `valid=False` is for one that the server accepts and the schema does not."""
+        document = self.document(content)
+        response = self.http.post(uri, content=document, headers={"Content-Type": MEDIA_TYPE})
+        if response.status_code == 200:
+            check(response.content)
+            if valid:
+                check(document)
+        return response
 
     def ask(self, element, *children):
         response = self.post(tag(element, *children))
