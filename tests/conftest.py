@@ -14,13 +14,13 @@ from hypothesis import settings
 
 pytest.register_assert_rewrite("tests.support")
 
-from tests.support import official  # noqa: E402
+from tests.support import official, v1ae_schema  # noqa: E402
 from tests.support.listener import Listener  # noqa: E402
 from tests.support.markers import Downlinks  # noqa: E402
 from tests.support.parties import CONFIGURATIONS, OAuthClient, Operator, Vehicle, unique  # noqa: E402
 from tests.support.receiver import Receiver  # noqa: E402
 from tests.support.server import VAE, Server  # noqa: E402
-from tests.support.v1ae import XmlVehicle  # noqa: E402
+from tests.support.v1ae import MEDIA_TYPE, XmlVehicle  # noqa: E402
 from tests.support.waiting import ONE_STEP  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=150)
@@ -153,7 +153,7 @@ def service():
 
 @pytest.fixture
 def new_receiver(closing):
-    """Every JSON notification that one gets is validated when the test ends."""
+    """Every JSON notification and V1-AE document that one gets is validated when the test ends."""
     receivers = []
 
     def new_receiver(**options):
@@ -165,6 +165,8 @@ def new_receiver(closing):
         for request in list(receiver.requests):
             if "webhook-id" in request.headers and request.headers["Content-Type"] == "application/json":
                 official.check_notification(request.body)
+            elif request.headers["Content-Type"] == MEDIA_TYPE:
+                v1ae_schema.check(request.raw)
 
 
 @pytest.fixture
