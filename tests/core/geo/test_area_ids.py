@@ -136,3 +136,53 @@ def test_the_way_an_accent_is_saved_makes_no_other_name(load):
     load(export("S\u00e8vres", "South"))
 
     assert "Replaced: 1, 2" in load(export("Se\u0300vres", "South"))
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        *(f"Old{gap}Town" for gap in ("\xa0", "\u202f", "\u2009", "\u3000", "\u2028", "\u3164", " \xa0")),
+        *(f"{mark}Old To{mark}wn{mark}" for mark in "\u200b\ufeff\u2060\xad\u200e\u202c\u200d\u2066"),
+    ],
+)
+def test_unseen_characters_give_the_id_that_people_type(load, saved):
+    assert "tidied in these ids: Old Town" in load(feature(saved, box(0, 0, 1, 1)))
+    load(feature("any", box(5, 5, 6, 6)), "--id", saved)
+
+    assert loaded() == areas_at(5.5, 5.5) == {"Old Town"}
+
+
+@pytest.mark.parametrize(
+    "geo_id", ["\u062e\u0631\u0645\u200c\u0622\u0628\u0627\u062f", "\u2764\ufe0f", "Old  Town"]
+)
+def test_joiners_that_belong_to_a_word_are_kept(load, geo_id):
+    load(feature(geo_id, box(0, 0, 1, 1)))
+
+    assert loaded() == {geo_id}
+
+
+@pytest.mark.parametrize("also", [set(), {"Vieux Sèvres"}])
+def test_area_that_is_stored_with_a_no_break_space_keeps_its_id(load, also):
+    ids = {"Vieux\xa0S\u00e8vres", *also}
+    save_areas(dict.fromkeys(ids, to_shape(feature("", box(0, 0, 1, 1))["geometry"])))
+
+    report = load(feature("Vieux\xa0Se\u0300vres", box(5, 5, 6, 6)))
+
+    assert loaded() == areas_at(5.5, 5.5) == ids
+    assert ("a message to 'Vieux Sèvres' does not reach" in report) == (not also)
+
+
+def test_stored_look_alike_of_a_new_id_is_named(load):
+    save_areas({"Old\xa0Town": to_shape(feature("", box(0, 0, 1, 1))["geometry"])})
+
+    assert r"'Old\xa0Town' only looks like 'Old Town'" in load(feature("Old Town", box(5, 5, 6, 6)))
+    assert areas_at(0.5, 0.5) == {"Old\xa0Town"}
+
+
+def test_ids_that_only_unseen_characters_tell_apart_are_refused(load):
+    with pytest.raises(CommandError, match="same id as feature 1, but for accents or unseen characters"):
+        load(collection(feature("a b", box(0, 0, 1, 1)), feature("a\xa0b", box(5, 5, 6, 6))))
+
+
+def test_single_id_says_that_it_joins_the_features(load):
+    assert "All 2 features were joined" in load(export("North", "South"), "--id", "both")

@@ -1,5 +1,6 @@
 """Repairs, poles, corridors and work zones."""
 
+import re
 from itertools import pairwise
 
 import pytest
@@ -229,3 +230,67 @@ def test_feed_takes_another_width_and_may_have_nothing_left(load):
     assert "0 new, 0 updated" in report
     assert "stay until you delete them: work" in report
     assert "0 new, 0 updated" in load(feed("4.2"))
+
+
+def to_camel(key):
+    return re.sub("_(.)", lambda match: match[1].upper(), key)
+
+
+def to_pascal(key):
+    return to_camel(f"_{key}")
+
+
+def respelled(member, spell):
+    if isinstance(member, dict):
+        return {spell(key): respelled(value, spell) for key, value in member.items()}
+    return [respelled(each, spell) for each in member] if isinstance(member, list) else member
+
+
+@pytest.mark.parametrize("version", ["3.0", "4.0", "4.2"])
+@pytest.mark.parametrize("spell", [to_camel, to_pascal, str.upper, lambda key: key.replace("_", "-")])
+def test_feed_is_recognised_in_any_letter_case(load, version, spell):
+    document = feed(
+        version,
+        ("work", "LineString", ROAD, {}),
+        ("past", "LineString", ROAD, {"end_date": "2020-01-01T00:00:00Z"}),
+        ("off", "LineString", ROAD, {"event_status": "Cancelled"}),
+    )
+
+    for content in (document, document["features"]):
+        assert "('past') ended at 2020" in load(respelled(content, spell))
+        assert loaded() == areas_from(60, 11.05, 0, 28) == {"work"}
+
+
+@pytest.mark.parametrize(
+    ("flags", "geo_id"),
+    [([], "a b"), (["--id-prefix", "x-"], "x-a b"), (["--id-property", "name"], "Resurfacing")],
+)
+def test_ended_event_is_named_by_the_id_of_its_area(load, flags, geo_id):
+    load(feed("4.2", ("a\xa0b", "LineString", ROAD, {})), *flags)
+
+    report = load(feed("4.2", ("a\xa0b", "LineString", ROAD, {"event_status": "completed"})), *flags)
+
+    assert f"stay until you delete them: {geo_id}\n" in report
+
+
+def test_end_date_outside_a_feed_is_named(load):
+    work = shaped("", "LineString", ROAD) | {"properties": {"name": "work", "END_DATE": "2020-01-01"}}
+
+    assert "Warning: Feature 1 ('work') ended at 2020-01-01" in load(work, "--buffer", "30")
+    assert loaded() == {"work"}
+
+
+def test_flags_that_one_feature_calls_for_say_that_they_apply_to_all(load):
+    mixed = collection(feature("tokyo", box(35, 139, 36, 140)), feature("right", box(11, 48, 12, 49)))
+    with pytest.raises(CommandError, match="--swap-axes, which swaps every feature"):
+        load(mixed)
+    assert "latitudes 11.00 to 36.00 and longitudes 48.00 to 140.00" in load(mixed, "--swap-axes")
+
+    systems = collection(feature("a", SHELL) | {"crs": "EPSG:4258"}, feature("b", SHELL))
+    assert "--crs overrules them all" in load(systems, "--crs", "EPSG:4326")
+
+
+@pytest.mark.parametrize("value", ["nan", "inf"])
+def test_position_that_is_no_number_is_not_blamed_on_a_projection(load, value):
+    with pytest.raises(CommandError, match="not in degrees or any other unit"):
+        load(feature("a", box(float(value), 0, 1, 1)))

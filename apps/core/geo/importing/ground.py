@@ -23,10 +23,14 @@ def in_degrees(path: Path) -> Path:
     if not len(wrong):
         return path
     lon, lat = wrong[0]
+    if not np.isfinite(wrong[0]).all():
+        raise GeometryError(
+            f"has the position [{lon:.12g}, {lat:.12g}], which is not in degrees or any other unit"
+        )
     if abs(lon) <= 90 and abs(lat) <= 180:
         raise GeometryError(
             f"has the latitude {lat:.12g}. The longitude belongs first, so they may be swapped. "
-            "If so, give --swap-axes"
+            "If so, give --swap-axes, which swaps every feature"
         )
     raise GeometryError(
         f"has the position [{lon:.12g}, {lat:.12g}], which is not in degrees. "

@@ -6,6 +6,8 @@ from typing import Any
 
 import shapely
 
+from apps.core.runtime.text.spaces import as_typed
+
 MAX_FILE_SIZE = 256 * 1024 * 1024
 MAX_BUFFER = 1_000_000  # Metres.
 ROAD_EVENT_BUFFER = 30  # Metres to each side: a wide carriageway, and the error of a position.
@@ -41,6 +43,8 @@ class Options:
     encoding: str | None = None
     allow_partial: bool = False
     strict: bool = False
+    fill_lines: bool = False
+    radius_property: str | None = None
 
 
 @dataclass(slots=True)
@@ -52,6 +56,8 @@ class Feature:
     layer: str = ""
     number: int = 0  # Within its layer, from 1.
     road_event: bool = False
+    sizes: dict[str, Any] | None = None  # A radius and the like that it has outside its properties.
+    corridor: bool = False  # Whether all its ground is that beside open lines.
 
 
 @dataclass
@@ -60,7 +66,9 @@ class Job:
     shapes: dict[str, shapely.Geometry] = field(default_factory=dict)
     names: dict[str, str] = field(default_factory=dict)  # What the file calls the areas, by id.
     row_numbers: set[str] = field(default_factory=set)  # The ids that look like one, and that no flag chose.
-    as_saved: dict[str, str] = field(default_factory=dict)  # The ids whose accents the file has apart.
+    as_saved: dict[str, str] = field(
+        default_factory=dict
+    )  # The file's spelling, by the id as people type it.
     name_property: str = ""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -85,8 +93,8 @@ class Job:
 
     def wants(self, layer: str, *aliases: str) -> bool:
         """Whether `--layer` chooses it."""
-        asked = (self.options.layer or "").casefold()
-        chosen = not asked or asked in (name.casefold() for name in (layer, *aliases))
+        asked = as_typed(self.options.layer or "").casefold()
+        chosen = not asked or asked in (as_typed(name).casefold() for name in (layer, *aliases))
         self.layers[layer] = chosen or self.layers.get(layer, False)
         return chosen
 
@@ -110,5 +118,5 @@ def quoted(text: object) -> str:
 
 def listed(names: Any, most: int = 50) -> str:
     names = list(names)
-    plain = (name if name.isprintable() and len(name) <= 300 else quoted(name) for name in names[:most])
-    return ", ".join(plain) + (", ..." if len(names) > most else "")
+    shown = (name if name.isprintable() and len(name) <= 300 else quoted(name) for name in names[:most])
+    return ", ".join(shown) + (", ..." if len(names) > most else "")

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
+from unicodedata import normalize
 
 from django.db import transaction
 from django.db.models import QuerySet
@@ -13,6 +14,7 @@ from apps.core.geo.importing.job import AreaFileError, Job, listed, quoted
 from apps.core.geo.importing.models import AreaName
 from apps.core.geo.models import Area
 from apps.core.runtime.database import bulk
+from apps.core.runtime.text.spaces import as_typed, plain
 
 BATCH = 900
 _USES_NAMED = 5
@@ -59,11 +61,35 @@ def _among(rows: QuerySet[Any], geo_ids: Iterable[str]) -> Iterator[QuerySet[Any
 
 
 def _keep_stored_spellings(job: Job) -> None:
-    """Senders may know an area by an id whose accents are apart."""
-    if in_use := set(stored(job.as_saved.values())):
-        kept = {typed: saved for typed, saved in job.as_saved.items() if saved in in_use}
-        job.shapes = {kept.get(geo_id, geo_id): shape for geo_id, shape in job.shapes.items()}
-        job.names = {kept.get(geo_id, geo_id): name for geo_id, name in job.names.items()}
+    """Updates an area that is stored as its file spells it, since senders may know it by that id."""
+    odd = Area.objects.filter(listed=True, geo_id__regex="[^ -~]").values_list("geo_id", flat=True)
+    twins = [(typed, each) for each in odd if (typed := as_typed(each)) != each and typed in job.shapes]
+    twins += [(typed, each) for each in stored(job.as_saved.values()) if (typed := plain(each)) != each]
+    also_typed, kept = set(stored(typed for typed, _ in twins)), set()
+    for typed, twin in dict.fromkeys(twins):
+        if typed not in job.shapes:
+            continue
+        if normalize("NFC", job.as_saved.get(typed, "")) != normalize("NFC", twin):
+            job.warnings.append(
+                f"The area {twin!a} only looks like {quoted(typed)}, and keeps its old shape."
+            )
+            continue
+        kept.add(typed)
+        job.shapes[twin] = job.shapes[typed]
+        if typed in job.names:
+            job.names[twin] = job.names[typed]
+        if typed not in also_typed:
+            job.warnings.append(
+                f"The area {twin!a} keeps its stored id, which a message to {quoted(typed)} does not reach. "
+                "Once no program uses that id, delete the area and load the file again."
+            )
+    for typed in kept - also_typed:
+        del job.shapes[typed]
+        job.names.pop(typed, None)
+    if tidied := [
+        each for each, saved in job.as_saved.items() if each in job.shapes and plain(saved) != saved
+    ]:
+        job.notes.append(f"Unusual spaces or invisible characters were tidied in these ids: {listed(tidied)}")
 
 
 def _replaced(job: Job) -> list[str]:
@@ -72,7 +98,9 @@ def _replaced(job: Job) -> list[str]:
     names = {each.geo_id: each.name for rows in _among(AreaName.objects.all(), doubtful) for each in rows}
     for geo_id in doubtful:
         before, now = names.get(geo_id, ""), job.names.get(geo_id, "")
-        if before.casefold() != now.casefold() and ((before and now) or not _same_place(geo_id, job)):
+        if as_typed(before).casefold() != now.casefold() and (
+            (before and now) or not _same_place(geo_id, job)
+        ):
             by_name = (
                 f"--id-property {listed([job.name_property])}" if job.name_property else "--id-property NAME"
             )
@@ -94,7 +122,8 @@ def _same_place(geo_id: str, job: Job) -> bool:
 def _details(job: Job, verb: str, replaced: list[str]) -> Iterator[str]:
     yield from dict.fromkeys(job.notes)
     yield from (f"Warning: {line}" for line in dict.fromkeys(job.warnings))
-    if stale := stored(each for each in job.ended if each.isprintable() and each not in job.shapes):
+    spellings = dict.fromkeys(each for geo_id in job.ended for each in (as_typed(geo_id), geo_id))
+    if stale := stored(each for each in spellings if plain(each).isprintable() and each not in job.shapes):
         names = listed(stale, len(stale))
         yield f"Warning: These events have ended, but their areas stay until you delete them: {names}"
     yield from _uses_of(replaced)

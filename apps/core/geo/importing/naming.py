@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
-from unicodedata import normalize
 
 from django.conf import settings
 
 from apps.core.geo import circles, quadkeys
 from apps.core.geo.geometry import GeometryError
 from apps.core.geo.importing.job import Feature, Job, listed, quoted
+from apps.core.runtime.text.spaces import as_typed, plain
 
 OWN_ID = ""  # The member `id` of a feature, beside its properties.
 DEFAULTS = ("geoid", OWN_ID, "id", "code", "name")
@@ -54,10 +54,14 @@ def _name(feature: Feature) -> tuple[str, str]:
     return _lookup(feature, _name_keys(tuple(feature.properties)))
 
 
+def chosen_id(feature: Feature, job: Job) -> str:
+    """The value of the property that --id-property names."""
+    return _lookup(feature, [job.options.id_property])[1] if job.options.id_property else ""
+
+
 def subject(feature: Feature, job: Job) -> str:
     """How messages call it."""
-    chosen = job.options.id_property
-    label = (chosen and _lookup(feature, [chosen])[1]) or _lookup(feature, DEFAULTS)[1]
+    label = chosen_id(feature, job) or _lookup(feature, DEFAULTS)[1]
     name = _name(feature)[1]
     labels = ", ".join(map(quoted, filter(None, dict.fromkeys([label, name]))))
     layer = f" of {quoted(feature.layer)}" if len(job.layers) > 1 and feature.layer else ""
@@ -87,8 +91,8 @@ class Namer:
             if not value:
                 key, source, value = None, "the file's name", self.file_name
         geo_id = _checked((options.id_prefix or "") + value)
-        if options.geo_id is None and (typed := normalize("NFC", geo_id)) != geo_id:
-            self.job.as_saved[typed], geo_id = geo_id, typed
+        if (typed := as_typed(geo_id) if options.geo_id is None else plain(geo_id)) != geo_id:
+            self.job.as_saved[typed], geo_id = geo_id, _checked(typed)
         self.sources[source] += 1
         name_property, name = _name(feature)
         if (
@@ -109,14 +113,16 @@ class Namer:
 
     def _keep_name(self, geo_id: str, name: str) -> None:
         """Records an area's name. One that is merged from several features gets all of theirs."""
-        name = normalize("NFC", name[:_MAX_NAME]).encode(errors="replace").decode().replace("\0", "")
+        name = as_typed(name[:_MAX_NAME]).encode(errors="replace").decode().replace("\0", "")
         known = self.job.names.setdefault(geo_id, name)
         if f", {name}, " not in f", {known}, ":
             self.job.names[geo_id] = f"{known}, {name}"[:_MAX_NAME]
 
     def _is_row_number(self, key: str, value: str) -> bool:
-        plain = value == str(int(value))  # Leading zeros mark a code.
-        return key.strip().lower() in (OWN_ID, "id") and plain and int(value) < ROWS + 2 * len(self.features)
+        unpadded = value == str(int(value))  # Leading zeros mark a code.
+        return (
+            key.strip().lower() in (OWN_ID, "id") and unpadded and int(value) < ROWS + 2 * len(self.features)
+        )
 
     def _lacks_id(self, feature: Feature) -> str:
         chosen = self.job.options.id_property
@@ -144,7 +150,9 @@ class Namer:
 def _checked(name: str) -> str:
     if re.search("[\udc80-\udcff]", name):
         raise GeometryError("has an id in an unknown encoding. Name it with --encoding, such as cp1252")
-    if not name or len(name) > settings.VAE_MAX_IDENTIFIER or re.search("[\0-\x1f\ud800-\udfff]", name):
+    if control := re.search("[\0-\x1f]", name):
+        raise GeometryError(f"needs an id of printable characters, but has {control[0]!r} in it")
+    if not name or len(name) > settings.VAE_MAX_IDENTIFIER or re.search("[\ud800-\udfff]", name):
         raise GeometryError(f"needs an id of 1 to {settings.VAE_MAX_IDENTIFIER} printable characters")
     if name.startswith(quadkeys.PREFIX):
         raise GeometryError(f"has an id that starts with {quadkeys.PREFIX}, which is kept for quadkeys")

@@ -9,6 +9,7 @@ import numpy as np
 
 from apps.core.geo.geometry import GeometryError
 from apps.core.geo.importing.job import quoted
+from apps.core.geo.importing.keys import respelled
 
 Path = np.ndarray  # One row for each point.
 MAX_DEPTH = 32
@@ -42,6 +43,7 @@ def parts_of(geometry: Any, depth: int = 0) -> Parts:
         return Parts("")
     if not isinstance(geometry, dict):
         raise GeometryError(f"has {quoted(geometry)} where a GeoJSON geometry belongs")
+    geometry = respelled(geometry, ("type", "coordinates", "geometries"))
     found, coordinates = Parts(str(geometry.get("type"))[:40]), geometry.get("coordinates")
     if isinstance(coordinates, Parts):
         return coordinates

@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterator
 
 from apps.core.geo.importing.job import AreaFileError
+from apps.core.runtime.text.encodings import caveat
 
 PIECE = 2**20
 
@@ -35,4 +36,5 @@ def pieces(raw: bytes, named: str | None) -> Iterator[str]:
             expected = "UTF-8 or UTF-16" if encoding.lower().startswith("utf") else encoding
             raise AreaFileError(
                 f"Line {line} is not {expected}. Save the file as UTF-8, or give --encoding, such as cp1252."
+                + caveat(raw)
             ) from None

@@ -45,11 +45,15 @@ class AreaUpload(UploadForm):
         widget=UnfoldAdminDecimalFieldWidget,
         help_text=f"Metres to each side of lines and points. For WZDx, {ROAD_EVENT_BUFFER} by default.",
     )
+    radius_property = text(
+        label="Radius property", help_text="The property with each point's radius, or none. Default: radius."
+    )
     layer = text(label="Layer", help_text="One table, shapefile or KML folder. Default: all.")
     crs = text(label="Coordinate system", help_text="Such as EPSG:25832. Default: what the file says.")
     encoding = text(label="Encoding", help_text="For text that is not Unicode, such as cp1252.")
     services = LinesField(required=False, help_text="One V2X service id on each line. None changes nothing.")
     merge = switch(label="Merge", help_text="Join features that have the same id.")
+    fill_lines = switch(label="Fill lines", help_text="Load the ground inside closed lines.")
     swap_axes = switch(label="Swap axes", help_text="The file has the latitude or northing first.")
     allow_partial = switch(label="Allow partial", help_text="Load one page of a longer list.")
     strict = switch(label="Strict", help_text="Refuse the file, and neither repair nor skip a feature.")

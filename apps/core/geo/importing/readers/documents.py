@@ -8,13 +8,19 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from apps.core.geo.geometry import GeometryError
-from apps.core.geo.importing import texts
+from apps.core.geo.importing import radii, texts
 from apps.core.geo.importing.job import AreaFileError, Feature, Job, quoted
+from apps.core.geo.importing.keys import respelled
 from apps.core.geo.importing.parts import MAX_DEPTH, parts_of
 from apps.core.geo.importing.readers import crs_member, esri, topojson, wzdx
 
 MAX_PACKED_VALUES = 16_000_000  # Three bytes of JSON can take 70 in memory, and pack to almost none.
 GEOMETRIES = {"point", "multipoint", "linestring", "multilinestring", "polygon", "multipolygon"}
+# Serializers of .NET and Java spell these in their own way.
+_MEMBERS = (
+    *("type", "features", "geometry", "geometries", "properties", "attributes", "crs", "spatialReference"),
+    *("exceededTransferLimit", "numberMatched", "totalFeatures", "links"),
+)
 BETWEEN = re.compile(r"[\s\x1e\x1a\ufeff\0;,]*")
 SCRIPT = re.compile(r"\s*(?:(?:var|let|const)\s+[\w$]+\s*=|export default)")  # Saved for a web map.
 
@@ -74,6 +80,7 @@ def _kind(member: dict[str, Any]) -> str:
 def _check_kind(document: Any) -> None:
     first = document[0] if isinstance(document, list) and document else document
     if isinstance(first, dict):
+        first = respelled(first, _MEMBERS)
         typed = _kind(first) in {*GEOMETRIES, "geometrycollection", "feature", "featurecollection"}
         if typed or {"features", "geometry"} & first.keys() or esri.is_geometry(first):
             return
@@ -89,7 +96,7 @@ def _within(member: Any, crs: str | None, job: Job, feed: bool = False, depth: i
         for each in member:
             yield from _within(each, crs, job, feed, depth + 1)
         return
-    member = member if isinstance(member, dict) else {}
+    member = respelled(member, _MEMBERS) if isinstance(member, dict) else {}
     crs = crs_member.declared(member) or crs
     if _kind(member) == "featurecollection" or ("features" in member and "geometry" not in member):
         if not isinstance(member.get("features"), list):
@@ -100,12 +107,17 @@ def _within(member: Any, crs: str | None, job: Job, feed: bool = False, depth: i
         return
     bare = "geometry" not in member and (_kind(member) not in ("", "feature") or esri.is_geometry(member))
     geometry = member if bare else member.get("geometry")
+    sizes = radii.beside(member, geometry) or None
     if isinstance(geometry, dict):
         crs = crs_member.declared(geometry) or crs
         geometry = esri.reader(geometry) if esri.is_geometry(geometry) else geometry
     properties = _object(member, "properties") or _object(member, "attributes")
-    feature = Feature(geometry, properties, None if bare else member.get("id"), crs)
-    yield from wzdx.unless_ended(feature, job) if wzdx.is_event(feature, feed) else [feature]
+    feature = Feature(geometry, properties, None if bare else member.get("id"), crs, sizes=sizes)
+    if wzdx.is_event(feature, feed):
+        feature.id = respelled(member, ("id",)).get("id")
+        yield from wzdx.unless_ended(feature, job)
+    else:
+        yield feature
 
 
 def _object(holder: dict[str, Any], key: str) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from apps.core.geo.geometry import GeometryError
+from apps.core.geo.importing import radii
 from apps.core.geo.importing.job import AreaFileError, Feature, Job
 from apps.core.geo.importing.parts import Parts, Path, items, parts_of, path_of
 from apps.core.geo.importing.readers import crs_member
@@ -22,9 +23,8 @@ def features(document: dict[str, Any], name: str, job: Job) -> Iterator[Feature]
                 for member in whole["geometries"] if whole.get("type") == "GeometryCollection" else [whole]:
                     properties = dict(member.get("properties") or {})
                     geometry = partial(topology.parts, member)
-                    yield Feature(
-                        geometry, properties, member.get("id"), crs_member.declared(document), layer
-                    )
+                    crs, sizes = crs_member.declared(document), radii.beside(member, member) or None
+                    yield Feature(geometry, properties, member.get("id"), crs, layer, sizes=sizes)
     except AreaFileError:
         raise
     except (AttributeError, KeyError, TypeError, ValueError):

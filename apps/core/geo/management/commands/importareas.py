@@ -30,6 +30,8 @@ class Command(DatabaseCommand):
             metavar="METRES",
             help=f"widen lines and points by this much to each side (WZDx: {ROAD_EVENT_BUFFER} by default)",
         )
+        add("--fill-lines", action="store_true", help="load the ground inside closed lines")
+        add("--radius-property", metavar="NAME", help="the property that holds each point's radius, or none")
         add("--layer", metavar="NAME", help="read only this table, shapefile or KML folder")
         add("--crs", metavar="CODE", help="the coordinate system, such as EPSG:25832, whatever the file says")
         add("--swap-axes", action="store_true", help="the file has the latitude or northing first")
