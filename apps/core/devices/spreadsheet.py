@@ -13,6 +13,7 @@ from apps.core.devices.lists.names import CellError
 from apps.core.devices.lists.tables import MAX_FILE_SIZE, DeviceFileError, Table, Unusable, column
 from apps.core.devices.models import CONTACT, EXTERNAL_ID, Device, Group
 from apps.core.devices.notation import NumberError
+from apps.core.runtime.text.spaces import plain
 
 ZIP, COMPOUND = b"PK\3\4", b"\xd0\xcf\x11\xe0"
 PORT = re.compile(r"([0-9]{1,5}|[1-9][0-9]?[ .,'\u2019\u00a0\u202f][0-9]{3})([.,]0+)?")
@@ -93,7 +94,7 @@ class _Decimals:
         self.shortened = ""
 
     def is_stored(self, name: str) -> bool:
-        if name not in self.stored():
+        if name not in self.stored() and names.FLOAT.fullmatch(name):
             self.shortened = name
         return name in self.stored()
 
@@ -115,7 +116,9 @@ class _Reader:
                 raise CellError(cell)
         if not (ue_id := names.read_name(cells["ueId"], self.devices.is_stored)):
             raise DeviceFileError(f"Line {line} has no ueId.")
-        contact: dict[str, Any] = {name: names.text_of(cells[name]) for name in CONTACT if name in cells}
+        contact: dict[str, Any] = {
+            name: names.text_of(plain(cells[name])) for name in CONTACT if name in cells
+        }
         if number := contact.get("msisdn"):
             contact["msisdn"] = self.msisdn(number, ue_id)
         if (name := contact.get("external_id", "")) and (len(name) > 255 or not re.match(EXTERNAL_ID, name)):
@@ -141,6 +144,8 @@ def _port(text: str) -> int | None:
         return None
     if re.fullmatch("[1-9][0-9]?[.,]000", text):
         raise CellError(f"the triggerPort {text} may be {text[:-4]} or {text[:-4]}000. Write digits only.")
+    if names.ROUNDED.fullmatch(text):
+        text = names.read_name(text)  # It refuses a number that has lost digits.
     written = PORT.fullmatch(text.removeprefix("'"))
     if not written or (port := int(re.sub(r"\D", "", written[1]))) > 65535:
         raise CellError(f"the triggerPort {text[:40]!r} is not a number up to 65535.")
