@@ -2,9 +2,13 @@ import io
 
 import pytest
 from django.core.management import CommandError, call_command
+from hypothesis import given
+from hypothesis import strategies as st
 
-from apps.core.devices.models import Device, Member
+from apps.core.devices.lists import names
+from apps.core.devices.models import Device, Group, Member
 from apps.core.outbox.models import Remote
+from apps.core.runtime.text.cells import as_cell
 
 CLEAN = 'ueId,gateway,groups\nzähler-1,sms,"north,water"\n007,,north\n'
 LOADED = ({"zähler-1": "sms", "007": None}, {("north", "zähler-1"), ("water", "zähler-1"), ("north", "007")})
@@ -155,11 +159,15 @@ def test_loading_again_changes_only_the_columns_that_are_there(load):
         (CLEAN + "b,,#N/A\n", "Line 4: #N/A is a spreadsheet's error"),
         (CLEAN + 'b,,"north\nc,,south\n', "Line 4 opens a quote"),
         ("ueId,triggerPort\na,5.000\n", "may be 5 or 5000"),
+        ("ueId,triggerPort\na,5.68E+03\n", "rounded 5.68E.03.*enter its values again"),
         ("ueId,triggerPort\na,5683.5\n", "not a number up to 65535"),
         ("<html><table><tr><td>ueId", "HTML"),
         (CLEAN + '"1,001",,\n', 'Line 4.*thousands.*write ="1,001" to keep it'),
         (CLEAN + 'b,,"1,200"\n', "Line 4: 1,200 may be one group or several"),
         (CLEAN + "\uff11\uff12,,\n", "Line 4.*full-width"),
+        (CLEAN + "1\u2009200,,\n", "Line 4.*thousands"),
+        (CLEAN + "b,,['Old\\xa0Town']\n", "Line 4.*escaped character"),
+        (CLEAN.encode() + "é,,\n".encode("cp1252"), "Line 4 is not UTF-8.*But line 2 is UTF-8"),
         (CLEAN + "b,,NULL\n", "Line 4.*empty cell"),
         (CLEAN + "ueId,groups,gateway\n", "Line 4 is a second header"),
         (CLEAN + "Total,2,\n,,\n", "Line 4 looks like a row of totals"),
@@ -170,3 +178,44 @@ def test_fault_is_named_and_nothing_is_loaded(load, content, reason):
         load(content)
 
     assert not Device.objects.exists()
+
+
+@pytest.mark.parametrize(
+    "gap", ["\xa0", "\u202f", "\u2009", "\u3000", "\u3164", " \u200b", "\xad ", " \u200d"]
+)
+@pytest.mark.parametrize("groups", ["{}", '"{0},{0}"', "['{}']", '"[""{}""]"', '"=""{}"""'])
+def test_unseen_characters_give_the_ids_that_people_type(load, gap, groups):
+    group = groups.format(f"Old{gap}Town")
+
+    _, members = load(f"ueId,groups,externalId\n\u2060bus{gap}1\u200c,{group},bus\u200b@iot.example\n")
+
+    assert members == {("Old Town", "bus 1")}
+    assert Device.objects.get().external_id == "bus@iot.example"
+
+
+def test_ids_that_are_stored_with_a_no_break_space_keep_it(load):
+    Device.objects.create(ue_id="bus\xa01")
+    Group.objects.create(group_id="Old\xa0Town")
+
+    _, members = load("ueId,groups\nbus\xa01,Old\xa0Town\n1.5,New\xa0Town\n")
+
+    assert members == {("Old\xa0Town", "bus\xa01"), ("New Town", "1.5")}
+
+
+def test_apostrophe_that_a_message_advises_keeps_a_group_whole(load):
+    with pytest.raises(CommandError, match="'123,000 to keep it"):
+        load("ueId;groups\na;123,000\n")
+
+    assert load("ueId;groups\na;'123,000\n")[1] == {("123,000", "a")}
+
+
+@given(st.text("a10,' \xa0\u200b\u200d\u3164\ufe0f", min_size=1, max_size=6))
+def test_exported_id_with_unseen_characters_reads_back(name):
+    assert names.read_name(names.tidy(as_cell(names.spell(name)))) == name
+    assert names.read_list(names.tidy(as_cell(names.spell_list([name])))) == [name]
+
+
+def test_port_in_exponent_notation_is_read_if_it_has_all_its_digits(load):
+    load("ueId,triggerPort\na,5.683E+03\n")
+
+    assert Device.objects.get().trigger_port == 5683

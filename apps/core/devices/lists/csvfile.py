@@ -6,6 +6,7 @@ import io
 from itertools import chain
 
 from apps.core.devices.lists.tables import DeviceFileError, Records, Table, find_table
+from apps.core.runtime.text.encodings import caveat
 
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -41,7 +42,7 @@ def _decode(raw: bytes, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         advice = "Save it as CSV UTF-8, or name its encoding, such as --encoding cp1252."
-        raise DeviceFileError(f"Line {line} is not {error.encoding.upper()}. {advice}") from None
+        raise DeviceFileError(f"Line {line} is not {error.encoding.upper()}. {advice}{caveat(raw)}") from None
     # Files that were joined have a mark where each began.
     return text.removeprefix("\ufeff").replace("\n\ufeff", "\n").rstrip("\x1a")
 
