@@ -3,6 +3,7 @@
 import asyncio
 import socket
 import ssl
+import time
 from typing import NamedTuple
 
 import aiohappyeyeballs
@@ -16,11 +17,17 @@ from apps.core.runtime.network.tls import tls_context
 
 # What a peer that speaks something else, or nothing, can cause.
 BROKEN = (OSError, EOFError, asyncio.LimitOverrunError)
+MAX_AGE = 30.0  # Of a kept connection. A busy one would otherwise never notice that DNS has changed.
 
 
 class Route(NamedTuple):
     origin: URL  # The egress policy has checked it.
     proxy: Proxy | None
+
+
+def is_old(opened_at: float) -> bool:
+    """Whether the request that now uses a connection must be its last."""
+    return time.monotonic() - opened_at >= MAX_AGE
 
 
 def status_in(head: bytes) -> int | None:
@@ -77,17 +84,19 @@ async def _connect(url: URL, resolver: AbstractResolver) -> tuple[asyncio.Stream
 
 async def _open(url: URL, resolver: AbstractResolver) -> socket.socket:
     host, port = url.raw_host or "", url.port or 0
-    hosts = [host]
+    found = [(host, port)]
     if not is_address(host):
-        hosts = [result["host"] for result in await resolver.resolve(host, port, socket.AF_UNSPEC)]
+        found = [
+            (each["host"], each["port"]) for each in await resolver.resolve(host, port, socket.AF_UNSPEC)
+        ]
     places: list[aiohappyeyeballs.AddrInfoType] = [
         (
-            socket.AF_INET6 if ":" in each else socket.AF_INET,
+            socket.AF_INET6 if ":" in each[0] else socket.AF_INET,
             socket.SOCK_STREAM,
             socket.IPPROTO_TCP,
             "",
-            (each, port),
+            each,
         )
-        for each in hosts
+        for each in found
     ]
     return await aiohappyeyeballs.start_connection(places, happy_eyeballs_delay=0.25)

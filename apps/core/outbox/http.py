@@ -18,6 +18,7 @@ from yarl import URL
 
 from apps.core.outbox import http1, http2
 from apps.core.outbox.codings import decode_start
+from apps.core.outbox.connector import Connector
 from apps.core.outbox.dialling import Dialler, Route
 from apps.core.outbox.egress import EgressPolicy, Refused
 from apps.core.outbox.failures import PHRASES, Failure, describe, phrase
@@ -100,7 +101,7 @@ def _new_session(
 ) -> aiohttp.ClientSession:
     return aiohttp.ClientSession(
         # No limit here: connections that hang would use it up. Callers limit each receiver.
-        connector=aiohttp.TCPConnector(limit=0, resolver=resolver, ssl=tls, force_close=not reuses),
+        connector=Connector(limit=0, resolver=resolver, ssl=tls, force_close=not reuses),
         cookie_jar=aiohttp.DummyCookieJar(),  # One client's cookies must not reach another's receiver.
         auto_decompress=False,
         headers=HEADERS,

@@ -7,6 +7,7 @@ be opened are left to aiohttp.
 import asyncio
 import contextlib
 import re
+import time
 from functools import lru_cache
 from typing import Any, Self
 
@@ -15,7 +16,8 @@ import httptools
 from multidict import CIMultiDict
 from yarl import URL
 
-from apps.core.outbox.dialling import Dialler
+from apps.core.outbox.connector import announces_surplus
+from apps.core.outbox.dialling import Dialler, is_old
 from apps.core.outbox.egress import Refused
 from apps.core.outbox.http2 import IDLE, Request
 
@@ -52,6 +54,7 @@ class Connection(asyncio.Protocol):
         self.changed: asyncio.Future[None] | None = None
         self.is_asked = self.is_lost = self.is_garbled = False
         self.is_fresh = True  # It has been used since its peer's last tidying.
+        self.opened_at = time.monotonic()
         self._reset()
 
     def _reset(self) -> None:
@@ -128,7 +131,10 @@ class Connection(asyncio.Protocol):
 
     def on_message_complete(self) -> None:
         if self.status:
-            self.ended, self.reusable = True, self.parser.should_keep_alive()
+            self.ended = True
+            self.reusable = self.parser.should_keep_alive() and not (
+                announces_surplus(self.status, self.headers) or is_old(self.opened_at)
+            )
 
     # As a response
 

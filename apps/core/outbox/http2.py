@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import re
+import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Mapping
 from typing import NamedTuple, Self
@@ -19,6 +20,8 @@ from hyperframe.frame import DataFrame, Frame, GoAwayFrame, RstStreamFrame, Sett
 from multidict import CIMultiDict
 from yarl import URL
 
+from apps.core.outbox.connector import NO_BODY
+from apps.core.outbox.dialling import is_old
 from apps.core.outbox.failures import Failure
 
 HEADERS = {"User-Agent": "vae-server", "Accept-Encoding": "identity"}  # In both protocols.
@@ -145,7 +148,12 @@ class _Protocol(h2.connection.H2Connection):
         return super()._receive_frame(frame)
 
     def _receive_data_frame(self, frame: DataFrame) -> tuple[list[Frame], list[events.Event]]:
-        """h2 would repeat our reset for each frame in flight, which servers take for an attack."""
+        """h2 would repeat our reset for each frame in flight, which servers take for an attack.
+
+        It would also end the whole connection for one wrong Content-Length, so we compare that ourselves.
+        """
+        if stream := self.streams.get(frame.stream_id):
+            stream._expected_content_length = None
         replies, found = super()._receive_data_frame(frame)
         return [reply for reply in replies if not isinstance(reply, RstStreamFrame)], found
 
@@ -162,6 +170,7 @@ class Connection:
     ) -> None:
         """`on_change` is called when a request may find room, or the connection has ended."""
         self.usable = True
+        self._opened_at = time.monotonic()
         self.streams: dict[int, Response] = {}
         self._reader, self._writer, self._on_change = reader, writer, on_change
         self._h2 = _Protocol(h2.config.H2Configuration(validate_inbound_headers=False))
@@ -203,6 +212,8 @@ class Connection:
         response = self.streams[stream_id] = Response(self, stream_id, request)
         if self._idle:
             self._idle.cancel()
+        if is_old(self._opened_at):
+            self.retire()
         try:
             self._send_body(response)
             self._flush()
@@ -291,7 +302,7 @@ class Connection:
         for event in self._h2.receive_data(data):
             response = self.streams.get(getattr(event, "stream_id", 0))
             if isinstance(event, events.DataReceived):
-                kept = len(event.data) if response else 0
+                kept = len(event.data) if response and not response.ended else 0
                 self._h2.acknowledge_received_data(event.flow_controlled_length - kept, event.stream_id)
             if isinstance(event, events.WindowUpdated | events.RemoteSettingsChanged):
                 for each in self.streams.values():
@@ -312,12 +323,11 @@ class Connection:
                 response.headers.extend(fields)
                 if not 200 <= (status := int(response.headers.pop(":status", ""))) <= 999:
                     raise ValueError(status)
-                response.status = status
-            case events.DataReceived() if event.data:
+                response.status, response.ended = status, status in NO_BODY
+            case events.DataReceived() if event.data and not response.ended:
                 response.pieces.append(event.data)
                 response.received += len(event.data)
-            case events.StreamEnded() if response.status:
-                # h2 compares them only if the stream ends with DATA.
+            case events.StreamEnded() if response.status and not response.ended:
                 response.ended = response.content_length in (None, response.received)
                 if not response.ended:
                     response.fail(aiohttp.ClientPayloadError())
