@@ -2,7 +2,8 @@
 
 import dataclasses
 import logging
-from datetime import UTC, datetime
+import re
+from datetime import UTC, datetime, timedelta
 from typing import Any
 from urllib.parse import quote
 
@@ -32,12 +33,18 @@ ALGORITHMS = [f"{family}{size}" for family in ("RS", "PS", "ES") for size in (25
 LEEWAY = 30  # TS 33.122 clause C.2.2 allows no more.
 UNDATED = 24 * 3600  # A token without iat counts as issued this long ago.
 MAX_TOKEN = 8192
+_LEFT = "It has left the security context at the core"
+_CALLERS_PATIENCE = 2.0  # Seconds that a call waits for the core.
 
 
 def apis_in(scope: str, aef_id: str) -> set[str]:
-    """Of `3gpp#aefA:api1,api2;aefB:api3`, the names in our own group."""
-    groups = (group.rpartition(":") for group in scope.removeprefix("3gpp#").split(";"))
-    return {name.strip() for aef, _, names in groups if aef.strip() == aef_id for name in names.split(",")}
+    """The names in our own group of `3gpp#aefA:api1,api2;aefB:api3`.
+
+    Spaces part it from further strings (TS 29.222 table 8.5.4.2.8-1), except beside its own delimiters.
+    """
+    strings = re.sub(r" ?([,;:]) ?(?!3gpp#)", r"\1", " ".join(scope.split())).split()
+    groups = (group.rpartition(":") for each in strings for group in each.removeprefix("3gpp#").split(";"))
+    return {name for aef, _, names in groups if aef == aef_id for name in names.split(",")}
 
 
 def read_token(token: str) -> Principal | None:
@@ -60,7 +67,25 @@ def read_token(token: str) -> Principal | None:
     principal = principals.of_client(invoker.client, principals.checksum(token), int(claims["exp"]) + LEEWAY)
     if not principal or "" in revoked or principal.role == Role.DEVICE:
         return None
-    return dataclasses.replace(principal, invoker=name, apis=frozenset(apis - revoked))
+    apis -= revoked
+    if apis & (closed := _outside_context(provider, invoker)) and _may_be_outdated(invoker, issued):
+        _read_context(provider, invoker, _CALLERS_PATIENCE)
+        closed = _outside_context(provider, invoker)
+    if closed and not invoker.granted:
+        return None
+    return dataclasses.replace(principal, invoker=name, apis=frozenset(apis - closed))
+
+
+def _outside_context(provider: Provider, invoker: Invoker) -> set[str]:
+    """The published APIs that its security context lacked when the core last told us. No token opens them."""
+    is_known = invoker.granted or invoker.revocations.filter(api_name="", cause=_LEFT).exists()
+    return provider.api_ids.keys() - set(invoker.granted) if is_known else set()
+
+
+def _may_be_outdated(invoker: Invoker, issued: datetime) -> bool:
+    """Whether its context may have grown since we asked. A token's iat is in whole seconds."""
+    asked_at = invoker.check_after - timedelta(seconds=settings.VAE_CAPIF_INTERVAL)
+    return issued + timedelta(seconds=1) > asked_at or invoker.check_after <= timezone.now()
 
 
 def _invoker(name: str) -> Invoker:
@@ -85,10 +110,10 @@ def _provider_for(principal: Principal, invoker_id: str = "") -> Provider:
     return provider
 
 
-def _ask_for_context(provider: Provider, invoker_id: str) -> Answer:
+def _ask_for_context(provider: Provider, invoker_id: str, seconds: float | None = None) -> Answer:
     path = f"/capif-security/v1/trustedInvokers/{quote(invoker_id, safe='').replace('.', '%2E')}"
     core = certificates.core_for(provider, "AEF")
-    return remotes.start_call(core, "GET", f"{path}?authenticationInfo=true").result()
+    return remotes.start_call(core, "GET", f"{path}?authenticationInfo=true", seconds=seconds).result()
 
 
 def follow_context(provider: Provider, invoker: Invoker) -> datetime | None:
@@ -98,25 +123,31 @@ def follow_context(provider: Provider, invoker: Invoker) -> datetime | None:
     """
     if not invoker.unchecked:
         return None
-    if invoker.check_after > (asked_at := timezone.now()):
+    if invoker.check_after > timezone.now():
         return invoker.check_after
-    row, again = Invoker.objects.filter(pk=invoker.pk), after(settings.VAE_CAPIF_INTERVAL)
-    row.update(unchecked=False, check_after=again)
+    _read_context(provider, invoker)
+    return None
+
+
+def _read_context(provider: Provider, invoker: Invoker, seconds: float | None = None) -> None:
+    """Asks the core, and stores what the invoker's security context has and has lost."""
+    row, asked_at = Invoker.objects.filter(pk=invoker.pk), timezone.now()
+    row.update(unchecked=False, check_after=after(settings.VAE_CAPIF_INTERVAL))
     try:
-        granted = _granted(provider, _ask_for_context(provider, invoker.invoker_id))
+        granted = _granted(provider, _ask_for_context(provider, invoker.invoker_id, seconds))
     except Failure:
         granted = None
     if granted is None:
-        return None
-    lost = sorted(set(invoker.granted) & provider.api_ids.keys() - granted) if granted else [""]
+        return
+    before, invoker.granted = set(invoker.granted), sorted(granted)
+    lost = sorted(before & provider.api_ids.keys() - granted) if granted else [""]
     with transaction.atomic():
-        row.update(granted=sorted(granted))
+        row.update(granted=invoker.granted)
         for name in lost:
-            _revoke(invoker, name, "It has left the security context at the core", asked_at)
+            _revoke(invoker, name, _LEFT, asked_at)
             logger.info("The CAPIF core no longer authorizes %s for %s", invoker, name or "any of our APIs")
         if lost:
             rights_changed(invoker.client)
-    return None
 
 
 def _granted(provider: Provider, answer: Answer) -> set[str] | None:
@@ -162,7 +193,8 @@ def revoke_authorization(principal: Principal, notification: dict[str, Any]) -> 
 
 def _revoke(invoker: Invoker, api_name: str, cause: str, at: datetime | None = None) -> None:
     at = at or timezone.now()
-    invoker.revocations.filter(api_name=api_name, at__lte=at).delete()
+    earlier = invoker.revocations.filter(api_name=api_name, at__lte=at)
+    (earlier if cause == _LEFT else earlier.exclude(cause=_LEFT)).delete()  # `_outside_context` reads those.
     Revocation.objects.create(invoker=invoker, api_name=api_name, cause=cause, at=at)
 
 

@@ -378,6 +378,50 @@ def test_api_that_leaves_the_security_context_is_closed_alone(server, core, call
     assert call(token, REGISTRATIONS, {"asSvcId": invoker}).status_code == 201
 
 
+@pytest.mark.parametrize("when", ["before its first call", "later"])
+def test_new_token_opens_an_api_only_once_that_is_back_in_the_context(server, core, call, when):
+    invoker, apis = unique("INV"), "vae-message-delivery,msgs-asregistration"
+    if when == "later":
+        assert call(core.token(invoker, apis)).status_code == 201
+        eventually(lambda: server.rows("capif.Invoker", "granted", invoker_id=invoker)[0]["granted"])
+    core.revoked.add((invoker, "vae-message-delivery"))
+    first = core.token(invoker, apis)
+    eventually(lambda: call(first).status_code == 403)
+
+    newer = core.token(invoker, apis, iat=int(time.time()) + 2)
+
+    assert call(newer).status_code == 403
+    assert call(newer, REGISTRATIONS, {"asSvcId": invoker}).status_code == 201
+    core.revoked.remove((invoker, "vae-message-delivery"))
+    eventually(lambda: call(core.token(invoker, apis)).status_code == 201)
+
+
+def test_new_token_of_an_offboarded_invoker_works_only_once_it_is_back(core, call):
+    first = core.token(invoker := unique("INV"))
+    core.offboarded.add(invoker)
+    eventually(lambda: call(first).status_code == 401)
+
+    assert call(core.token(invoker, iat=int(time.time()) + 2)).status_code == 401
+
+    core.offboarded.remove(invoker)
+    eventually(lambda: call(core.token(invoker)).status_code == 201)
+
+
+@pytest.mark.parametrize(
+    ("scope", "status"),
+    [
+        ("3gpp#{aef}:vae-message-delivery openid", 201),
+        ("openid  urn:x:read 3gpp#{aef}:vae-message-delivery profile", 201),
+        ("3gpp#other:a 3gpp#{aef}:vae-message-delivery", 201),
+        ("3gpp#other:a; {aef}:b, vae-message-delivery openid", 201),
+        ("3gpp#{aef}:b vae-message-delivery", 403),
+        ("openid {aef} 3gpp#other:vae-message-delivery", 401),
+    ],
+)
+def test_scope_may_hold_further_strings(core, call, scope, status):
+    assert call(core.token(unique("INV"), scope=scope.format(aef=core.ids["AEF"]))).status_code == status
+
+
 @pytest.mark.any_mode
 @pytest.mark.parametrize("status", [404, 503])
 def test_proxy_that_answers_for_the_core_costs_no_token_and_no_entry(server, core, call, interfere, status):
