@@ -47,6 +47,7 @@ def test_device_is_triggered_once_and_again_when_it_comes_in_reach(
     wait_for_worker(server, meter, "TRIGGERED")
     [(subscription, watched)], [(transaction, trigger)] = nef.all("subscriptions"), nef.all("transactions")
     assert (watched["externalId"], trigger["applicationPortId"]) == (f"{meter}@iot.example", 5683)
+    assert (watched["maximumNumberOfReports"], "monitorExpireTime" in watched) == (2, True)
 
     forged = f"{server.api}/callbacks/nef/guess/reachability"
     assert nef.notify(subscription, forged, **REACHABLE).status_code == 404
@@ -59,7 +60,7 @@ def test_device_is_triggered_once_and_again_when_it_comes_in_reach(
     assert payloads(new_vehicle(meter), 3) == ["a", "b", "c"]
     nef.notify(second, result="SUCCESS")
     server.wait_for("triggering.Wakeup", ue_id=meter, started_at=None)
-    assert (len(nef.made), nef.deleted) == (3, [])
+    assert (len(nef.made), nef.deleted) == (3, [subscription])  # It had a report left.
     assert f"{meter} nothing waits" in operator.read("triggering/wakeup/", q=meter)
 
 

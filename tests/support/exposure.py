@@ -180,6 +180,8 @@ class Nef(Mock):
         if request.method == "DELETE":
             self.deleted.append(request.path)
             return 204
+        # TS 29.122 clause 4.4.2.2.1, which the schema does not express.
+        assert not (request.body.get("maximumNumberOfReports") == 1 and "monitorExpireTime" in request.body)
         path = f"{request.path}/{len(self.made)}"
         self.made[path] = request.body
         return created(self.root + path, request.body)

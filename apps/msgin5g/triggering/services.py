@@ -117,7 +117,8 @@ def _watch(wakeup: Wakeup, identity: dict[str, Any], until: datetime) -> None:
     body = {
         "monitoringType": "UE_REACHABILITY",
         "reachabilityType": "DATA",
-        "maximumNumberOfReports": 1,
+        # A request for one report may have no duration (TS 29.122 clause 4.4.2.2.1), and would never end.
+        "maximumNumberOfReports": 2,
         "monitorExpireTime": codec.write_time(until),
         "supportedFeatures": "2",  # Ue-reachability_notification
     }
@@ -166,6 +167,6 @@ def notified(secret: str, result: str = "", reachable: bool = False) -> None:
     if result:
         _update(wakeup, result=result)
     if reachable:
-        _update(wakeup, reachable_at=timezone.now(), subscription="")  # Its one report has ended it.
+        _update(wakeup, reachable_at=timezone.now())
     changes.announce(Topic.DEVICE, wakeup.ue_id)  # Whatever holds its connection reads its backlog again.
     errands.mark_due(Wakeup.objects.filter(pk=wakeup.pk))
