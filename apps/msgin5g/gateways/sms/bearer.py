@@ -155,15 +155,14 @@ class SmsBearer(Bearer):
                 enter = partial(messages.receipt, tagged_id=receipt.tagged_id, to=to, **tons)
                 await self.store(enter, receipt.quoted_id, source, receipt.failure)
             return consts.SMPP_ESME_ROK
-        place, octets = None, pdus.user_data(pdu)
+        place, octets, data_coding = None, pdus.user_data(pdu), pdu.data_coding
         if pdu.esm_class & HAS_HEADER:
+            data_coding = coding.with_languages(data_coding, octets)
             place, octets = coding.without_header(octets)
         if not place and 0 < (pdu.sar_total_segments or 0) <= coding.MAX_PARTS:
             reference = (pdu.sar_msg_ref_num or 0) & 0xFFFF
             place = coding.Place(reference, pdu.sar_total_segments, pdu.sar_segment_seqnum or 0)
-        known = await self.store(
-            partial(messages.incoming, **tons), source, to, pdu.data_coding, place, octets
-        )
+        known = await self.store(partial(messages.incoming, **tons), source, to, data_coding, place, octets)
         return consts.SMPP_ESME_ROK if known else consts.SMPP_ESME_RX_R_APPN
 
 

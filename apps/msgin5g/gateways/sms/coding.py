@@ -4,7 +4,10 @@ smpplib's own version of this sends ` as §, and cuts characters in two.
 """
 
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
+
+from apps.msgin5g.gateways.sms.languages import LOCKING_SHIFT, SINGLE_SHIFT, UNASSIGNED
 
 GSM, ASCII, LATIN_1, UCS2 = 0, 1, 3, 8  # SMPP's data_coding. GSM travels unpacked, a septet in each octet.
 MAX_PARTS = 255
@@ -29,6 +32,18 @@ SEPTETS = {character: bytes([code]) for code, character in enumerate(BASIC) if c
     character: bytes([ESCAPE, code]) for code, character in EXTENDED.items()
 }
 ROOM = {GSM: (160, 153), UCS2: (140, 134)}  # Octets in a single SMS, and beside a header.
+
+_SINGLE, _LOCKING = 0x24, 0x25  # The header's elements that name a national language table.
+_UNKNOWN_LANGUAGE = 0xF
+# A coding above any data_coding. Its last three hex digits are the data_coding without its class, and the
+# languages of the locking and the single shift table. So a stored part keeps its tables.
+_NATIONAL = 0x1000
+_LOCKING_TABLES = {0: BASIC, 2: BASIC} | LOCKING_SHIFT
+_SINGLE_TABLES = {0: "".join(EXTENDED.get(code, UNASSIGNED) for code in range(128))} | SINGLE_SHIFT
+
+
+class Unreadable(ValueError):
+    """Text that we would garble. The cause is for its sender."""
 
 
 class Place(NamedTuple):
@@ -63,14 +78,30 @@ def with_header(place: Place, piece: bytes) -> bytes:
     return bytes([5, 0, 3, place.reference % 256, place.total, place.number]) + piece
 
 
-def without_header(octets: bytes) -> tuple[Place | None, bytes]:
-    length = octets[0] if octets else 0
-    header, place = octets[1 : 1 + length], None
+def _elements(octets: bytes) -> Iterator[tuple[int, bytes]]:
+    """Each element of the user data header, as its identifier and value."""
+    header = octets[1 : 1 + octets[0]] if octets else b""
     while len(header) >= 2:
-        kind, value, header = header[0], header[2 : 2 + header[1]], header[2 + header[1] :]
+        yield header[0], header[2 : 2 + header[1]]
+        header = header[2 + header[1] :]
+
+
+def without_header(octets: bytes) -> tuple[Place | None, bytes]:
+    place = None
+    for kind, value in _elements(octets):
         if (kind, len(value)) in ((0, 3), (8, 4)):  # With a reference of one octet, or of two.
             place = Place(int.from_bytes(value[:-2]), value[-2], value[-1])
-    return place, octets[1 + length :]
+    return place, octets[1 + octets[0] :] if octets else b""
+
+
+def with_languages(coding: int, octets: bytes) -> int:
+    """The coding for `decode`, with the national language tables that the header in `octets` names."""
+    named = {
+        kind: min(value[0], _UNKNOWN_LANGUAGE) if len(value) == 1 else _UNKNOWN_LANGUAGE
+        for kind, value in _elements(octets)
+    }
+    languages, plain = named.get(_LOCKING, 0) << 4 | named.get(_SINGLE, 0), _without_class(coding)
+    return _NATIONAL | plain << 8 | languages if languages and plain in (GSM, ASCII, LATIN_1) else coding
 
 
 def _without_class(coding: int) -> int:
@@ -99,6 +130,8 @@ def _eight_bit(octets: bytes) -> str:
 
 def decode(coding: int, octets: bytes, alphabet: str = "gsm") -> str:
     """Raises `ValueError` for what is no text."""
+    if coding >= _NATIONAL:
+        return _national(coding, octets, alphabet)
     if contradicts(coding, octets, alphabet):
         return _eight_bit(octets)
     coding = _without_class(coding)
@@ -108,11 +141,32 @@ def decode(coding: int, octets: bytes, alphabet: str = "gsm") -> str:
         raise ValueError(coding)
     if alphabet != "gsm":
         return octets.decode(alphabet)
+    return _septets(octets, BASIC, _SINGLE_TABLES[0])
+
+
+def _septets(octets: bytes, locking: str, single: str) -> str:
+    """After an escape, a code that `single` lacks is read in `locking`."""
     text, codes = [], iter(octets)
     for code in codes:
         if code == ESCAPE:
-            code = next(codes, 0x20)
-            text.append(EXTENDED.get(code) or BASIC[code].replace("\x1b", " "))
+            code = next(codes, ESCAPE)
+            text.append(locking[code].replace("\x1b", " ") if single[code] == UNASSIGNED else single[code])
         else:
-            text.append(BASIC[code])
+            text.append(locking[code])
     return "".join(text)
+
+
+def _national(coding: int, octets: bytes, alphabet: str) -> str:
+    plain, locking, single = coding >> 8 & 0xF, coding >> 4 & 0xF, coding & 0xF
+    if locking not in _LOCKING_TABLES or single not in _SINGLE_TABLES:
+        raise Unreadable("Its national language table is unknown. Send it as Unicode")
+    text = _septets(octets, _LOCKING_TABLES[locking], _SINGLE_TABLES[single]) if octets.isascii() else None
+    # A centre that gives us no septets has converted them, with or without the tables.
+    is_converted = plain != GSM or alphabet != "gsm"
+    if text is None or (is_converted and text != decode(plain, octets, alphabet)):
+        raise Unreadable(
+            "It names a national language table, and did not reach us as GSM 7-bit. Send it as Unicode"
+        )
+    if UNASSIGNED in text:
+        raise Unreadable("It has a code that its national language table lacks. Send it as Unicode")
+    return text

@@ -117,6 +117,9 @@ def incoming(
             return True
     try:
         text = "".join(_decode(*piece) for piece in pieces)
+    except coding.Unreadable as cause:
+        _refuse(ue_id, str(cause))
+        return True
     except ValueError:
         text = "\0"
     if "\0" in text:

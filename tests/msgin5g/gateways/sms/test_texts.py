@@ -3,12 +3,17 @@
 import pytest
 
 from apps.msgin5g.gateways.models import SmsFragment
+from apps.msgin5g.gateways.sms.languages import LOCKING_SHIFT, SINGLE_SHIFT
 from tests.support.sms_gateway import ANNA, BORIS, add_devices, keep
 
 pytestmark = pytest.mark.any_mode
 
 UNKNOWN, INTERNATIONAL, NATIONAL = 0, 1, 2
 REJECTED = 0x66
+
+
+def udh(elements):
+    return [len(octets := bytes.fromhex(elements)), *octets]
 
 
 class TestAlphabets:
@@ -54,6 +59,60 @@ class TestAlphabets:
             gateway.receive(text.encode(codec), data_coding=data_coding)
 
         assert gateway.received() == [text for text, _ in texts.values()]
+
+
+class TestNationalLanguages:
+    def test_tables_that_the_header_names_are_used(self, gateway):
+        gateway.start()
+        texts = [
+            ("250101", b"Saya\x60 kapal\x07", "Sayaç kapalı"),  # noqa: RUF001
+            ("240101", b"Saya\x1bc \x1bS", "Sayaç Ş"),
+            ("240101 250101", b"\x40\x1bg\x1b(", "İğ{"),
+            ("240102", b"d\x1bias", "días"),
+            ("250102 240102", b"\x60s\x1bi?", "¿sí?"),
+            ("250103", b"n\x7bo \x1be", "não €"),
+            ("250106 240106", b"\x2f\x42\x4c\x5f\x27\x59, \x1b\x1d", "नमस्ते, १"),
+            ("250107", b"\x24\x3d", "ಡಪ"),
+            ("250100", b"\x60", "¿"),
+        ]
+
+        for header, octets, _ in texts:
+            gateway.receive(octets, udh=udh(header))
+        gateway.receive(b"\x60", udh=udh("250101"), data_coding=0xF1)
+        gateway.receive("水".encode("utf-16-be"), udh=udh("250101"), data_coding=8)
+
+        assert gateway.received() == [*(text for *_, text in texts), "ç", "水"]
+
+    def test_each_part_has_its_own_tables(self, gateway):
+        gateway.start()
+
+        for header in ("0003070303", "0003070301 250101", "250103 0003070302"):
+            gateway.receive(b"\x60", udh=udh(header))
+
+        assert gateway.received() == ["ç~¿"]
+
+    @pytest.mark.parametrize(
+        ("header", "octets", "alphabet", "cause"),
+        [
+            ("25010e", b"a", "gsm", "table is unknown"),
+            ("240181", b"a", "gsm", "table is unknown"),
+            ("25020101", b"a", "gsm", "table is unknown"),
+            ("250104", b"\x0c", "gsm", "table lacks"),
+            ("250101", b"\xe7", "gsm", "did not reach us as GSM 7-bit"),
+            ("250101", b"a@", "latin-1", "did not reach us as GSM 7-bit"),
+        ],
+    )
+    def test_what_would_be_garbled_is_refused(self, gateway, smsc, header, octets, alphabet, cause):
+        gateway.start(VAE_SMPP_ALPHABET=alphabet)
+
+        gateway.receive(octets, udh=udh(header))
+        gateway.receive(b"plain", udh=udh("250101"))
+
+        assert cause in smsc.wait_for("submit_sm")[0]["text"]
+        assert gateway.received() == ["plain"]
+
+    def test_each_table_has_a_character_for_each_code(self):
+        assert {len(table) for table in [*LOCKING_SHIFT.values(), *SINGLE_SHIFT.values()]} == {128}
 
 
 class TestCarriers:
