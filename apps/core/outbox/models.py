@@ -77,6 +77,8 @@ class Remote(models.Model):
     client_id = models.CharField("client_id", max_length=255, blank=True, help_text="Empty means no OAuth2.")
     client_secret = models.CharField("client_secret", max_length=1024, blank=True)
     scope = models.CharField(max_length=1024, blank=True)
+    # Further fields for its token endpoint, form-encoded. They may be secret, so no page shows them.
+    token_form = models.TextField(blank=True, default="", db_default="", editable=False)
     certificate = models.CharField(
         max_length=1024,
         blank=True,
@@ -133,7 +135,7 @@ class Remote(models.Model):
     @property
     def access(self) -> dict[str, str]:
         """The address and credentials that its health was seen with."""
-        names = ("kind", "api_root", "token_url", "client_id", "client_secret", "scope")
+        names = ("kind", "api_root", "token_url", "client_id", "client_secret", "scope", "token_form")
         return {name: getattr(self, name) for name in names}
 
     @property

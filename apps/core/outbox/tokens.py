@@ -2,10 +2,12 @@
 
 import base64
 import contextlib
+import json
 import math
 import re
+from collections.abc import Mapping
 from typing import Any
-from urllib.parse import quote_plus, urlencode
+from urllib.parse import parse_qs, quote_plus, urlencode
 
 from apps.core.outbox.http import Answer, Failure, GuardedClient
 from apps.core.outbox.models import Remote
@@ -20,7 +22,27 @@ ERRORS = (
     "unauthorized_client",
     "unsupported_grant_type",
     "invalid_scope",
+    "invalid_target",  # RFC 8707, for a `resource`.
+    "access_denied",
 )
+_GRANT = "client_credentials"
+# In a credentials file, and not for the form. The last signs our notifications.
+_NOT_FURTHER = ("client_id", "client_secret", "grant_type", "scope", "signing_secret")
+
+
+def further_form(credentials: Mapping[str, Any]) -> str:
+    """Encodes a credentials file's further fields, such as `audience`. Raises `ValueError` with the cause.
+
+    A list of strings repeats its field. Any other value that is no string goes as JSON.
+    """
+    if credentials.get("grant_type", _GRANT) != _GRANT:
+        raise ValueError(f"grant_type must be {_GRANT}")
+    form = {}
+    for name, value in credentials.items():
+        if name not in _NOT_FURTHER and value is not None:
+            items = value if isinstance(value, list) else [value]
+            form[name] = items if all(isinstance(each, str) for each in items) else [json.dumps(value)]
+    return urlencode(form, doseq=True)
 
 
 class TokenEndpoint:
@@ -51,7 +73,7 @@ class TokenEndpoint:
     async def _ask(self, in_form: bool, seconds: float) -> Answer:
         remote = self._remote
         headers = {"Content-Type": "application/x-www-form-urlencoded"}
-        form = {"grant_type": "client_credentials", "scope": remote.scope}
+        form = {"grant_type": _GRANT, "scope": remote.scope}
         if in_form:
             form |= {"client_id": remote.client_id, "client_secret": remote.client_secret}
             if UUID.fullmatch(remote.client_id):
@@ -59,7 +81,8 @@ class TokenEndpoint:
         else:
             login = f"{quote_plus(remote.client_id)}:{quote_plus(remote.client_secret)}"
             headers["Authorization"] = f"Basic {base64.b64encode(login.encode()).decode()}"
-        body = urlencode({name: value for name, value in form.items() if value}).encode()
+        filled = {name: [value] for name, value in form.items() if value}
+        body = urlencode(filled | parse_qs(remote.token_form), doseq=True).encode()
         return await self._client.request("POST", remote.token_uri, headers, body, seconds)
 
 

@@ -1,11 +1,13 @@
 """How we get a remote system's token, from mocks of the endpoints in RFC 6749, TS 29.222 and TS 29.510."""
 
 import asyncio
+import io
 import json
 import time
-from urllib.parse import parse_qsl
+from urllib.parse import parse_qs, parse_qsl
 
 import pytest
+from django.core.management import CommandError, call_command
 
 from apps.core.outbox import remotes
 from apps.core.outbox.http import Failure
@@ -170,3 +172,59 @@ def test_token_is_renewed_shortly_before_it_expires(new_system, monkeypatch, exp
         counts.append(len(system.asked))
 
     assert counts == [1, 1, 2]
+
+
+@pytest.fixture
+def enter(db, tmp_path):
+    """Runs addremote with these further fields in the credentials file."""
+
+    def enter(*flags, **fields):
+        file, said = tmp_path / "peer.json", io.StringIO()
+        file.write_text(json.dumps({"client_id": "vae", "client_secret": SECRET} | fields))
+        place = ["--kind", "vae-peer", "--api-root", "http://127.0.0.1:9"]
+        call_command("addremote", "peer", *place, "--credentials", file, *flags, stdout=said)
+        return Remote.objects.values("scope", "token_form").get(name="peer"), said.getvalue()
+
+    return enter
+
+
+def test_further_fields_of_the_credentials_file_reach_the_endpoint_in_both_ways(new_system, enter):
+    entry, said = enter(
+        audience="https://api.example/?a=b&c",
+        resource=["urn:a", "urn:b"],
+        requesterPlmn={"mcc": "001"},
+        tenant=7,
+        unused=None,
+        scope="read",
+        grant_type="client_credentials",
+        signing_secret="ours alone",
+    )
+    system = new_system(
+        lambda request: reply(access_token="t") if "client_id" in form(request) else 401, **entry
+    )
+
+    assert system.call() == 204
+
+    expected = {
+        "grant_type": ["client_credentials"],
+        "scope": ["read"],
+        "audience": ["https://api.example/?a=b&c"],
+        "resource": ["urn:a", "urn:b"],
+        "requesterPlmn": ['{"mcc": "001"}'],
+        "tenant": ["7"],
+    }
+    login = {"client_id": ["vae"], "client_secret": [SECRET]}
+    assert [parse_qs(request.raw.decode()) for request in system.asked] == [expected, expected | login]
+    assert said.endswith("also gets: audience, resource, requesterPlmn, tenant.\n")
+
+
+def test_entering_again_replaces_the_fields_and_the_flag_wins(enter):
+    enter(audience="a")
+
+    assert enter("--scope", "write", scope="read")[0] == {"scope": "write", "token_form": ""}
+
+
+@pytest.mark.parametrize("fields", [{"grant_type": "password"}, {"scope": ["a"]}], ids=str)
+def test_field_that_we_cannot_send_is_named(enter, fields):
+    with pytest.raises(CommandError, match=f"peer.json: {next(iter(fields))} must be"):
+        enter(**fields)

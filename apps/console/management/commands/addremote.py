@@ -1,7 +1,9 @@
+import json
 import os
 from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
+from urllib.parse import parse_qs
 
 from django.core.exceptions import ValidationError
 from django.core.management import CommandError
@@ -10,6 +12,7 @@ from django.db.models import Q
 from apps.console.trial import read_credentials
 from apps.core.clients.models import Client
 from apps.core.outbox.models import Remote, remote_kinds
+from apps.core.outbox.tokens import further_form
 from apps.core.runtime.commands import DatabaseCommand, comma_list
 
 
@@ -26,8 +29,8 @@ class Command(DatabaseCommand):
             "--credentials",
             type=Path,
             metavar="FILE",
-            help="JSON with our client_id and client_secret there (default: $VAE_CLIENT_ID and "
-            "$VAE_CLIENT_SECRET, or else no OAuth2)",
+            help="JSON with our client_id and client_secret there, and any further fields for its token "
+            "endpoint, such as audience (default: $VAE_CLIENT_ID and $VAE_CLIENT_SECRET, or else no OAuth2)",
         )
         parser.add_argument(
             "--token-url", default="", metavar="URL", help="default: /oauth2/token under the root"
@@ -55,11 +58,14 @@ class Command(DatabaseCommand):
 
     def handle(self, *, name: str, credentials: Path | None, **options: Any) -> None:
         given = credentials or os.environ.get("VAE_CLIENT_ID")
-        login = read_credentials(credentials) if given else {"client_id": "", "client_secret": ""}
+        login = {"client_id": "", "client_secret": "", "scope": "", "token_form": ""}
+        if given:
+            login |= _read_file(credentials) if credentials else read_credentials(None)
+        login["scope"] = options["scope"] or login["scope"]
         remote = Remote.objects.filter(name=name).first() or Remote(name=name)
         verb = "Updated" if remote.pk else "Entered"
         for field, value in (
-            login | {key: options[key] for key in ("kind", "api_root", "token_url", "scope", "serves")}
+            login | {key: options[key] for key in ("kind", "api_root", "token_url", "serves")}
         ).items():
             setattr(remote, field, value)
         remote.certificate = options["certificate"] or ""
@@ -75,6 +81,25 @@ class Command(DatabaseCommand):
         self.stdout.write(
             f"{verb} {name}, a {remote.get_kind_display()}{'' if given else ', without OAuth2'}."
         )
+        if names := ", ".join(parse_qs(remote.token_form)):
+            self.stdout.write(f"Its token endpoint also gets: {names}.")
+
+
+def _read_file(file: Path) -> dict[str, str]:
+    """The remote system's fields that a credentials file fills. It may be a pipe, so it is read once."""
+    try:
+        content = json.loads(file.read_bytes())
+        login = {name: str(content[name]) for name in ("client_id", "client_secret")}
+    except OSError as error:
+        raise CommandError(f"Cannot read {file}: {error.strerror}.") from None
+    except (ValueError, KeyError, TypeError):
+        raise CommandError(f"{file} must be JSON with client_id and client_secret.") from None
+    if not isinstance(scope := content.get("scope") or "", str):
+        raise CommandError(f"{file}: scope must be one string, with spaces between its parts.")
+    try:
+        return login | {"scope": scope, "token_form": further_form(content)}
+    except ValueError as error:
+        raise CommandError(f"{file}: {error}.") from None
 
 
 def _client(name: str) -> Client:
