@@ -13,6 +13,7 @@ for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
     del os.environ[name]
 os.environ["VAE_DATA_DIR"] = tempfile.mkdtemp(prefix="vae-test-")
 os.environ["VAE_EGRESS_ALLOW"] = "loopback"
+os.environ["OPENPYXL_LXML"] = "False"  # Only the tests install lxml. Workbooks are read as without it.
 atexit.register(shutil.rmtree, os.environ["VAE_DATA_DIR"], ignore_errors=True)
 
 from vaeproject.settings import *  # noqa: E402, F403
