@@ -17,7 +17,7 @@ MAX_STATION = 2**32 - 1
 def read(payload: bytes) -> Reading | None:
     if b'"source_uuid"' not in payload:  # Other JSON is not worth parsing.
         return None
-    envelope = orjson.loads(payload)
+    envelope = orjson.loads(payload.rstrip(b"\0"))  # C strings end so.
     kind, version = _get(envelope, "message_type", "type"), _get(envelope, "version")
     message = _get(envelope, "message")
     if not (kind in TYPES and isinstance(version, str) and VERSION.fullmatch(version)):
