@@ -407,3 +407,13 @@ def test_two_links_share_the_vehicles_with_no_duplicate(
     assert sorted((each.body["ueId"], each.text) for each in all_requests(server, callback)) == sorted(
         (ue_id, text) for ue_id in ids for text in ("one", "two")
     )
+
+
+def test_frames_and_the_will_may_end_in_nuls(join):
+    vehicle = join()
+
+    vehicle.publish(b'{"type":"position","id":"c","lat":1,"lon":2}\0')
+    assert vehicle.read() == {"type": "ack", "id": "c"}
+
+    vehicle.publish(b'{"type":"offline"}\0\0\0')
+    assert vehicle.read() == {"type": "ping"}

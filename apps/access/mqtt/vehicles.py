@@ -92,6 +92,7 @@ class Vehicle:
 
     def take(self, frame: bytes) -> None:
         """An empty frame only has it taken over."""
+        frame = _unterminated(frame)
         if is_will := WILL.fullmatch(frame):  # Not only in its turn, which may wait for the database.
             _may_miss_frames(self.session)
         if self._takes_answer_out_of_turn(frame):
@@ -198,6 +199,11 @@ def _may_miss_frames(session: Session | None) -> None:
         session.outgoing.doubted = True
 
 
+def _unterminated(frame: bytes) -> bytes:
+    """Drops the NULs that C firmware sends with a string, or with the rest of its buffer."""
+    return frame.rstrip(b"\0") or frame
+
+
 def _is_register(frame: bytes) -> bool:
     with contextlib.suppress(Problem):
         return b'"register"' in frame and codec.read_object(frame).get("type") == "register"
@@ -209,7 +215,7 @@ def refuse_spelling(broker: mqtt.Broker, message: mqtt.Incoming) -> None:
     problem = problems.malformed(mqtt.misspelt(message.topic))
     frame: dict[str, Any] = {}
     with contextlib.suppress(Problem):
-        frame = codec.read_object(message.payload)
+        frame = codec.read_object(_unterminated(message.payload))
     if frame.get("type") not in ("ack", "error", "offline") and broker.backlog < MAX_UNSENT:
         named = {"id": frame["id"]} if isinstance(frame.get("id"), str) else {}
         error = {"type": "error", **named, "problem": problem.details()}
