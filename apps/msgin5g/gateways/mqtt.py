@@ -209,7 +209,7 @@ def receive(ue_id: str, raw: bytes) -> None:
 
 def _document(raw: bytes) -> dict[str, Any]:
     with contextlib.suppress(Problem):
-        return codec.read_object(raw)
+        return codec.read_object(raw.rstrip(b"\0"))
     return {}
 
 
