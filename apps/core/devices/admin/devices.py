@@ -88,6 +88,7 @@ class DeviceAdmin(IdentityActions):
         "position_at",
         "speed",
         "heading",
+        "accuracy",
         "subscribed_areas",
         "link",
         "over_mqtt",

@@ -41,6 +41,7 @@ class Device(models.Model):
     lon = models.FloatField(null=True)
     speed = models.FloatField(null=True)
     heading = models.FloatField(null=True)
+    accuracy = models.FloatField(null=True, help_text="Of its position, in metres.")
     position_at = models.DateTimeField(null=True)
     position_connection = models.TextField(blank=True, help_text="It keeps the position fresh while open.")
     connection = models.TextField(blank=True, help_text="Tells its current connection from an older one.")

@@ -155,7 +155,8 @@ def purge_positions() -> int:
     with transaction.atomic():
         locked = old.filter(ue_id__in=[ue_id for ue_id, _ in found]).select_for_update().order_by("ue_id")
         Device.objects.filter(pk__in=list(locked.values_list("pk", flat=True))).update(
-            **dict.fromkeys(("lat", "lon", "speed", "heading", "position_at")), position_connection=""
+            **dict.fromkeys(("lat", "lon", "speed", "heading", "accuracy", "position_at")),
+            position_connection="",
         )
         changes.announce(Topic.DEVICE, *(ue_id for ue_id, route in found if route))
     return len(found)
