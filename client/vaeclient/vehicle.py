@@ -22,6 +22,7 @@ from vaeclient.sockets import StatusHook
 logger = logging.getLogger("vaeclient")
 
 ROOM = 256  # Frames that wait for the program. The server sends only 64 ahead, but those may expire.
+_ANYWHERE = 2e7  # Metres. It stands for an infinite accuracy, which JSON cannot hold.
 
 
 class Vehicle(Inbox):
@@ -84,18 +85,21 @@ class Vehicle(Inbox):
         speed: float | None = None,
         heading: float | None = None,
         time: datetime | None = None,
+        accuracy: float | None = None,
         **fields: Any,
     ) -> None:
         """In degrees and m/s. It never waits, and the latest position is sent again after a reconnect.
 
-        With the `time` of its fix, a position stops counting once it is old.
+        With the `time` of its fix, a position stops counting once it is old. With its `accuracy` in metres,
+        a coarse one causes no false entry or exit of a zone.
         """
         if not (abs(lat) <= 90 and abs(lon) <= 180):
             raise ValueError(f"{lat}, {lon} is not a latitude and a longitude.")
         speed, heading = (None if each is None or not isfinite(each) else each for each in (speed, heading))
-        self._link.move(
-            document(fields, type="position", lat=lat, lon=lon, speed=speed, heading=heading, time=time)
-        )
+        if isinstance(accuracy, float) and not isfinite(accuracy):
+            accuracy = _ANYWHERE if accuracy > 0 else None
+        measured = {"speed": speed, "heading": heading, "time": time, "accuracy": accuracy}
+        self._link.move(document(fields, type="position", lat=lat, lon=lon, **measured))
 
     async def send(
         self,

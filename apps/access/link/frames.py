@@ -12,7 +12,8 @@ from apps.core.sbi.problems import Problem
 from apps.core.sbi.serializers import DataType
 
 MAX_ACCEPTED = 64
-NOT_A_NUMBER = re.compile(rb'("(?:speed|heading)" ?: ?)-?(?:NaN|nan|Infinity|inf)\b')
+NOT_A_NUMBER = re.compile(rb'("(?:speed|heading|accuracy)" ?: ?)-?(?:NaN|nan|Infinity|inf)\b')
+_UNBOUNDED = re.compile(rb'("accuracy" ?: ?)(?:Infinity|inf)\b')
 
 
 class Envelope(DataType):
@@ -48,12 +49,13 @@ class Position(DataType):
 
 
 def read(raw: bytes) -> dict[str, Any]:
-    """Python's `json` writes an unknown speed or heading as NaN, which is not JSON."""
+    """Python's `json` writes an unknown speed, heading or accuracy as NaN, which is not JSON."""
     try:
         return codec.read_object(raw)
     except Problem:
         if not NOT_A_NUMBER.search(raw):
             raise
+    raw = _UNBOUNDED.sub(rb"\g<1>1e99", raw)  # That is not unknown, but as coarse as can be.
     return codec.read_object(NOT_A_NUMBER.sub(rb"\1null", raw))
 
 
@@ -62,6 +64,11 @@ def read_ue_type(value: Any) -> str:
     if value is None:
         return UeType.V2X.value
     return value.upper() if isinstance(value, str) and value.upper() in UeType.values else ""
+
+
+def read_accuracy(value: Any) -> float | None:
+    """It refuses nothing, for the same reason as `read_time`."""
+    return value if type(value) in (int, float) else None
 
 
 def read_time(value: Any) -> datetime | None:

@@ -138,8 +138,8 @@ def _refuse_for(hub: Hub, session: Session, held: inbox.Held) -> None:
 
 def position(hub: Hub, session: Session, frame: Frame) -> None:
     data = frames.Position.read(frame)
-    time = frames.read_time(frame.get("time"))
-    place = data["lat"], data["lon"], data.get("speed"), data.get("heading"), time
+    time, accuracy = frames.read_time(frame.get("time")), frames.read_accuracy(frame.get("accuracy"))
+    place = data["lat"], data["lon"], data.get("speed"), data.get("heading"), time, accuracy
     if reported := positions.reported(session.ue_id, session.connection, *place):
         hub.move(session, reported)
     if "id" not in frame:
@@ -149,6 +149,8 @@ def position(hub: Hub, session: Session, frame: Frame) -> None:
         warning = {"warning": "/time is not an RFC 3339 time with an offset, so it counts as now."}
     elif reported and reported is session.position and not reported.kept:
         warning = {"warning": f"/time is over {settings.VAE_POSITION_MAX_AGE:g} s ago, so it routes nothing."}
+    elif accuracy is None and frame.get("accuracy") is not None:
+        warning = {"warning": "/accuracy is not a number of metres, so it counts as unknown."}
     if reported:
         hub.places.save(session, lambda problem: session.reply(frame["id"], problem or warning))
     else:

@@ -67,6 +67,7 @@ class Session(Addressee):
         self.lon: float | None = None
         self.reported: Position | None = None  # The same, if this connection keeps it fresh.
         self.watched: frozenset[str] | None = None  # The watched areas that the database knows it to be in.
+        self.undecided: Position | None = None  # The last that it was told, if that may be too coarse.
         self.outgoing = Outgoing(wire.write, self.frames_of)
         self.inside: set[str] = set()  # The areas with live deliveries that it was in at its last move.
         # Areas whose deliveries must be read, with the id of the last that came while it was there.

@@ -18,12 +18,13 @@ def _position(bits: int, left: int) -> tuple[float, float] | tuple[None, None]:
     return units.position((both >> 32 & 0x7FFFFFFF) - MAX_LAT, (both & 0xFFFFFFFF) - MAX_LON)
 
 
-def _basic_container(bits: int, left: int) -> tuple[float | None, float | None, int]:
+def _basic_container(bits: int, left: int) -> tuple[float | None, float | None, float | None, int]:
     extended = bits >> left - 1 & 1
     left -= 1 + 8  # The station type.
     lat, lon = _position(bits, left)
+    accuracy = units.accuracy(bits >> left - LAT_LON - 12 & 0xFFF)
     left -= LAT_LON + ACCURACY
-    return lat, lon, additions(bits, left) if extended else left
+    return lat, lon, accuracy, additions(bits, left) if extended else left
 
 
 def _motion(bits: int, left: int) -> tuple[float | None, float | None]:
@@ -35,7 +36,7 @@ def _cam(version: int, station: int, bits: int, left: int) -> Awareness:
     containers = CONTAINERS[version]
     left -= 16 + 3  # The generation time, and three flags.
     flags = bits >> left
-    lat, lon, left = _basic_container(bits, left)
+    lat, lon, accuracy, left = _basic_container(bits, left)
     if bits >> left - 2 & 3:  # A roadside unit.
         speed = heading = None
         left = containers.high_frequency(bits, left)
@@ -47,14 +48,14 @@ def _cam(version: int, station: int, bits: int, left: int) -> Awareness:
     if flags & 1:
         left = containers.special_vehicle(bits, left)
     check_end(bits, additions(bits, left) if flags & 4 else left)
-    return Awareness("CAM", station, lat, lon, speed, heading)
+    return Awareness("CAM", station, lat, lon, speed, heading, None, accuracy)
 
 
 def _vam(version: int, station: int, bits: int, left: int) -> Awareness:
     """Protocol version 3 of TS 103 300-3. We check its mandatory part, and do not step over the rest."""
     left -= 16 + 5
     flags = bits >> left & 0x1F
-    lat, lon, left = _basic_container(bits, left)
+    lat, lon, accuracy, left = _basic_container(bits, left)
     left -= 12
     options = (flags << 12 | bits >> left & 0xFFF).bit_count()
     speed, heading = _motion(bits, left)
@@ -65,7 +66,7 @@ def _vam(version: int, station: int, bits: int, left: int) -> Awareness:
         check_end(bits, left)
     elif left < 3 * options:  # None is shorter than three bits.
         raise ValueError("the optional parts are missing")
-    return Awareness("VAM", station, lat, lon, speed, heading)
+    return Awareness("VAM", station, lat, lon, speed, heading, None, accuracy)
 
 
 def _denm(version: int, station: int, bits: int, left: int) -> Denm:

@@ -72,7 +72,16 @@ def _cam(message: dict[str, Any], version: str) -> Awareness | None:
         units.speed(_measured(motion, "speed")),
         units.heading(_measured(motion, "heading")),
         version,
+        _accuracy(basic),
     )
+
+
+def _accuracy(basic: dict[str, Any]) -> float | None:
+    """Reads the confidence ellipse, which 2.x has within the position, and 1.x beside it."""
+    name = "position_confidence_ellipse"
+    ellipse = _get(basic.get("reference_position"), name) or _get(basic.get("confidence"), name)
+    semi_major = _get(ellipse, "semi_major", "semi_major_confidence")
+    return units.accuracy(semi_major) if type(semi_major) is int else None
 
 
 def _denm(message: dict[str, Any], version: str) -> Denm:

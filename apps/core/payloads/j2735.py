@@ -1,5 +1,7 @@
 """SAE J2735 message frames, from the 2016 edition on: an id, a length and the message, in unaligned PER."""
 
+import math
+
 from apps.core.payloads import units
 from apps.core.payloads.readings import Awareness, Named, Reading
 
@@ -23,6 +25,7 @@ NAMES = {
 }
 CORE_BYTES = 37  # Three flags, and the 290 bits that every BSM has.
 NO_SPEED, NO_HEADING = 8191, 28800
+_BEYOND = {254: math.inf, 255: None}  # As an accuracy: 12.7 m or more, and unavailable.
 
 
 def read(frame: bytes) -> Reading | None:
@@ -43,7 +46,7 @@ def _bsm(message: bytes) -> Awareness:
     lat, lon = units.position(
         (bits >> 111 & 0x7FFFFFFF) - units.MAX_LAT, (bits >> 79 & 0xFFFFFFFF) - units.MAX_LON + 1
     )
-    speed, heading = bits >> 15 & 0x1FFF, bits & 0x7FFF
+    semi_major, speed, heading = bits >> 55 & 0xFF, bits >> 15 & 0x1FFF, bits & 0x7FFF
     return Awareness(
         "BSM",
         bits >> 158 & 0xFFFFFFFF,
@@ -51,4 +54,6 @@ def _bsm(message: bytes) -> Awareness:
         lon,
         speed / 50 if speed < NO_SPEED else None,
         heading / 80 if heading < NO_HEADING else None,
+        None,
+        _BEYOND.get(semi_major, semi_major / 20),
     )

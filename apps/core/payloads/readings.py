@@ -16,6 +16,7 @@ class Awareness(NamedTuple):
     speed: float | None
     heading: float | None  # Clockwise from north, under 360.
     json_version: str | None = None  # Of its-client's envelope, if it came in one.
+    accuracy: float | None = None  # Its confidence ellipse's semi-major axis. Infinite if out of range.
 
 
 class ActionId(NamedTuple):

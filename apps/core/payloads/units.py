@@ -9,6 +9,7 @@ from apps.core.payloads.readings import Termination
 DEGREE = 10_000_000
 MAX_LAT, MAX_LON = 90 * DEGREE, 180 * DEGREE  # One more means "unavailable".
 NO_SPEED, NO_HEADING = 16383, 3601
+_AXIS_OUT_OF_RANGE = 4094  # One more means "unavailable".
 DISTANCES = (50, 100, 200, 500, 1000, 5000, 10_000, math.inf)
 TERMINATIONS: tuple[Termination, ...] = ("cancellation", "negation")
 DEFAULT_VALIDITY, MAX_VALIDITY = 600, 86400
@@ -46,3 +47,9 @@ def speed(value: int) -> float | None:
 
 def heading(value: int) -> float | None:
     return value % 3600 / 10 if 0 <= value < NO_HEADING else None
+
+
+def accuracy(semi_axis: int) -> float | None:
+    if semi_axis == _AXIS_OUT_OF_RANGE:
+        return math.inf
+    return semi_axis / 100 if 0 <= semi_axis < _AXIS_OUT_OF_RANGE else None

@@ -3,6 +3,7 @@
 Times are Unix times. What is not given is written as "unavailable", and what does not fit raises ValueError.
 """
 
+import math
 import time
 from bisect import bisect_left
 
@@ -31,8 +32,9 @@ def cam(
     heading: float | None = None,
     generation_time: float | None = None,
     station_type: int = PASSENGER_CAR,
+    accuracy: float | None = None,
 ) -> bytes:
-    """A vehicle's CAM. `speed` is in m/s, and the time is now unless given."""
+    """A vehicle's CAM. `speed` is in m/s, `accuracy` in metres, and the time is now unless given."""
     course, pace = units.NO_HEADING, units.NO_SPEED
     if heading is not None:
         course = round(_within("heading", heading, 0, 360) * 10) % 3600
@@ -43,7 +45,7 @@ def cam(
         (_timestamp("generation_time", generation_time) % 65536, 16),
         (0, 4),  # No additions and no optional containers.
         _unsigned("station_type", station_type, 8),
-        *_position(lat, lon),
+        *_position(lat, lon, accuracy),
         (0, 2 + 7),  # A vehicle's container, with no optional fields.
         *[(course, 12), NO_CONFIDENCE, (pace, 14), NO_CONFIDENCE],
         (0, 2),  # It drives forward.
@@ -115,10 +117,14 @@ def _header(message_id: int, station_id: int) -> list[Field]:
     return [(2, 8), (message_id, 8), _unsigned("station_id", station_id, 32)]
 
 
-def _position(lat: float, lon: float) -> list[Field]:
+def _position(lat: float, lon: float, accuracy: float | None = None) -> list[Field]:
     north = round(_within("lat", lat, -90, 90) * units.DEGREE) + units.MAX_LAT
     east = round(_within("lon", lon, -180, 180) * units.DEGREE) + units.MAX_LON
-    return [(north, 31), (east or 2 * units.MAX_LON, 32), *NO_ACCURACY]  # Release 2 forbids 180 degrees west.
+    rest = NO_ACCURACY
+    if accuracy is not None:  # A circle. Over 40.93 m is "out of range", and release 2 forbids 0.
+        axis = max(round(min(_within("accuracy", accuracy, 0, math.inf) * 100, 4094)), 1)
+        rest = [(axis, 12), (axis, 12), (0, 12), *NO_ACCURACY[3:]]
+    return [(north, 31), (east or 2 * units.MAX_LON, 32), *rest]  # Release 2 forbids 180 degrees west.
 
 
 def _pack(*fields: Field) -> bytes:

@@ -17,6 +17,7 @@ from apps.access.link.session import Close, Session
 from apps.core import payloads
 from apps.core.clients.principals import Principal
 from apps.core.devices.services.inbox import Held
+from apps.core.devices.services.positions import COARSEST
 from apps.core.runtime.network import mqtt
 from apps.vae.its_client import messages, services, topics
 from apps.vae.its_client.publisher import MAX_BACKLOG, NOBODY, Publisher
@@ -84,9 +85,9 @@ class Vehicle:
     async def _pass_on(self, session: Session, service_id: str, payload: bytes) -> None:
         cam = payloads.read(payload) if service_id == topics.SERVICES["cam"] else None
         if isinstance(cam, payloads.Awareness) and cam.lat is not None:
-            await self._send(
-                session, type="position", lat=cam.lat, lon=cam.lon, speed=cam.speed, heading=cam.heading
-            )
+            place = {"lat": cam.lat, "lon": cam.lon, "speed": cam.speed, "heading": cam.heading}
+            accuracy = cam.accuracy and min(cam.accuracy, COARSEST)  # JSON has no infinity.
+            await self._send(session, type="position", accuracy=accuracy, **place)
         if not session.closed and service_id in session.service_ids:
             text = base64.b64encode(payload).decode()
             await self._send(session, type="uplink", serviceId=service_id, payload=text)

@@ -44,7 +44,8 @@ def position_from(reading: Reading | None, ue_id: str, connection: str, service_
         return None
     if reading.lat is None or reading.lon is None:
         return None
-    return positions.reported(ue_id, connection, reading.lat, reading.lon, reading.speed, reading.heading)
+    place = reading.lat, reading.lon, reading.speed, reading.heading
+    return positions.reported(ue_id, connection, *place, None, reading.accuracy)
 
 
 def position_in(ue_id: str, connection: str, service_id: str, payload: str) -> Position | None:

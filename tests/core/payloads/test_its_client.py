@@ -128,3 +128,12 @@ def test_uper_inside_the_envelope_is_read_if_it_is_of_the_stated_type():
 )
 def test_other_types_and_versions_and_empty_messages_are_not_read(kind, version):
     assert read(body(kind, version, {})) is None
+
+
+@pytest.mark.parametrize(("value", "metres"), [(250, 2.5), (4094, float("inf")), (4095, None), ("9", None)])
+def test_a_cams_confidence_is_its_accuracy(value, metres):
+    name = "position_confidence_ellipse"
+    beside = {"reference_position": PLACE, "confidence": {name: {"semi_major_confidence": value}}}
+    within = {"reference_position": PLACE | {name: {"semi_major": value}}}
+    for version, basic in (("1.1.3", beside), ("2.4.0", within)):
+        assert read(body("cam", version, {"basic_container": basic})).accuracy == metres

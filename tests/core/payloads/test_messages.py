@@ -34,12 +34,14 @@ def place(north, east):
 def awareness(kind, value, basic, motion):
     speed = motion["speed"]["speedValue"] if "speed" in motion else 16383
     heading = motion["heading"]["headingValue"] if "heading" in motion else 3601
+    axis = basic["referencePosition"]["positionConfidenceEllipse"]["semiMajorConfidence"]
     return Awareness(
         kind,
         value["header"]["stationID"],
         *place(basic["referencePosition"]["latitude"], basic["referencePosition"]["longitude"]),
         None if speed == 16383 else speed / 100,
         {3601: None, 3600: 0}.get(heading, heading / 10),
+        accuracy={4095: None, 4094: math.inf}.get(axis, axis / 100),
     )
 
 
@@ -76,6 +78,7 @@ def decoded_bsm(message):
         *place(core["north"], core["east"]),
         None if core["speed"] == 8191 else pytest.approx(core["speed"] * 0.02),
         None if core["heading"] == 28800 else pytest.approx(core["heading"] * 0.0125),
+        accuracy={255: None, 254: math.inf}.get(axis := core["accuracy"] >> 24, pytest.approx(axis * 0.05)),
     )
 
 
@@ -99,7 +102,7 @@ def test_recorded_etsi_messages_give_their_known_answers(etsi_samples):
         reading, known = read(sample["bytes"]), sample["expect"]
         if sample["type"] == "CAM":
             motion = known["speedValue"] / 100, known["headingValue"] / 10
-            assert reading == Awareness("CAM", known["stationId"], known["lat"], known["lon"], *motion)
+            assert reading[:7] == ("CAM", known["stationId"], known["lat"], known["lon"], *motion, None)
         elif sample["type"] == "DENM":
             assert reading == decoded_denm(sample["bytes"])
             assert (reading.station_id, reading.lat, reading.lon) == (
@@ -255,6 +258,12 @@ def test_a_denm_is_read_behind_every_header_with_its_area(header_type, secure):
 def test_an_impossible_area_is_left_out(area):
     message = denm(7, 1, 48.84, 2.24)
     assert read(packet(message, 2002, 0x41, area=area)) == decoded_denm(message)
+
+
+@pytest.mark.parametrize(("given", "written"), [(0, 0.01), (2.5, 2.5), (40.93, 40.93), (41, math.inf)])
+def test_a_written_cam_has_its_accuracy(given, written):
+    message = cam(7, 48.84, 2.24, accuracy=given)
+    assert read(message).accuracy == decoded_cam(message).accuracy == written
 
 
 def test_a_packet_is_read_only_on_the_port_of_its_message():

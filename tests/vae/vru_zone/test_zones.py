@@ -66,6 +66,32 @@ def test_pedestrian_who_dithers_across_a_polygon_is_one_entry_and_one_exit(
     assert uri in entry.headers["Link"]
 
 
+def test_coarse_fix_causes_no_crossing_until_a_better_one_decides(server, new_zone, new_car, place, callback):
+    new_zone(areaOfInterest=place.circle(50))
+    car = place.put(new_car(), 0, accuracy=2500, speed=1)
+    place.put(car, 0, accuracy=8, speed=2)
+    assert car.receive()["active"]
+
+    place.put(car, 890, accuracy=2500, speed=3)
+    place.put(car, 0, accuracy=8, speed=4)
+    place.put(car, 890, accuracy=float("inf"), speed=5)
+    place.put(car, 890, accuracy=2500, speed=6)
+    place.put(car, 890, accuracy=8, speed=7)
+
+    assert not car.receive()["active"]
+    assert [each.body["mobilityInfo"]["speed"] for each in all_requests(server, callback)] == [2, 7]
+
+
+def test_coarse_fix_routes_warnings_and_an_odd_accuracy_is_said(app, subscription, new_car, place):
+    car = new_car()
+    assert "/accuracy" in car.do("position", **place.north(9000), accuracy="high")["warning"]
+    place.put(car, 0, accuracy=2500)
+
+    app.send(subscription, "ice", geoId=f"geo:0,{place.lon};u=50")
+
+    assert car.texts() == ["ice"]
+
+
 def test_only_the_named_types_and_devices_count(
     server, new_zone, new_car, place, callback, assert_no_downlink
 ):

@@ -23,6 +23,7 @@ from shapely import affinity
 from apps.core.devices.models import AreaWatch, Device, Stay
 from apps.core.devices.services import positions, presence, states
 from apps.core.devices.services.positions import Position
+from apps.core.geo import circles, shapes
 from apps.core.geo import services as geo
 from apps.core.geo.models import Area
 from apps.core.runtime import declarations
@@ -53,6 +54,7 @@ class Sighting(NamedTuple):
     position: Position
     geo_ids: Collection[str]  # The watched areas that the link takes it to be in,
     known: Container[str] = ()  # of those that the link has heard of.
+    undecided: set[int] | None = None  # `observe` adds the watches for which the position is too coarse.
 
 
 def may_cross(before: Set[str], after: Set[str]) -> bool:
@@ -131,6 +133,20 @@ def _covers(geo_id: str, sighting: Sighting) -> bool | None:
     return None if shape is None else bool(shapely.intersects_xy(shape, position.lon, position.lat))
 
 
+def _is_certain(watch: AreaWatch, position: Position, enters: bool) -> bool:
+    """Tells whether a crossing holds wherever the device may be, within the position's accuracy.
+
+    For an entry, that must all be within the area and its slack. For an exit, none of it may be in the area.
+    """
+    if not position.accuracy or position.accuracy < circles.MIN_RADIUS:
+        return True
+    shape = _shape(watch.outer if enters else watch.inner)
+    if shape is None or position.accuracy > shapes.MAX_RADIUS:
+        return False
+    around = circles.Circle(position.lat, position.lon, position.accuracy).shape
+    return bool(shape.covers(around) if enters else shape.disjoint(around))
+
+
 @prepared.rows
 def _locked_devices(ue_ids: Collection[str]) -> Any:
     """The lock puts what two processes know of one device in order."""
@@ -165,7 +181,7 @@ def observe(sightings: Sequence[Sighting]) -> None:
     crossings, seen = [], set()
     # By time, since a batch that met an outage comes again behind later ones.
     for sighting in sorted(sightings, key=lambda each: each.position.position_at):
-        position, geo_ids, _ = sighting
+        position, geo_ids = sighting.position, sighting.geo_ids
         ue_id, at = position.ue_id, position.position_at
         connection, ue_type, _ = devices.get(ue_id, (None, "", None))
         if connection != position.connection:
@@ -174,12 +190,18 @@ def observe(sightings: Sequence[Sighting]) -> None:
         own = stays[ue_id]
         for pk in sorted(watches.keys() & {*own, *(by_area.get(geo_id) for geo_id in geo_ids)}):
             counts = watches[pk].counts(ue_id, ue_type)
-            if pk in own and (not counts or _covers(watches[pk].outer, sighting) is False):
-                del own[pk]
-            elif pk not in own and counts and _covers(watches[pk].inner, sighting):
-                own[pk] = at
+            if pk in own:
+                crosses = not counts or _covers(watches[pk].outer, sighting) is False
             else:
+                crosses = counts and bool(_covers(watches[pk].inner, sighting))
+            if not crosses:
                 continue
+            if counts and not _is_certain(watches[pk], position, enters=pk not in own):
+                if sighting.undecided is not None:
+                    sighting.undecided.add(pk)
+                continue
+            if not own.pop(pk, None):
+                own[pk] = at
             shape = _shape(watches[pk].inner) if pk in own else None
             crossings.append(Crossing(watches[pk].resource_id, ue_id, pk in own, at, position, shape))
     if left := [row_id for (ue_id, pk), row_id in before.items() if pk not in stays[ue_id]]:

@@ -14,8 +14,9 @@ from apps.core.sbi import codec
 
 MAX_SPEED = 1000
 NO_SPEED = (163.82, 163.83)  # "Unavailable" in a BSM and in a CAM, once they are turned into m/s.
+COARSEST = 20_000_000.0  # As an accuracy: anywhere on earth.
 OLDEST = timedelta(days=365)  # An older time is that of a clock which was never set.
-COLUMNS = ("ue_id", "position_connection", "lat", "lon", "speed", "heading", "position_at")
+COLUMNS = ("ue_id", "position_connection", "lat", "lon", "speed", "heading", "position_at", "accuracy")
 
 
 class Position(NamedTuple):
@@ -27,6 +28,7 @@ class Position(NamedTuple):
     heading: float | None
     position_at: datetime
     kept: bool = True  # It stays fresh for as long as that connection is open.
+    accuracy: float | None = None  # The device is within so many metres of it.
 
     def as_json(self) -> dict[str, Any]:
         known = {name: getattr(self, name) for name in ("lat", "lon", "speed", "heading")}
@@ -42,6 +44,7 @@ def reported(
     speed: float | None = None,
     heading: float | None = None,
     time: datetime | None = None,
+    accuracy: float | None = None,
 ) -> Position | None:
     """None for 0, 0, which receivers send until they have a fix."""
     if not (lat or lon):
@@ -50,15 +53,17 @@ def reported(
         speed = None
     if heading is not None and not 0 <= heading <= 360:
         heading = None
+    if accuracy is not None:
+        accuracy = min(accuracy, COARSEST) if accuracy >= 0 else None
     now = timezone.now()
     if time is None or not now - OLDEST < time <= now:
-        return Position(ue_id, connection, lat, lon, speed, heading, now)
-    return Position(ue_id, connection, lat, lon, speed, heading, time, presence.fresh_for(time) > 0)
+        return Position(ue_id, connection, lat, lon, speed, heading, now, True, accuracy)
+    return Position(ue_id, connection, lat, lon, speed, heading, time, presence.fresh_for(time) > 0, accuracy)
 
 
 def from_row(row: Sequence[Any]) -> Position | None:
     """Takes the `COLUMNS`."""
-    return Position._make((*row, False)) if None not in (row[2], row[6]) else None
+    return Position._make((*row[:7], False, *(row[7:] or [None]))) if None not in (row[2], row[6]) else None
 
 
 def fresh(ue_id: str) -> Position | None:
