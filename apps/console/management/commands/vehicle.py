@@ -70,6 +70,7 @@ class Command(ClientCommand):
         parser.add_argument(
             "--position", type=coordinates, metavar="LAT,LON", help="south: --position=-33.9,151.2"
         )
+        parser.add_argument("--accuracy", type=float, metavar="METRES", help="how far off --position may be")
         parser.add_argument("--pedestrian", action="store_true", help="register with the ueType PEDESTRIAN")
         parser.add_argument(
             "--link", default=settings.VAE_LINK_ROOT, metavar="URL", help="link root (%(default)s)"
@@ -84,6 +85,8 @@ class Command(ClientCommand):
     def handle(self, *, credentials: Path | None, **options: Any) -> None:
         if not options["services"]:
             raise CommandError("--services is empty.")
+        if (accuracy := options.get("accuracy")) is not None and not (options["position"] and accuracy >= 0):
+            raise CommandError("--accuracy needs a --position, and must be 0 or more metres.")
         client = new_client(read_credentials(credentials), options["api"], options["link"])
         with tempfile.TemporaryDirectory() as scratch, as_command_errors():
             terminal = Terminal(client, options, Path(scratch))
@@ -118,7 +121,9 @@ class Terminal:
             await stack.enter_async_context(self.vehicle.client)
             await self.vehicle.client.token()
             if position := self.options["position"]:
-                await self.vehicle.move(position["lat"], position["lon"])
+                await self.vehicle.move(
+                    position["lat"], position["lon"], accuracy=self.options.get("accuracy")
+                )
             try:
                 await stack.enter_async_context(self.vehicle)
             except Unreachable as error:
