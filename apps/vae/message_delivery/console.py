@@ -48,7 +48,8 @@ def of_downlink(delivery: Delivery, ue_id: str) -> Story:
 
 
 def of_relayed(delivery: Delivery, ue_id: str) -> Story:
-    origin = Event(delivery.created_at, f"Relayed from {delivery.sender}, for service {delivery.service_id}")
+    what = f"Relayed from {delivery.sender}" if delivery.sender else "The end of a DENM that it had got"
+    origin = Event(delivery.created_at, f"{what}, for service {delivery.service_id}")
     return general_story(delivery, ue_id, origin, _withdrawals(delivery, ue_id))
 
 

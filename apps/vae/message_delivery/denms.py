@@ -67,6 +67,20 @@ def earlier(service_id: str, denm: payloads.Denm, client_id: int | None = None) 
     return list(rows.filter(Q(client_id=None) | Q(client_id=client_id)).order_by("pk"))
 
 
+def rank_of(sent: SentDenm) -> tuple[float, bool]:
+    """Orders versions: by their reference time, and then a termination last."""
+    return sent.reference_time, sent.terminates
+
+
+def terminations_of(delivery: Delivery, denm: payloads.Denm) -> list[int]:
+    """Lists the ids of the deliveries that have ended this version. Anybody can end a relayed one."""
+    rows = SentDenm.objects.filter(action=action_of(delivery.service_id, denm), terminates=True)
+    if not delivery.sender:
+        rows = rows.filter(client_id=delivery.client_id)
+    later = rows.filter(reference_time__gte=denm.reference_time, delivery_id__gt=delivery.pk)
+    return list(later.values_list("delivery_id", flat=True))
+
+
 def deliveries_of(sent: Iterable[SentDenm]) -> list[Delivery]:
     ids = [each.delivery_id for each in sent if not each.terminates]
     return list(Delivery.objects.filter(pk__in=ids).order_by("pk")) if ids else []

@@ -28,6 +28,7 @@ from apps.core.sbi.services import granted_expiry, require_room
 from apps.vae.message_delivery import denms, uplinks
 from apps.vae.message_delivery.models import RelayedMessage, SentDenm
 from apps.vae.message_delivery.uplinks import Uplink
+from apps.vae.message_delivery.versions import Version
 
 Outcome = Problem | dict[str, str] | None
 
@@ -77,30 +78,19 @@ def awareness_message(uplink: Uplink, key: str = "", content: str = "") -> Messa
 
 def _relay_denm(sent: Sent, denm: Denm) -> None:
     """A refusal comes before any write."""
-    uplink, earlier = sent.uplink, denms.earlier(sent.uplink.service_id, denm)
-    version = denm.reference_time, bool(denm.termination)
-    if any((each.reference_time, each.terminates) >= version for each in earlier):
+    uplink, version = sent.uplink, Version(sent.uplink.service_id, denm)
+    if version.is_outdated or version.repeats:
         return  # Stations repeat a DENM for as long as it is valid.
     if (until := granted_expiry(denms.end_of(denm))) is None or until <= timezone.now():
         raise Problem(400, "Not relayed: the DENM's validity has ended.", "MANDATORY_IE_INCORRECT")
-    before = denms.deliveries_of(earlier)
-    circle = denms.circle_of(denm, settings.VAE_RELAY_RADIUS, settings.VAE_RELAY_MAX_RADIUS)
-    geo_id = circle.geo_id if circle else before[-1].geo_id if before else _around_sender(uplink).geo_id
-    live = [each for each in before if not each.ended_at]
-    if not (denm.termination and live):  # Nothing may keep a hazard from ending.
+    circle = version.circle(settings.VAE_RELAY_RADIUS, settings.VAE_RELAY_MAX_RADIUS)
+    geo_id = (circle or _around_sender(uplink)).geo_id
+    is_live = any(not each.ended_at for each in version.replaced)
+    if not (denm.termination and is_live):  # Nothing may keep a hazard from ending.
         _require_few_events(uplink, denm)
         _admit(uplink, "DENMs")
         require_room(deliveries.DELIVERIES, sent.client_id, whose="Not relayed: this client")
-    if denm.termination:
-        denms.terminate(live)
-    elif live:  # Those who come later get only the update.
-        deliveries.stop(Delivery.objects.filter(pk__in=[each.pk for each in live]))
-    frame = {"geoId": geo_id, "expires": codec.write_time(until)}
-    deliveries.hold(delivery := _draft(sent, geo_id, until, frame))
-    # Kept for as long as an earlier version might still be repeated.
-    denms.record(delivery, denm, max((each.expires_at for each in earlier), default=None))
-    if earlier:  # An event counts once against its vehicle's limit, and not after its end.
-        SentDenm.objects.filter(pk__in=[each.pk for each in earlier]).update(sender="")
+    version.hold(_draft(sent, geo_id, until, {"geoId": geo_id, "expires": codec.write_time(until)}))
 
 
 def _around_sender(uplink: Uplink) -> Circle:

@@ -28,6 +28,9 @@ from apps.core.sbi.services import (
 )
 from apps.vae.message_delivery import denms, hazards
 from apps.vae.message_delivery.models import DownlinkMessageDelivery, Subscription
+from apps.vae.message_delivery.versions import Version
+
+_OUTDATED = "Not sent: a later version of this DENM had been sent"
 
 
 @transaction.atomic
@@ -105,17 +108,15 @@ def _deliver_denm(
 ) -> DownlinkMessageDelivery:
     """It supplies the area and the duration that the request leaves out."""
     service_id = document.get("serviceId", subscription.service_id)
-    ended = denms.deliveries_of(
-        denms.earlier(service_id, denm, principal.client_id) if denm.termination else ()
-    )
+    version, is_timed = Version(service_id, denm, principal.client_id), "duration" in document
     if not document.keys() & {"ueId", "groupId", "geoId", "geoArea"}:
-        if circle := denms.circle_of(denm, settings.VAE_POINT_RADIUS):
+        if circle := version.circle(settings.VAE_POINT_RADIUS):
             document = document | {"geoId": circle.geo_id}
         else:
             raise problems.invalid(
                 "MANDATORY_IE_MISSING", {"/geoId": "is required, since the DENM has no position"}
             )
-    if "duration" not in document:
+    if not is_timed:
         if (until := denms.end_of(denm)) <= timezone.now():
             reason = (
                 f"is a DENM whose validity ended at {codec.write_time(until)}. A duration would override that"
@@ -123,10 +124,32 @@ def _deliver_denm(
             raise problems.invalid("MANDATORY_IE_INCORRECT", {"/payload": reason})
         document = document | {"duration": until}
     delivery = _downlink(principal, subscription, document)
-    denms.terminate(ended)
-    deliveries.hold(delivery)
-    denms.record(delivery, denm)
+    if version.is_outdated:  # Its report says so. No link sees it, since it fails before the commit.
+        deliveries.hold(delivery)
+        deliveries.abandon([delivery.pk], _OUTDATED)
+    elif held := _held_already(version, delivery, is_timed):
+        return held
+    else:
+        version.hold(delivery)
     return delivery
+
+
+def _held_already(
+    version: Version, draft: DownlinkMessageDelivery, is_timed: bool
+) -> DownlinkMessageDelivery | None:
+    """Finds the delivery that a request repeats. The same DENM for other recipients is no repeat."""
+    if not version.repeats:
+        return None
+    candidates = DownlinkMessageDelivery.objects.filter(
+        pk__in=[each.delivery_id for each in version.repeats],
+        resource=draft.resource_id,
+        address=draft.address,
+        held=True,
+        hold_until__gt=timezone.now(),
+    )
+    ignored = {} if is_timed else {"duration": None}  # With a wrong clock, it counts from each request.
+    wanted = draft.representation() | ignored
+    return next((each for each in candidates if each.representation() | ignored == wanted), None)
 
 
 def plain_draft(

@@ -27,6 +27,7 @@ from apps.core.runtime.database import bulk, prepared, statements
 from apps.core.runtime.database.dbthread import OUTAGE
 from apps.core.runtime.database.locks import locked
 from apps.core.sbi.models import Resource
+from apps.vae.message_delivery import terminations
 from apps.vae.message_delivery.models import PendingWithdrawal, Withdrawal
 
 logger = logging.getLogger(__name__)
@@ -196,12 +197,16 @@ def tell_vehicles(withdrawal: PendingWithdrawal) -> datetime | None:
         _forget([withdrawal.pk])
         return None
     if _has_news(withdrawal, ended):  # Counted before they are read, so that a later one shows as new.
-        recipients = _recipients(ended)
+        recipients, is_done = _recipients(ended), True
+        last_words = terminations.of(withdrawal.delivery_id) if withdrawal.delivery_id else []
         while batch := list(islice(recipients, BATCH)):
             _tell(batch)
+            if last_words:
+                is_done &= terminations.tell(last_words, {got[1] for got in batch}, ended[0].expires_at)
             if len(batch) == BATCH:
                 _postpone([withdrawal.pk], after(_LEASE))
-        bulk.update(PendingWithdrawal, [{"id": withdrawal.pk, "counts": _counts(ended)}], ["id"])
+        if is_done:  # Otherwise the next look finds the same news.
+            bulk.update(PendingWithdrawal, [{"id": withdrawal.pk, "counts": _counts(ended)}], ["id"])
     return _next_look(withdrawal, ended)
 
 

@@ -58,6 +58,11 @@ def payload_of(frame):
     return base64.b64decode(frame["payload"])
 
 
+def news(car, number):
+    """What its next frames withdraw or say. Their order is not promised."""
+    return {frame.get("ref") or payload_of(frame) for frame in (car.receive() for _ in range(number))}
+
+
 def post(app, subscription, payload, **more):
     return app.http.post(f"{subscription}/message-deliveries", json={"payload": b64(payload)} | more)
 
@@ -140,7 +145,7 @@ class TestReading:
         assert app.http.get(answer.headers["location"]).status_code == 200
 
         post(app, reading, cancellation)
-        assert inside.receive()["ref"] == frame["id"]
+        assert news(inside, 2) == {frame["id"], cancellation}
         assert app.http.get(answer.headers["location"]).status_code == 404
         assert_no_downlink(inside, outside)
 
@@ -152,6 +157,72 @@ class TestReading:
 
         assert (payload_of(frame := far.receive()), frame["expires"]) == (ended, answer.json()["duration"])
         assert post(app, reading, b"not read").json()["cause"] == "MANDATORY_IE_MISSING"
+
+
+class TestVersions:
+    @pytest.fixture(params=["posted", "relayed"])
+    def send(self, request, app, reading, new_car):
+        def send(denm):
+            if request.param == "posted":
+                assert post(app, reading, denm, receptionRepReq=False).status_code == 201
+            else:  # Each by another vehicle, to stay within the limits.
+                assert set(new_car().uplink(RELAYED, denm)) == {"type", "id"}
+
+        return send
+
+    def test_cancellation_reaches_all_who_got_any_version(self, send, connect, service, spot):
+        stays, leaves, absent = (
+            connect().register(service, READ, RELAYED).move(*spot.north(3000)) for _ in range(3)
+        )
+        now = time.time()
+        send(first := spot.denm(distance=5000, reference_time=now - 2))
+        for car in (stays, leaves, absent):
+            assert news(car, 1) == {first}
+            car.move(*spot.north(3000 if car is stays else 90_000))
+        absent.close()
+        send(payloads.denm(spot.station, 1, *spot.north(-700), distance=50, reference_time=now - 1))
+
+        send(cancellation := spot.denm(cancel=True, reference_time=now))
+
+        frame = stays.receive()
+        assert (payload_of(frame), frame["geoId"]) == (cancellation, f"geo:48,{spot.station};u=5000")
+        assert news(leaves, 1) == {cancellation}
+        assert news(connect(absent.ue_id).register(READ, RELAYED), 1) == {cancellation}
+
+    def test_only_the_newest_is_held_whatever_follows(self, send, new_car, spot, assert_no_downlink):
+        near, now = new_car(spot.north(0)), time.time()
+        first, update = (spot.denm(reference_time=now - age) for age in (9, 5))
+        for denm in (first, update):
+            send(denm)
+            assert news(near, 1) == {denm}
+
+        for denm in (update, first, spot.denm(cancel=True, reference_time=now - 7)):
+            send(denm)
+
+        assert news(late := new_car(spot.north(10)), 1) == {update}
+        assert_no_downlink(near, late)
+
+    def test_outdated_delivery_is_reported_as_failed(self, app, reading, callback, spot):
+        now = time.time()
+        newest = post(app, reading, spot.denm(reference_time=now)).headers["location"]
+
+        outdated = post(app, reading, spot.denm(cancel=True, reference_time=now - 1)).headers["location"]
+
+        assert callback.wait_for(1) == ["FAIL"]
+        assert outdated in callback.requests[0].headers["Link"]
+        assert app.http.get(newest).status_code == 200
+
+    def test_one_version_can_go_to_several_and_its_cancellation_finds_each(self, app, reading, new_car, spot):
+        cars, now = [new_car(spot.north(50_000)) for _ in range(2)], time.time()
+        denm, cancellation = spot.denm(reference_time=now - 1), spot.denm(cancel=True, reference_time=now)
+        uris = [post(app, reading, denm, ueId=car.ue_id).headers["location"] for car in cars]
+        ids = [car.receive()["id"] for car in cars]
+        app.http.delete(uris[0])
+        assert news(cars[0], 1) == {ids[0]}
+
+        post(app, reading, cancellation)
+
+        assert [news(cars[0], 1), news(cars[1], 2)] == [{cancellation}, {cancellation, ids[1]}]
 
 
 class TestRelay:
@@ -214,7 +285,7 @@ class TestRelay:
         refusals = [frame["problem"] for _ in range(200) if "problem" in (frame := sender.read())]
         assert {(each["status"], "VAE_RELAY_RATE" in each["detail"]) for each in refusals} == {(429, True)}
         assert sender.uplink(RELAYED, spot.denm(1, cancel=True))["type"] == "ack"
-        assert other.receive()["type"] == "withdraw"
+        assert {other.receive()["type"] for _ in range(2)} == {"downlink", "withdraw"}
 
     def test_denm_whose_validity_has_ended_is_not_relayed_but_one_from_a_wrong_clock_is(self, new_car, spot):
         sender, near = new_car(), new_car(spot.north(10))
