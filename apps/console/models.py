@@ -22,6 +22,9 @@ class Sample(models.Model):
     refused = models.PositiveIntegerField(
         default=0, db_default=0, help_text="Uplinks, for overload or a relay limit."
     )
+    unreadable = models.PositiveIntegerField(
+        default=0, db_default=0, help_text="Uplinks whose payload was to be read, and could not be."
+    )
     delivery_p50 = models.FloatField(null=True)
     delivery_p95 = models.FloatField(null=True)
     notification_p50 = models.FloatField(null=True)

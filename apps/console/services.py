@@ -51,6 +51,7 @@ LINK_COUNTERS = {
         ("thinned", "stale", "memory", "unreachable"),
     ),
     metrics.REFUSED: ("vae_refused_uplinks", "Not stored, or not relayed.", ("overload", "relay limit")),
+    metrics.UNREADABLE: ("vae_unreadable_uplinks", "Payloads that were to be read, and could not be.", ()),
 }
 
 

@@ -114,6 +114,7 @@ def register(hub: Hub, session: Session, frame: Frame) -> None:
             session.segment_size = data.get("maxSegmentSize", settings.VAE_SEGMENT_SIZE)
             if session.ue_id and session.proven_id:
                 hub.start_over(session)
+                session.unreadable.clear()
             session.ue_id, session.service_ids, session.token = data["ueId"], frozenset(service_ids), ""
             session.accepts, session.ue_type = frozenset(registration.accepts), registration.ue_type
             session.unaccepted = partial(_refuse_for, hub, session)

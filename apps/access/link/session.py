@@ -75,6 +75,7 @@ class Session(Addressee):
         self.known_limit = 0  # When `outgoing.known` is larger, the ended deliveries are taken out.
         self.is_newcomer = True  # What it has answered in areas is still to be read.
         self.version = 0  # Counts the changes that make a backlog being read out of date.
+        self.unreadable: set[str] = set()  # The services of which it has been told that we cannot read it.
         self.questions = 0  # Its `discover` frames that wait for peers.
         self.unstored = 0
         self.call: asyncio.Task[None] | None = None  # Its frame that has a transaction of its own.

@@ -62,6 +62,13 @@ def uplink(hub: Hub, session: Session, frame: Frame) -> None:
         session.ue_id, service_id, payload, place, named, data.get("msgId", ""), position, is_warning
     )
     operation, done = batching.forward, replier(session, frame)
+    if (
+        reading is None
+        and uplinks.note_unreadable(service_id)
+        and service_id not in session.unreadable
+        and "id" in frame
+    ):
+        done = partial(_reply_to_unreadable, done, session, service_id)
     if service_id in settings.VAE_RELAY and is_warning:
         operation = batching.forward_and_relay
     elif service_id in settings.VAE_RELAY:
@@ -97,3 +104,17 @@ def _relay_awareness(hub: Hub, sent: uplinks.Uplink) -> Problem | None:
 
 def _reply_to_relayed(reply: Callable[[Any], None], refusal: Problem | None, stored: Problem | None) -> None:
     reply(relay.outcome(stored, refusal))
+
+
+def _reply_to_unreadable(
+    reply: Callable[[Any], None], session: Session, service_id: str, outcome: relay.Outcome
+) -> None:
+    """Adds a warning to the first `ack` that a connection gets for such a payload of that service."""
+    if not isinstance(outcome, Problem) and service_id not in session.unreadable:
+        session.unreadable.add(service_id)
+        warning = (
+            f"/payload is no V2X message that the server can read, though it reads service {service_id}. "
+            "It is passed on unread, and does not place its sender. This is said once."
+        )
+        outcome = {"warning": f"{outcome['warning']} {warning}" if outcome else warning}
+    reply(outcome)

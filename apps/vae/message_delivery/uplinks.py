@@ -13,6 +13,7 @@ from apps.core.geo.whereabouts import Whereabouts
 from apps.core.outbox.services import NOTIFICATIONS, Notice, have_room, notify_some
 from apps.core.payloads import Awareness, Reading
 from apps.core.runtime.database import statements
+from apps.core.runtime.monitoring import metrics
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.services import over_limit
 from apps.vae.message_delivery import denms, routes, uplink_ids
@@ -38,6 +39,13 @@ def read(service_id: str, payload: str) -> Reading | None:
     return denms.read(payload) if is_read or service_id == DEN_SERVICE else None
 
 
+def note_unreadable(service_id: str) -> bool:
+    """Counts a payload that has no reading, if its service is to be read. Returns whether it is."""
+    if is_read := service_id in settings.VAE_READ_PAYLOADS:
+        metrics.count(metrics.UNREADABLE)
+    return is_read
+
+
 def position_from(reading: Reading | None, ue_id: str, connection: str, service_id: str) -> Position | None:
     """Tells where a CAM, VAM or BSM puts its sender, if its service is in VAE_READ_PAYLOADS."""
     if not isinstance(reading, Awareness) or service_id not in settings.VAE_READ_PAYLOADS:
@@ -49,7 +57,9 @@ def position_from(reading: Reading | None, ue_id: str, connection: str, service_
 
 
 def position_in(ue_id: str, connection: str, service_id: str, payload: str) -> Position | None:
-    return position_from(read(service_id, payload), ue_id, connection, service_id)
+    if not (reading := read(service_id, payload)):
+        note_unreadable(service_id)
+    return position_from(reading, ue_id, connection, service_id)
 
 
 def claim_of(uplink: Uplink) -> uplink_ids.Claim:

@@ -13,10 +13,16 @@ from tests.support.markers import all_requests
 from tests.support.parties import b64, from_now, unique
 from tests.support.shared import shared_file
 from tests.support.v1ae import XmlVehicle, tag
+from tests.support.waiting import eventually
+from tests.vae.message_delivery.test_awareness import metric
 
 READ, RELAYED, BOTH = "read", "relayed", "both"
 pytestmark = pytest.mark.own_server(
-    VAE_READ_PAYLOADS=f"{READ}, {BOTH}", VAE_RELAY=f"{RELAYED},{BOTH}", VAE_RELAY_RATE=2, VAE_RELAY_EVENTS=2
+    VAE_READ_PAYLOADS=f"{READ}, {BOTH}",
+    VAE_RELAY=f"{RELAYED},{BOTH}",
+    VAE_RELAY_RATE=2,
+    VAE_RELAY_EVENTS=2,
+    VAE_METRICS_TOKEN="metrics",
 )
 METRE = 1 / 111_200  # Of latitude.
 _numbers = itertools.count(1)
@@ -114,6 +120,33 @@ class TestReading:
         assert {answer["type"] for answer in answers} == {"ack"}
         app.send(subscription, "still here", geoId=f"geo:{spot.lat},{spot.lon};u=10")
         assert car.texts() == ["still here"]
+
+    def test_unreadable_payload_is_said_once_for_each_connection_and_service_and_counted(
+        self, server, service, subscription, reading, new_car, spot
+    ):
+        car, other = new_car(spot.north(0)), new_car()
+        assert "warning" not in car.uplink(READ, payloads.cam(7, *spot.north(0)))
+        car.send("uplink", serviceId=READ, payload=b64("no id, so no ack"))
+
+        tries = [(car, READ), (car, READ), (car, BOTH), (car, service), (other, READ)]
+        answers = [each.do("uplink", serviceId=name, payload=b64("text")) for each, name in tries]
+
+        assert ["can read" in each.get("warning", "") for each in answers] == [True, False, True, False, True]
+        eventually(lambda: metric(server, "vae_unreadable_uplinks_total") >= 5)
+
+    def test_wrapped_message_places_its_sender(self, app, reading, new_car):
+        for line in shared_file("data/wrapped-messages.jsonl").read_text().splitlines():
+            sample, car = json.loads(line), new_car()
+            app.send(reading, "ice", geoId="geo:{lat},{lon};u=50".format(**sample["expect"]))
+
+            assert set(car.uplink(READ, bytes.fromhex(sample["hex"]))) == {"type", "id"}
+
+            assert car.texts() == ["ice"]
+
+    def test_cams_confidence_is_its_senders_accuracy(self, server, reading, new_car, spot):
+        (car := new_car()).uplink(READ, payloads.cam(7, *spot.north(0), accuracy=30))
+
+        server.wait_for("devices.Device", ue_id=car.ue_id, accuracy=30)
 
     def test_cam_places_a_v1ae_vehicle(self, app, fleet, reading, new_receiver, spot):
         car = XmlVehicle(fleet, new_receiver()).register(READ)

@@ -16,6 +16,7 @@ FLUSH_INTERVAL = 2.0
 RELAYED = "relayed"  # Awareness messages, once for each device that was sent one.
 DROPPED = "dropped"  # The same for those that a device was not sent, by the reason.
 REFUSED = "refused"  # Frames from devices, by the reason.
+UNREADABLE = "unreadable"  # Uplinks of a service in VAE_READ_PAYLOADS that are no message that we know.
 BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, float("inf"))
 
 _unsaved: defaultdict[tuple[str, str], float] = defaultdict(float)
