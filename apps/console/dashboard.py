@@ -226,6 +226,7 @@ def charts() -> dict[str, list[tuple[str, str, str]]]:
             ("failed_attempts", "attempts", list_url(Attempt)),
             ("undelivered", "notifications", list_url(Notification, state="undelivered")),
             ("failed_deliveries", "deliveries", list_url(Delivery, result__exact="FAIL")),
+            ("unreadable", "unreadable uplinks", list_url(Sample)),
         ],
         "Relaying and overload, per second": [
             ("relayed", "relayed", list_url(Sample)),
