@@ -68,3 +68,13 @@ def test_coarse_position_stays_coarse_for_a_link_that_takes_over(visit, accuracy
     positions.save_positions([east(890, accuracy)])
 
     assert visit(positions.fresh("car")._replace(connection="c"))
+
+
+@pytest.mark.usefixtures("visit")
+def test_circle_reaches_across_the_antimeridian():
+    area_events.watch(AreaWatch.objects.get().resource, Circle(0, 179.999, 50).shape)
+    watch = AreaWatch.objects.get()
+    for lon, accuracy, is_inside in ((179.999, 8, True), (-179.999, 2500, True), (-179.999, 8, False)):
+        position = positions.reported("car", "c", 0, lon, accuracy=accuracy)
+        area_events.observe([area_events.Sighting(position, [watch.inner, watch.outer])])
+        assert Stay.objects.exists() == is_inside

@@ -23,7 +23,6 @@ from shapely import affinity
 from apps.core.devices.models import AreaWatch, Device, Stay
 from apps.core.devices.services import positions, presence, states
 from apps.core.devices.services.positions import Position
-from apps.core.geo import circles, shapes
 from apps.core.geo import services as geo
 from apps.core.geo.models import Area
 from apps.core.runtime import declarations
@@ -138,13 +137,17 @@ def _is_certain(watch: AreaWatch, position: Position, enters: bool) -> bool:
 
     For an entry, that must all be within the area and its slack. For an exit, none of it may be in the area.
     """
-    if not position.accuracy or position.accuracy < circles.MIN_RADIUS:
+    if not position.accuracy or position.accuracy < 1:  # As good as exact.
         return True
     shape = _shape(watch.outer if enters else watch.inner)
-    if shape is None or position.accuracy > shapes.MAX_RADIUS:
+    if shape is None or position.accuracy >= positions.COARSEST:
         return False
-    around = circles.Circle(position.lat, position.lon, position.accuracy).shape
-    return bool(shape.covers(around) if enters else shape.disjoint(around))
+    around = _grown(shapely.Point(position.lon, position.lat), position.accuracy)
+    if enters:
+        return bool(shape.covers(around))
+    if max(map(abs, around.bounds[::2])) > 180:  # The rest of it is beyond the antimeridian.
+        around |= affinity.translate(around, math.copysign(360, -position.lon))
+    return bool(shape.disjoint(around))
 
 
 @prepared.rows
