@@ -415,5 +415,6 @@ def test_frames_and_the_will_may_end_in_nuls(join):
     vehicle.publish(b'{"type":"position","id":"c","lat":1,"lon":2}\0')
     assert vehicle.read() == {"type": "ack", "id": "c"}
 
+    vehicle.pinged.clear()
     vehicle.publish(b'{"type":"offline"}\0\0\0')
-    assert vehicle.read() == {"type": "ping"}
+    assert vehicle.pinged.wait(PATIENCE)

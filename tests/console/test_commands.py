@@ -46,6 +46,12 @@ def test_vehicle_sends_lines_and_frames_and_acknowledges(run, app, service, call
     assert ("No subscriber" in done.stdout, "\x1b" in done.stdout, done.returncode) == (True, False, 1)
 
 
+def test_vehicle_gives_its_positions_accuracy(run, server):
+    run("vehicle", ue_id := unique("car"), "--position=-33.9,151.2", "--accuracy", "25", "--once", typed="")
+
+    server.wait_for("devices.Device", ue_id=ue_id, accuracy=25)
+
+
 def test_vehicle_shows_a_withdrawal_and_the_servers_warning(
     run, server, app, service, subscription, new_vehicle
 ):

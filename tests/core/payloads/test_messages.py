@@ -195,11 +195,11 @@ def test_release_2_messages_are_read():
     event = read(with_a_longer_situation)
 
     assert read(with_extension_containers) == Awareness(
-        "CAM", 3602843993, 84.0128756, -65.796808, 142.64, None
+        "CAM", 3602843993, 84.0128756, -65.796808, 142.64, None, accuracy=8.01
     )
     assert (event.action_id, event.lat, event.lon) == ((1890592766, 65535), -49.4393467, -101.5913545)
     assert (event.cause, event.sub_cause) == (124, 140)
-    assert read(vam) == Awareness("VAM", 3146906222, -47.0169872, 14.1737309, 127.38, 201.6)
+    assert read(vam)[:7] == ("VAM", 3146906222, -47.0169872, 14.1737309, 127.38, 201.6, None)
 
 
 def test_generated_bsms_read_as_a_full_decoder_reads_them():

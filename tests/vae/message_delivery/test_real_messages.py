@@ -232,7 +232,8 @@ class TestVersions:
         for denm in (update, first, spot.denm(cancel=True, reference_time=now - 7)):
             send(denm)
 
-        assert news(late := new_car(spot.north(10)), 1) == {update}
+        late = new_car(spot.north(10))
+        assert news(late, 1) == {update}
         assert_no_downlink(near, late)
 
     def test_outdated_delivery_is_reported_as_failed(self, app, reading, callback, spot):
