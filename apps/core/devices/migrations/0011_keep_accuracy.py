@@ -2,7 +2,7 @@ from django.db import migrations, models
 
 
 class Migration(migrations.Migration):
-    dependencies = [("devices", "0009_keep_assignments")]
+    dependencies = [("devices", "0010_keep_causes")]
 
     operations = [
         migrations.AddField(
