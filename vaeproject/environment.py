@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
-import environ
+from vaeproject import postgres_url
 
 OLDEST_SQLITE = (3, 35)  # The first with RETURNING.
+_SERVICE_LINK = re.compile(r"(tcp|udp|sctp)://\S+:[0-9]+")
 
 
 class SettingError(Exception):
@@ -23,7 +24,10 @@ class SettingError(Exception):
 
 
 def text(name: str, default: str = "") -> str:
-    return os.environ.get(name, "").strip() or default
+    value = os.environ.get(name, "").strip()
+    if name.endswith("_PORT") and _SERVICE_LINK.fullmatch(value):
+        return default  # Kubernetes sets NAME_PORT in each pod, for each Service of the namespace.
+    return value or default
 
 
 def flag(name: str) -> bool:
@@ -132,12 +136,21 @@ def url(name: str, *schemes: str) -> str:
     except ValueError:
         valid = False
     if value and not valid:
-        raise SettingError(f"{name} must be a URL of the form {schemes[0]}://host:port/...")
+        hint = f" {postgres_url.ENCODE}" if "@" in value else ""
+        raise SettingError(f"{name} must be a URL of the form {schemes[0]}://host:port/...{hint}")
+    return value
+
+
+def _login_url(name: str, *schemes: str) -> str:
+    """Refuses a password whose first part would pass for a host or a port."""
+    parts = urlsplit(value := url(name, *schemes))
+    if "@" in parts.path + parts.fragment + parts.query.partition("=")[0]:
+        raise SettingError(f"{name} cannot be read. {postgres_url.ENCODE}")
     return value
 
 
 def service_url(name: str, *schemes: str) -> str:
-    value = url(name, *schemes)
+    value = _login_url(name, *schemes)
     if value and not (urlsplit(value).hostname and value.isascii()):
         raise SettingError(f"{name} must be an ASCII URL of the form {schemes[0]}://user:password@host:port")
     return value
@@ -170,9 +183,10 @@ def database(database_url: str, data_dir: Path) -> dict[str, Any]:
                 "timeout": 10,
             },
         }
-    config = environ.Env.db_url_config(database_url)
-    if not config.get("NAME"):
-        raise SettingError("DATABASE_URL names no database. Write it as postgresql://user@host/database.")
+    try:
+        config = postgres_url.parse(database_url)
+    except ValueError as error:
+        raise SettingError(f"DATABASE_URL {error}") from None
     limits = {"connect_timeout": 4, "keepalives_idle": 10, "tcp_user_timeout": 15_000}
     own = {"ENGINE": "apps.core.runtime.database.postgres", "OPTIONS": limits | config.get("OPTIONS", {})}
     return {"CONN_MAX_AGE": None, **config, **own}
@@ -180,7 +194,7 @@ def database(database_url: str, data_dir: Path) -> dict[str, Any]:
 
 def redis_url(authorities: Path | None) -> str:
     """With TLS options that both libraries read. Without any, Celery would trust every certificate."""
-    parts = urlsplit(given := url("REDIS_URL", "redis", "rediss"))
+    parts = urlsplit(given := _login_url("REDIS_URL", "redis", "rediss"))
     if parts.scheme != "rediss":
         return given
     query = ({"ssl_ca_certs": str(authorities)} if authorities else {}) | dict(parse_qsl(parts.query))
