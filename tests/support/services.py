@@ -64,7 +64,7 @@ class Redis:
 class PgBouncer:
     """In transaction mode, with a pool that is smaller than the number of our connections."""
 
-    def __init__(self, url):
+    def __init__(self, url, *more_settings):
         program = need(_programs("pgbouncer")["pgbouncer"], "PgBouncer")
         self.folder, port, behind = _new_folder(), free_port(), urlsplit(url)
         self.url = moved_to(url, port)
@@ -74,6 +74,7 @@ class PgBouncer:
             f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
             "auth_type = trust\nauth_file = users\npool_mode = transaction\ndefault_pool_size = 5\n"
             "max_client_conn = 200\nserver_round_robin = 1\nidle_transaction_timeout = 60\n"
+            + "".join(f"{line}\n" for line in more_settings)
         )
         self.process = subprocess.Popen([program, "-q", "pgbouncer.ini"], cwd=self.folder, **OWNER)
         eventually(lambda: Server.listens(port))

@@ -22,14 +22,19 @@ FORGOTTEN = 5  # Seconds after which an idle transaction of ours is ended, if it
 # They end a connection. psycopg files them under InternalError, which would count as our own bug.
 UNFIT = (errors.ReadOnlySqlTransaction, errors.IdleInTransactionSessionTimeout)
 
+IDLE = 0.05  # After so long without use, a connection is checked before its next statement.
+
+# Only the login sees and ends its own sessions, and not a role that it has been set to take on.
+AS_LOGIN = "SET LOCAL ROLE NONE"
+# A pooler may add to a session's name, as PgBouncer does with the client's address.
 _DOING = """
 SELECT wait_event_type = 'Lock' OR wait_event = 'SyncRep', (
     SELECT count(pg_terminate_backend(blocker.pid)) FROM pg_stat_activity blocker
     WHERE blocker.pid = ANY(pg_blocking_pids(own.pid)) AND blocker.wait_event_type = 'Client'
-      AND blocker.usename = current_user AND blocker.application_name ~ 'vae-[0-9a-f]{12}$'
+      AND blocker.usename = session_user AND blocker.application_name ~ 'vae-[0-9a-f]{12}'
       AND blocker.state_change < now() - %s * interval '1 second'
 )
-FROM pg_stat_activity own WHERE application_name = %s AND wait_event_type IS DISTINCT FROM 'Client'
+FROM pg_stat_activity own WHERE strpos(application_name, %s) > 0 AND wait_event_type IS DISTINCT FROM 'Client'
 """
 
 
@@ -73,7 +78,13 @@ class Watched(psycopg.Connection[Any]):
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
-        self.opened_at = time.monotonic()
+        self.opened_at = self.used_at = time.monotonic()
+
+    @property
+    def was_ended(self) -> bool:
+        """Whether the server or a proxy has closed it while it was idle, which alone makes it readable."""
+        is_idle = self.pgconn.transaction_status == psycopg.pq.TransactionStatus.IDLE
+        return is_idle and time.monotonic() > self.used_at + IDLE and self._stirs(0, seconds=0)
 
     def wait(self, gen: Any, *arguments: Any, **options: Any) -> Any:
         """psycopg runs each exchange with the server through this."""
@@ -87,6 +98,8 @@ class Watched(psycopg.Connection[Any]):
                 self._give_up()
                 raise psycopg.OperationalError(str(error)) from None
             raise
+        finally:
+            self.used_at = time.monotonic()
 
     def _give_up(self) -> None:
         if self.second and self.opened_at > troubles.lost_at:
@@ -117,6 +130,7 @@ class Watched(psycopg.Connection[Any]):
             return "the server does not answer"
         try:
             with self.second(connect_timeout=2) as second:  # libpq's shortest.
+                second.execute(f"BEGIN; {AS_LOGIN}")
                 doing = second.execute(_DOING, [FORGOTTEN, self.name]).fetchall()
         except errors.ConnectionTimeout:
             troubles.note_timeout(self.second)
@@ -128,9 +142,9 @@ class Watched(psycopg.Connection[Any]):
         is_held_up = any(waits for waits, _ in doing) and waited > LONGEST_WAIT
         return f"it waited {waited:.0f} s for a lock or a synchronous standby" if is_held_up else ""
 
-    def _stirs(self, wanted: int) -> bool:
+    def _stirs(self, wanted: int, seconds: float = LAST_BYTES) -> bool:
         socket = select.poll()
         socket.register(
             self.fileno(), select.POLLIN | (select.POLLOUT if wanted & psycopg.waiting.WAIT_W else 0)
         )
-        return bool(socket.poll(LAST_BYTES * 1000))
+        return bool(socket.poll(seconds * 1000))
