@@ -6,12 +6,33 @@ import time
 from typing import Any
 
 from celery import Celery, beat, bootsteps, signals
+from django.conf import settings
+
+from apps.core.runtime.processes import installation
 
 logger = logging.getLogger(__name__)
 
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "vaeproject.settings")
 
-app = Celery("vae")
+
+class _App(Celery):
+    """Keeps its queue under the installation's prefix, which is not known when the settings are read."""
+
+    def connection_for_read(self, url: str | None = None, **options: Any) -> Any:
+        return super().connection_for_read(url, **_with_prefix(options))
+
+    def connection_for_write(self, url: str | None = None, **options: Any) -> Any:
+        return super().connection_for_write(url, **_with_prefix(options))
+
+
+def _with_prefix(options: dict[str, Any]) -> dict[str, Any]:
+    if not settings.REDIS_URL:
+        return options
+    own = {"global_keyprefix": installation.prefixes()[0]}
+    return options | {"transport_options": own | (options.get("transport_options") or {})}
+
+
+app = _App("vae")
 app.config_from_object("django.conf:settings", namespace="CELERY")
 app.autodiscover_tasks()
 app.set_default()  # Threads other than this one find the app only as the default.

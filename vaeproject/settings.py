@@ -13,7 +13,7 @@ from vaeproject.options import *  # noqa: F403
 
 # Storage
 
-DATABASE_URL = env.url("DATABASE_URL", "postgresql", "postgres")
+DATABASE_URL = env.text("DATABASE_URL")
 REDIS_URL = env.redis_url(options.VAE_EGRESS_CA_FILE)
 if bool(DATABASE_URL) != bool(REDIS_URL):
     raise env.SettingError("Set both DATABASE_URL and REDIS_URL for production mode, or neither.")
@@ -39,7 +39,7 @@ STORAGES = {
     },
     "staticfiles": {"BACKEND": "django.contrib.staticfiles.storage.StaticFilesStorage"},
 }
-# Redis shares its channels among all its databases; the prefix keeps two installations apart.
+# All our keys and channels begin so. `processes.installation` adds what tells namesakes apart.
 REDIS_PREFIX = f"vae:{DATABASES['default']['NAME']}:"
 
 # Celery. Its messages say only "look now", so none needs a result, a retry or to survive a restart.
@@ -47,7 +47,6 @@ REDIS_PREFIX = f"vae:{DATABASES['default']['NAME']}:"
 if REDIS_URL:
     CELERY_BROKER_URL = REDIS_URL
     CELERY_BROKER_TRANSPORT_OPTIONS = {
-        "global_keyprefix": REDIS_PREFIX,
         "socket_connect_timeout": 2,
         "socket_timeout": 3,
         "health_check_interval": 3,  # How soon the worker finds that its connection has gone silent.

@@ -12,6 +12,7 @@ import sys
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from apps.access.link.awareness.messages import FIRST_ID
 from tests.support.parties import SUBSCRIPTIONS, b64, unique
 from tests.support.server import PRODUCTION, VAE, clean_environment
 from tests.support.shared import ROOT
@@ -70,7 +71,7 @@ def test_example_settings_pass_the_deployment_check(tmp_path):
     assert (run.stdout, run.stderr) == ("System check identified no issues (0 silenced).\n", "")
 
 
-def test_documented_backup_restores_what_was_waiting(
+def test_documented_backup_restores_what_was_waiting_and_repeats_no_id(
     server, app, service, callback, subscription, vehicle, new_vehicle, tmp_path
 ):
     section = (ROOT / "docs/operators/operations.md").read_text().partition("## Backup")[2]
@@ -81,6 +82,8 @@ def test_documented_backup_restores_what_was_waiting(
     app.send(subscription, "down", ueId=absent, receptionRepReq=False)
 
     subprocess.run(["bash", "-ec", back_up], env=server.environment | path, cwd=tmp_path, check=True)
+    app.send(subscription, "lost", ueId=vehicle.ue_id, receptionRepReq=False)
+    lost = int(vehicle.receive()["id"].removeprefix("d-"))
     app.http.delete(subscription)
     server.main.stop()
     subprocess.run(["bash", "-ec", restore], env=server.environment | path, cwd=tmp_path, check=True)
@@ -89,6 +92,8 @@ def test_documented_backup_restores_what_was_waiting(
 
     assert (new_vehicle(absent).texts(), callback.texts(1)) == (["down"], ["up"])
     assert app.http.get(subscription).status_code == 200
+    app.send(subscription, "new", ueId=(later := new_vehicle()).ue_id, receptionRepReq=False)
+    assert lost + 1000 < int(later.receive()["id"].removeprefix("d-")) < FIRST_ID
 
 
 def test_shutdown_finishes_what_it_has_taken(server, app, service, callback, subscription, new_vehicle):

@@ -1,3 +1,5 @@
+import logging
+
 from django.conf import settings
 from django.http import HttpRequest, HttpResponse
 from django.views.decorators.http import require_safe
@@ -5,6 +7,8 @@ from django.views.decorators.http import require_safe
 from apps.core.runtime.processes import heartbeats, wakeups
 from apps.core.sbi import problems
 from apps.core.sbi.responses import json_response
+
+logger = logging.getLogger(__name__)
 
 
 @require_safe
@@ -18,7 +22,8 @@ def readyz(request: HttpRequest) -> HttpResponse:
     """The database, the broker and the roles started with this process are up, and its link reaches MQTT."""
     if missing := heartbeats.missing_roles(settings.SUPERVISOR_ID, settings.SUPERVISED_ROLES):
         raise problems.unavailable(f"Not running: {', '.join(missing)}.")
-    if wakeups.broker_trouble():
+    if trouble := wakeups.broker_trouble():
+        logger.warning("Not ready: %s", trouble)  # Not in the answer, since anyone may ask.
         raise problems.unavailable("The broker is unavailable.")
     if broken := _broken_mqtt():
         raise problems.unavailable(f"No working connection to the MQTT broker: {', '.join(broken)}.")

@@ -2,14 +2,15 @@ import asyncio
 import contextlib
 import os
 
+import psycopg
 import pytest
 import redis
 from redis.asyncio import Connection
 
-from apps.core.runtime.processes import pipes, pubsub, wakeups
+from apps.core.runtime.processes import heartbeats, installation, pipes, pubsub, wakeups
 from tests.support.server import PRODUCTION
 from tests.support.services import Redis
-from tests.support.waiting import PATIENCE
+from tests.support.waiting import PATIENCE, eventually
 
 
 @pytest.mark.skipif(not PRODUCTION, reason="it needs Redis")
@@ -111,3 +112,49 @@ def test_sender_stops_before_a_silent_redis_could_block_it(own_redis, at_once):
     assert 0 < sum(sent) <= pubsub.MAX_UNCONFIRMED // 1000
     assert pubsub.confirm() == set()
     assert publisher.send("test", b"1")
+
+
+@pytest.fixture
+def look(transactional_db, monkeypatch):
+    """As a process that has just started."""
+
+    def look():
+        monkeypatch.setattr(installation, "_known", installation._Known())
+        return installation.prefixes()
+
+    return look
+
+
+@pytest.mark.skipif(not PRODUCTION, reason="it needs PostgreSQL")
+def test_another_database_of_redis_is_another_installation(settings, look):
+    settings.REDIS_URL = "redis://127.0.0.1/0"
+    first = look()
+    settings.REDIS_URL = "redis://127.0.0.1/1"
+
+    assert look() != first
+
+
+@pytest.mark.skipif(not PRODUCTION, reason="it needs PostgreSQL")
+def test_prefix_of_v2_is_used_while_its_sessions_last(settings, look, monkeypatch):
+    [own] = look()
+    name = settings.DATABASES["default"]["NAME"]
+
+    with psycopg.connect(settings.DATABASE_URL, dbname=name, application_name="vae-0123456789ab"):
+        assert look() == (own, settings.REDIS_PREFIX)
+
+    monkeypatch.setattr(installation, "RECHECK", 0.1)
+    eventually(lambda: installation.prefixes() == (own,))
+
+
+@pytest.mark.skipif(not PRODUCTION, reason="it needs PostgreSQL")
+def test_wake_ups_pass_both_ways_while_v2_has_a_heartbeat(settings, look, at_once):
+    heartbeats.beat("link", "old-host:7:a1b2c3")
+    look()
+    channel = f"{settings.REDIS_PREFIX}test"
+
+    with redis.Redis.from_url(settings.REDIS_URL) as v2, v2.pubsub() as listener:
+        listener.subscribe(channel)
+        eventually(listener.get_message)
+
+        assert heard_after(lambda: (wake(5), v2.publish(channel, b"6 "))) >= {5, 6}
+        assert eventually(listener.get_message)["data"] == b"5 "

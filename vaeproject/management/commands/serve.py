@@ -17,8 +17,8 @@ from apps.core.clients.models import Role
 from apps.core.clients.services import create_client
 from apps.core.outbox.egress import is_loopback
 from apps.core.runtime.commands import comma_list
-from apps.core.runtime.database import schema
-from apps.core.runtime.processes import heartbeats, wakeups
+from apps.core.runtime.database import restores, schema
+from apps.core.runtime.processes import heartbeats, installation, wakeups
 from vaeproject.roles import ROLES
 from vaeproject.supervisor import supervise
 
@@ -53,9 +53,16 @@ class Command(BaseCommand):
             raise CommandError(f"VAE_STORAGE_BACKEND and VAE_STORAGE_OPTIONS: {error}") from None
         if only is None:
             schema.migrate()
-            self.first_start()
         else:
             schema.require_current()
+        with schema.exclusive():
+            restores.move_ids_ahead()
+        try:
+            installation.prefixes()  # Once, for all roles.
+        except ConnectionError as error:
+            raise CommandError(str(error).splitlines()[0]) from None
+        if only is None:
+            self.first_start()
 
         supervisor_id = secrets.token_hex(8)
 

@@ -28,7 +28,8 @@ SILENCE = timedelta(seconds=10)
 
 @cache
 def process_name() -> str:
-    return f"{socket.gethostname()}:{os.getpid()}:{secrets.token_hex(3)}"
+    """Ends in eight digits. `installation` knows release v2 by its six."""
+    return f"{socket.gethostname()}:{os.getpid()}:{secrets.token_hex(4)}"
 
 
 def beat(role: str, process: str = "", problem: str = "") -> None:

@@ -12,6 +12,8 @@ import redis
 import redis.asyncio
 from django.conf import settings
 
+from apps.core.runtime.processes import installation
+
 QUIET = 5.0  # Between a subscription's pings, and for an answer.
 CONFIRM = 1.0  # Seconds after which a publisher's answers are read.
 MAX_UNCONFIRMED = 16 * 1024  # Bytes. They fit a socket's buffer, even if Redis reads nothing.
@@ -37,11 +39,13 @@ class Publisher:
 
     def send(self, channel: str, message: bytes) -> bool:
         """Without waiting for the answer. False if it would have to wait for anything else."""
-        command = _command(channel, message)
-        if not self.connection.is_connected or self.size + len(command) > MAX_UNCONFIRMED:
+        if not self.connection.is_connected:
+            return False
+        command = b"".join(commands := _commands(channel, message))
+        if self.size + len(command) > MAX_UNCONFIRMED:
             return False
         self.connection.send_packed_command([command], check_health=False)
-        self.unconfirmed.append(channel)
+        self.unconfirmed += [channel] * len(commands)
         self.size += len(command)
         return True
 
@@ -58,8 +62,10 @@ class Publisher:
         return set()
 
     def publish(self, channel: str, message: bytes) -> int:
+        return sum(self._ask([command]) for command in _commands(channel, message))
+
+    def _ask(self, command: list[bytes]) -> int:
         """Tries twice, since Redis may have closed a connection that was idle."""
-        command = [_command(channel, message)]
         try:
             self.connection.send_packed_command(command)
             return self._answer()
@@ -72,9 +78,10 @@ class Publisher:
         return listeners
 
 
-def _command(channel: str, message: bytes) -> bytes:
-    name = (settings.REDIS_PREFIX + channel).encode()
-    return b"*3\r\n$7\r\nPUBLISH\r\n$%d\r\n%b\r\n$%d\r\n%b\r\n" % (len(name), name, len(message), message)
+def _commands(channel: str, message: bytes) -> list[bytes]:
+    form = b"*3\r\n$7\r\nPUBLISH\r\n$%d\r\n%b\r\n$%d\r\n%b\r\n"
+    names = [(prefix + channel).encode() for prefix in installation.prefixes()]
+    return [form % (len(name), name, len(message), message) for name in names]
 
 
 @cache
@@ -97,17 +104,32 @@ def publish(channel: str, message: bytes) -> int:
 
 def publish_and_wait(channel: str, message: bytes) -> None:
     """Publishes on a connection of the pool, so any thread may call it."""
-    _client().publish(settings.REDIS_PREFIX + channel, message)
+    _client().publish(installation.prefixes()[0] + channel, message)
 
 
 def trouble() -> str | None:
     try:
-        _client().set(f"{settings.REDIS_PREFIX}writable", "", ex=1)  # A replica would answer a ping.
+        _probe(_client())
+    except redis.exceptions.NoPermissionError as error:
+        needed = f"~{settings.REDIS_PREFIX}* &{settings.REDIS_PREFIX}* +@all -@dangerous"
+        return (
+            f"The user in REDIS_URL lacks a right to keys, channels or commands. Give it {needed} ({error})"
+        )
     except (redis.RedisError, ValueError) as error:
         _client.cache_clear()  # A new connection may lead to the new primary.
         publisher.cache_clear()
         return f"Cannot use Redis (REDIS_URL): {error}"
     return None
+
+
+def _probe(client: redis.Redis) -> None:
+    """Does what wake-ups and Celery do. A replica, or a user without rights, would answer a ping."""
+    name = f"{settings.REDIS_PREFIX}probe"
+    with client.pipeline() as steps:
+        steps.ping().lpush(name, "").brpop([name], 1).publish(name, "").execute()
+    with client.pubsub() as subscription:
+        subscription.subscribe(name)
+        subscription.get_message(timeout=2)
 
 
 def is_wanted() -> bool:
@@ -122,7 +144,8 @@ def is_wanted() -> bool:
 
 async def subscribe(channels: Sequence[str], heard: Callable[[str, bytes], None]) -> None:
     """Until cancelled. Each channel's first message is empty. redis-py's `PubSub` would double the cost."""
-    names = {(settings.REDIS_PREFIX + channel).encode(): channel for channel in channels}
+    prefixes = await asyncio.to_thread(installation.prefixes)
+    names = {(prefix + channel).encode(): channel for prefix in prefixes for channel in channels}
     options: dict[str, Any] = {"socket_connect_timeout": 2, "socket_keepalive": True}
     connection = redis.asyncio.ConnectionPool.from_url(settings.REDIS_URL, **options).make_connection()
     is_silent = False
