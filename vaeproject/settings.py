@@ -46,7 +46,7 @@ REDIS_PREFIX = f"vae:{DATABASES['default']['NAME']}:"
 
 if REDIS_URL:
     CELERY_BROKER_URL = REDIS_URL
-    CELERY_BROKER_TRANSPORT_OPTIONS = {
+    CELERY_BROKER_TRANSPORT_OPTIONS: dict[str, object] = {
         "socket_connect_timeout": 2,
         "socket_timeout": 3,
         "health_check_interval": 3,  # How soon the worker finds that its connection has gone silent.

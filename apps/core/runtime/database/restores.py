@@ -51,7 +51,7 @@ def _value(query: str, *parameters: str) -> str:
 @transaction.atomic
 def _move(table: str) -> None:
     list(IdSeries.objects.select_for_update().filter(name=table))  # The trigger of `failover` waits.
-    arguments = [int(time.time() * IDS_A_SECOND), table]
+    arguments = int(time.time() * IDS_A_SECOND), table
     with connection.cursor() as cursor:
         if connection.vendor == "postgresql":
             cursor.execute(_MOVE, arguments)

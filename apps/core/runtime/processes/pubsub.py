@@ -126,7 +126,11 @@ def _probe(client: redis.Redis) -> None:
     """Does what wake-ups and Celery do. A replica, or a user without rights, would answer a ping."""
     name = f"{settings.REDIS_PREFIX}probe"
     with client.pipeline() as steps:
-        steps.ping().lpush(name, "").brpop([name], 1).publish(name, "").execute()
+        steps.ping()
+        steps.lpush(name, "")
+        steps.brpop([name], 1)
+        steps.publish(name, "")
+        steps.execute()
     with client.pubsub() as subscription:
         subscription.subscribe(name)
         subscription.get_message(timeout=2)
