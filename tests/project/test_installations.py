@@ -28,7 +28,7 @@ def allow(own_redis, rights):
 
 
 @pytest.fixture(scope="class")
-def server(self, tmp_path_factory, template, own_redis):
+def server(tmp_path_factory, template, own_redis):
     """Its Redis user has the documented rights."""
     with closing(Server(tmp_path_factory.mktemp("shared-redis"), template=template)) as server:
         server.rights = RIGHTS.format(f"vae:{server.database}:")

@@ -47,13 +47,13 @@ def prefixes() -> tuple[str, ...]:
         _known.prefixes, _known.looked_at = _look(), time.monotonic()
     elif len(_known.prefixes) > 1 and time.monotonic() > _known.looked_at + RECHECK:
         _known.looked_at = time.monotonic()
-        threading.Thread(target=_look_again, name="installation", daemon=True).start()
+        threading.Thread(target=_look_again, args=[_known], name="installation", daemon=True).start()
     return _known.prefixes
 
 
-def _look_again() -> None:
+def _look_again(known: _Known) -> None:
     with contextlib.suppress(ConnectionError):
-        _known.prefixes = _known.prefixes[: len(_look())]
+        known.prefixes = known.prefixes[: len(_look())]
 
 
 def _look() -> tuple[str, ...]:
