@@ -87,7 +87,7 @@ class MessageAdmin(AnsweredPage):
         """The failures come first, each with whether it has reached the sender."""
         reports = outcomes.with_outcomes(outcomes.reports_on(message)).order_by("report", "pk")
         rows = [
-            (f"{each.report} from {each.origin}", outcomes.outcome_of(each))
+            (f"{each.report} for {each.origin}", outcomes.outcome_of(each))
             for each in reports[: recipients.NAMED]
         ]
         more = len(rows) == recipients.NAMED and list_link(Message, "Show all", q=message.msg_id)
