@@ -12,6 +12,7 @@ _URL = re.compile(
     r"(?P<path>/[^?]*)?(?P<query>\?.*)?"
 )
 _HOST = re.compile(r"(?:\[(?P<address>[^\]]+)\]|(?P<name>[^:\[\]]*))(?::(?P<port>[0-9]{0,5}))?")
+_LOGIN = {"dbname": "NAME", "user": "USER", "password": "PASSWORD", "host": "HOST", "port": "PORT"}
 _NOT_LIBPQ = {"assume_role", "isolation_level", "pool", "prepare_threshold", "server_side_binding"}
 
 
@@ -33,12 +34,16 @@ def parse(url: str) -> dict[str, Any]:
     config = environ.Env.db_url_config(f"postgresql://{path}{query}")
     options = config.setdefault("OPTIONS", {})
     config |= {
-        "NAME": str(options.pop("dbname", config["NAME"])),
+        "NAME": unquote(path[1:]),
         "USER": unquote(parts["user"] or ""),
         "PASSWORD": unquote(parts["password"] or ""),
         "HOST": config["HOST"] or ",".join(unquote(host["address"] or host["name"]) for host in hosts),
         "PORT": ",".join(ports) if any(ports) else "",
     }
+    for name, _, value in (pair.partition("=") for pair in query[1:].split("&")):
+        if name in _LOGIN:  # They overrule the URL's other parts, and "+" and "007" mean what they say.
+            config[_LOGIN[name]] = unquote(value)
+            options.pop(name, None)
     if not config["NAME"]:
         raise ValueError("names no database. Write it as postgresql://user@host/database.")
     if options.get("ssl") == "true":  # JDBC's spelling, which libpq takes in a URL.

@@ -45,6 +45,13 @@ def test_any_encoded_password_is_read(password):
     assert read(f"postgresql://vae:{quote(password, safe='')}@a:1,b/vae")["password"] == password
 
 
+@pytest.mark.parametrize("rest", ["a+b?password=a+b", "x?dbname=007&password=007", "d?host=g&user=v&port=7"])
+def test_login_in_the_query_means_what_it_means_to_libpq(rest):
+    url = f"postgresql://u@h:1/{rest}"
+
+    assert read(url).items() >= conninfo_to_dict(url).items()
+
+
 def test_at_signs_need_no_encoding():
     found = read("postgresql://me@server:p@ss@a/vae")
 

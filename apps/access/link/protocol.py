@@ -151,7 +151,7 @@ def position(hub: Hub, session: Session, frame: Frame) -> None:
     elif reported and reported is session.position and not reported.kept:
         warning = {"warning": f"/time is over {settings.VAE_POSITION_MAX_AGE:g} s ago, so it routes nothing."}
     elif accuracy is None and frame.get("accuracy") is not None:
-        warning = {"warning": "/accuracy is not a number of metres, so it counts as unknown."}
+        warning = {"warning": "/accuracy is not a number of metres, so the position counts as exact."}
     if reported:
         hub.places.save(session, lambda problem: session.reply(frame["id"], problem or warning))
     else:

@@ -67,6 +67,12 @@ def earlier(service_id: str, denm: payloads.Denm, client_id: int | None = None) 
     return list(rows.filter(Q(client_id=None) | Q(client_id=client_id)).order_by("pk"))
 
 
+def terminations(service_id: str, denm: payloads.Denm) -> list[SentDenm]:
+    """Lists the cancellations and negations of the same action, whoever has sent them."""
+    rows = SentDenm.objects.filter(action=action_of(service_id, denm), expires_at__gt=timezone.now())
+    return list(rows.filter(terminates=True))
+
+
 def rank_of(sent: SentDenm) -> tuple[float, bool]:
     """Orders versions: by their reference time, and then a termination last."""
     return sent.reference_time, sent.terminates

@@ -3,6 +3,7 @@
 import math
 from functools import cached_property
 
+from apps.core.devices.addresses import GEO, kind_of
 from apps.core.devices.models import Delivery
 from apps.core.devices.services import deliveries
 from apps.core.geo import circles, shapes
@@ -20,7 +21,9 @@ class Version:
         lock(f"DENM {denms.action_of(service_id, denm)}")
         self._denm, rank = denm, (denm.reference_time, bool(denm.termination))
         self._sent = denms.earlier(service_id, denm, client_id)
-        self.is_outdated = any(denms.rank_of(each) > rank for each in self._sent)
+        # Any client's termination ends relayed versions, so it also keeps older ones from being relayed.
+        ends = [] if client_id else denms.terminations(service_id, denm)
+        self.is_outdated = any(denms.rank_of(each) > rank for each in (*self._sent, *ends))
         self.repeats = [each for each in self._sent if denms.rank_of(each) == rank]
         older = [each for each in self._sent if denms.rank_of(each) < rank]
         self._older = [] if self.is_outdated else older
@@ -47,11 +50,16 @@ class Version:
             for deleted in (each for each in self.replaced if each.ended_at and not self.repeats):
                 withdrawals.after_delivery(deleted)  # Those who got it are owed the termination too.
             denms.terminate(live)
-        elif live:  # Those who come later get only the update.
-            deliveries.stop(Delivery.objects.filter(pk__in=[each.pk for each in live]))
+        elif ids := [each.pk for each in live if _stands_in_for(delivery, each)]:
+            deliveries.stop(Delivery.objects.filter(pk__in=ids))  # Those who come later get only the update.
         deliveries.hold(delivery)
         # Kept for as long as an earlier version might still be repeated.
         denms.record(delivery, self._denm, max((each.expires_at for each in self._sent), default=None))
         # An event counts once against its vehicle's limit, and not after its end.
         if counted := [each.pk for each in self._older if each.sender]:
             SentDenm.objects.filter(pk__in=counted).update(sender="")
+
+
+def _stands_in_for(update: Delivery, older: Delivery) -> bool:
+    """An update for one vehicle or group must not take the warning from all others."""
+    return update.address == older.address or kind_of(update.address) == kind_of(older.address) == GEO

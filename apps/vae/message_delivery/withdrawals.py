@@ -205,8 +205,10 @@ def tell_vehicles(withdrawal: PendingWithdrawal) -> datetime | None:
                 is_done &= terminations.tell(last_words, {got[1] for got in batch}, ended[0].expires_at)
             if len(batch) == BATCH:
                 _postpone([withdrawal.pk], after(_LEASE))
-        if is_done:  # Otherwise the next look finds the same news.
-            bulk.update(PendingWithdrawal, [{"id": withdrawal.pk, "counts": _counts(ended)}], ["id"])
+        if not is_done:  # The next look finds the same news, and comes no later than the copies are due.
+            due_at = max(last_words[0].created_at + terminations.PATIENCE, timezone.now() + FIRST_PAUSE)
+            return min(_next_look(withdrawal, ended), due_at)
+        bulk.update(PendingWithdrawal, [{"id": withdrawal.pk, "counts": _counts(ended)}], ["id"])
     return _next_look(withdrawal, ended)
 
 

@@ -93,6 +93,7 @@ CIRCLES = [
     zone(POINT, radius_km=0.8),
     zone(POINT, radius_ft=2625),
     zone(POINT, radius=0.497, radiusUnits="miles"),
+    zone(POINT, radius=0.8, distanceUnit="km"),
     zone(POINT) | {"radius": 800},
     zone(POINT | {"radius": 0.8, "units": "km"}),
     zone(together(POINT | {"radius": 800})),

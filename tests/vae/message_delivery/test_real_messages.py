@@ -236,6 +236,47 @@ class TestVersions:
         assert news(late, 1) == {update}
         assert_no_downlink(near, late)
 
+    def test_version_that_a_client_has_cancelled_is_not_relayed(
+        self, app, reading, new_car, spot, assert_no_downlink
+    ):
+        near, now = new_car(spot.north(0)), time.time()
+        cancellation = spot.denm(cancel=True, reference_time=now)
+        post(app, reading, cancellation, serviceId=BOTH, receptionRepReq=False, duration=from_now(600))
+        assert news(near, 1) == {cancellation}
+
+        assert new_car().uplink(BOTH, spot.denm(reference_time=now - 1))["type"] == "ack"
+
+        assert_no_downlink(near)
+
+    def test_update_for_one_vehicle_leaves_the_area_its_warning(self, app, reading, new_car, spot):
+        far, now = new_car(), time.time()
+        post(app, reading, first := spot.denm(reference_time=now - 1), receptionRepReq=False)
+
+        post(app, reading, spot.denm(reference_time=now), ueId=far.ue_id, receptionRepReq=False)
+
+        assert news(new_car(spot.north(0)), 1) == {first}
+
+    def test_cancellation_for_one_vehicle_reaches_another_that_got_the_event(
+        self, app, reading, new_car, spot
+    ):
+        first, second, now = new_car(), new_car(), time.time()
+        post(
+            app, reading, event := spot.denm(reference_time=now - 1), ueId=first.ue_id, receptionRepReq=False
+        )
+        assert news(first, 1) == {event}
+        first.round_trip()
+
+        post(
+            app,
+            reading,
+            end := spot.denm(cancel=True, reference_time=now),
+            ueId=second.ue_id,
+            receptionRepReq=False,
+        )
+
+        assert news(second, 1) == {end}
+        assert end in news(first, 2)  # Beside its `withdraw`.
+
     def test_outdated_delivery_is_reported_as_failed(self, app, reading, callback, spot):
         now = time.time()
         newest = post(app, reading, spot.denm(reference_time=now)).headers["location"]

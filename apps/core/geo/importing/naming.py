@@ -133,7 +133,7 @@ class Namer:
     def advice(self, feature: Feature) -> str:
         unique = []
         for key in list(feature.properties)[:50]:
-            values = {text_of(each.properties.get(key)) for each in self.features}
+            values = {plain(text_of(each.properties.get(key))) for each in self.features}
             if len(values - {""}) == len(self.features) > 1:
                 unique.append(key)
         advice = f". These differ for every feature: {listed(unique)}" if unique else ""

@@ -22,7 +22,7 @@ UNITS = {
 }
 ANY_UNIT = "|".join(UNITS)
 RADIUS = re.compile(f"(circle|geofence|zone)?radius(in)?(?P<unit>{ANY_UNIT})?")
-UNIT_KEY = re.compile("(radius)?(units?|uom)|radiusuni")
+UNIT_KEY = re.compile("(radius|distance|length)?(units?|uom)|radiusuni|distanceun")
 KEY_WITH_UNIT = re.compile(rf".*(?:[\W_]|[a-z](?=[A-Z]))(?P<unit>(?i:{ANY_UNIT}))\W*")
 # These may be a size, or something else. They are named, and not used.
 SIZE = re.compile(
@@ -93,8 +93,10 @@ def of(feature: Feature, job: Job) -> float | None:
     if members and (len(members) != len(feature.geometry.points) or len(set(members)) > 1):
         raise GeometryError("has points that do not share one radius. Save each as a feature of its own")
     units = [str(value) for key, value in sizes.items() if UNIT_KEY.fullmatch(_word(key))]
+    noted = len(job.notes)
     radii = {key: _metres(key, value, units, job) for key, value in given.items() if value not in (None, "")}
     if len({round(each, 1) for each in radii.values()}) > 1:
+        del job.notes[noted:]  # Neither is used.
         raise GeometryError(
             f"has radii that differ, in {' and '.join(map(quoted, radii))}. Name one with --radius-property"
         )
