@@ -1,6 +1,7 @@
 """Console users and samples, and order among the pages that libraries add."""
 
 from importlib import import_module
+from itertools import filterfalse
 from typing import Any
 
 from axes.models import AccessAttempt
@@ -23,6 +24,10 @@ admin.site.unregister(
     [m for m in apps.get_app_config("oauth2_provider").get_models() if admin.site.is_registered(m)]
 )
 admin.site.unregister([User, Group])
+
+# Django words its buttons, columns and messages from these. In the console, a group is one of devices.
+Group._meta.verbose_name, Group._meta.verbose_name_plural = "role", "roles"
+User.groups.field.verbose_name = "roles"
 
 
 @admin.register(User)
@@ -84,8 +89,8 @@ class SampleAdmin(ReadOnlyPage):
     empty_hint = (
         "A worker samples the traffic every 5 s. If this stays empty, check that worker and beat run."
     )
-    list_display = fields = [
-        field.name for field in Sample._meta.fields if field.name not in ("id", "places")
-    ]
+    fields = [field.name for field in Sample._meta.fields if field.name not in ("id", "places")]
+    list_display = ["at", "downlinks", "uplinks", "messages", "failed_attempts", "failed_deliveries"]
+    export_also = list(filterfalse(list_display.__contains__, fields))
     list_filter = ["at"]
     search_fields = ["at"]

@@ -36,3 +36,10 @@ def test_page_of_a_row_is_under_the_title_of_its_list(admin_client):
     page = admin_client.get(page_url(Group, role.pk)).text
 
     assert titles(page) == ("night shift | Roles", ["Access", "Roles", "night shift"])
+
+
+def test_roles_are_not_called_groups(admin_client):
+    listing, form = (admin_client.get(f"/admin/auth/group/{path}").text for path in ("", "add/"))
+
+    assert 'title="Add role"' in listing
+    assert "Add group" not in listing + form
