@@ -5,6 +5,7 @@ const MAX_OPENED = 5; // Of those that lie on one spot.
 const tools = document.getElementById("hazard-tools");
 const status = tools.querySelector("[role=status]");
 let fading;
+let submission = Math.random(); // The server takes equal requests for one. This tells it of a second, equal hazard.
 
 const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 
@@ -16,12 +17,12 @@ function progress({ secondsLeft, vehicles }) {
 /** Posts a form, and shows the outcome or the errors. Returns whether it was done. */
 async function submit(form, url, alert, more = {}) {
   const button = form.querySelector("[type=submit]");
-  const body = new URLSearchParams([...new FormData(form), ...Object.entries(more)]);
-  const headers = { "X-CSRFToken": tools.querySelector("[name=csrfmiddlewaretoken]").value };
+  const csrfmiddlewaretoken = tools.querySelector("[name=csrfmiddlewaretoken]").value;
+  const body = new URLSearchParams([...new FormData(form), ...Object.entries({ ...more, csrfmiddlewaretoken, submission })]);
   let answer = { errors: ["The server did not answer, or your login has ended. Check the map before you try again."] };
   button.disabled = true;
   try {
-    const response = await fetch(url, { method: "POST", body, headers, redirect: "error", signal: AbortSignal.timeout(15_000) });
+    const response = await fetch(url, { method: "POST", body, redirect: "error", signal: AbortSignal.timeout(15_000) });
     if (response.headers.get("Content-Type")?.includes("json")) answer = await response.json();
     else if (response.status === 403) answer.errors = ["You may not do this, or your login has changed. Load the page again."];
     else if (response.status === 413) answer.errors = [await response.text()];
@@ -29,6 +30,7 @@ async function submit(form, url, alert, more = {}) {
   button.disabled = false;
   alert.textContent = answer.done ? "" : (answer.errors ?? [answer.detail]).join("\n");
   if (answer.done) {
+    submission = Math.random();
     status.textContent = answer.done;
     clearTimeout(fading);
     fading = setTimeout(() => (status.textContent = ""), 8000);

@@ -82,7 +82,7 @@ def _carry_out(request: HttpRequest, submission: Submission, key: str, view: Cal
         elif request.META.get(ACTED):
             if isinstance(response, SimpleTemplateResponse):
                 response.render()
-            answer = {"page": response.text}
+            answer = {"page": response.text, "status": response.status_code, "type": response["Content-Type"]}
         else:
             return response
         submission.answer = seal(json.dumps(answer), key)
@@ -104,7 +104,8 @@ def _waiting_messages(request: HttpRequest) -> list[tuple[int, str, bool]]:
 def _repeat(request: HttpRequest, stored: str | None, list_url: str) -> HttpResponse:
     answer = json.loads(stored or "{}")
     if "page" in answer:
-        return HttpResponse(answer["page"], headers={"Cache-Control": "no-store, private"})
+        headers = {"Cache-Control": "no-store, private"}
+        return HttpResponse(answer["page"], answer.get("type"), answer.get("status"), headers=headers)
     list(messages.get_messages(request))  # The first answer's cookie may have arrived after all.
     for level, text, is_html in answer.get("messages", ()):
         messages.add_message(request, level, mark_safe(text) if is_html else text)

@@ -5,7 +5,7 @@ from django.core.exceptions import PermissionDenied
 from django.db import transaction
 from django.http import HttpRequest, HttpResponse
 from django.template.loader import render_to_string
-from django.urls import path
+from django.urls import path, reverse
 from django.views.decorators.http import require_POST
 
 from apps.console import maps
@@ -13,6 +13,7 @@ from apps.console.security import needs
 from apps.core.devices import wording
 from apps.core.devices.models import Delivery
 from apps.core.runtime.adminkit import ReasonForm
+from apps.core.runtime.adminkit.once import mark_acted, once
 from apps.core.sbi.models import EndReason
 from apps.core.sbi.problems import Problem
 from apps.core.sbi.responses import json_response
@@ -23,6 +24,8 @@ from apps.vae.message_delivery.map.forms import HazardForm, faults_of
 VIEW = "message_delivery.view_downlinkmessagedelivery"
 SEND = "message_delivery.change_downlinkmessagedelivery"
 
+_once = partial(once, list_url=partial(reverse, "map"))
+
 
 @needs((VIEW,))
 def in_view(request: HttpRequest) -> HttpResponse:
@@ -32,6 +35,7 @@ def in_view(request: HttpRequest) -> HttpResponse:
 
 @needs((SEND,))
 @require_POST
+@_once
 def send(request: HttpRequest) -> HttpResponse:
     form = HazardForm(request.POST)
     if not form.is_valid():
@@ -51,6 +55,7 @@ def send(request: HttpRequest) -> HttpResponse:
 
 @needs((VIEW,))
 @require_POST
+@_once
 def withdraw(request: HttpRequest, pk: int) -> HttpResponse:
     if not (kinds := live.permitted(request.user, "change")):
         raise PermissionDenied
@@ -74,6 +79,7 @@ def _refused(status: int, *faults: str) -> HttpResponse:
 
 
 def _audit(request: HttpRequest, delivery: Delivery, flag: int, note: str) -> None:
+    mark_acted(request)
     LogEntry.objects.log_actions(request.user.pk, [delivery.specific()], flag, note)  # type: ignore[arg-type]
 
 
