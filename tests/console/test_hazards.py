@@ -266,3 +266,28 @@ def test_lists_and_trace_say_what_a_payload_says_and_where_it_goes(admin_client)
         assert words in listing
     assert "CAM, 21 m/s" in admin_client.get(list_url(Notification)).text
     assert b'"geo:qk:12"' in admin_client.get(f"{list_url(DownlinkMessageDelivery)}export/").getvalue()
+
+
+def test_form_that_is_sent_twice_acts_once_and_gets_one_answer(admin_client):
+    token = {"csrfmiddlewaretoken": str(admin_client.get("/admin/map/").context["csrf_token"])}
+
+    def twice(path, fields):
+        first, second = (admin_client.post(f"{MAP}/{path}/", fields | token) for _ in range(2))
+        assert (first.status_code, first.json()) == (second.status_code, second.json())
+        return first.json()
+
+    sent = twice("send", form(submission="1"))
+    assert "Withdrawn" in twice(f"{sent['id']}/withdraw", {"reason": "cleared"})["done"]
+    assert LogEntry.objects.count() == 2
+    assert twice("send", form(submission="2"))["id"] != sent["id"]
+    assert DownlinkMessageDelivery.objects.filter(kind=DownlinkMessageDelivery._meta.label_lower).count() == 2
+
+
+def test_relayed_denm_stops_waiting_when_a_vehicle_has_it(admin_client):
+    [pk] = hold("qk:12", model=RelayedMessage, sender="car")
+    export = f"{list_url(RelayedMessage)}export/"
+
+    Receipt.objects.create(delivery_id=pk, ue_id="a", refusal="No")
+    assert b'"waiting"' in admin_client.get(export).getvalue()
+    Receipt.objects.create(delivery_id=pk, ue_id="b")
+    assert b'"some have it"' in admin_client.get(export).getvalue()

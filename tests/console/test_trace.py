@@ -37,7 +37,7 @@ def test_silence_refusal_and_revocation_are_told(server, operator, app, subscrip
     silent.receive(ack=False)
     silent.close()
     tells(operator, uri, f"Refused by {refusing.ue_id}: Too old", "Held until")
-    tells(operator, silent.ue_id, f"Sent to {silent.ue_id}, which did not answer")
+    tells(operator, silent.ue_id, f"Sent to {silent.ue_id}, which did not acknowledge")
 
     [row] = server.rows("devices.Delivery", "pk", uid=uri[-36:])
     operator.act("message_delivery.DownlinkMessageDelivery", "revoke", row["pk"], reason="wrong area")

@@ -222,7 +222,7 @@ def test_member_that_the_result_blames_is_kept_in_a_large_group(road):
 
     assert Miss.objects.count() == causes.MEMBERS + 1
     assert "new had never connected" in traced("new")
-    assert "More had not answered" in traced(delivery)
+    assert "More had not acknowledged" in traced(delivery)
 
 
 def test_keeping_causes_takes_no_statement_for_each_delivery(road):

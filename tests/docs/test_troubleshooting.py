@@ -60,7 +60,7 @@ def test_trace_tells_why_a_downlink_failed(app, subscription, vehicle, traced):
     silent = app.send(subscription, "silent", ueId=vehicle.ue_id)
     vehicle.receive(ack=False)
     vehicle.close()
-    traced(silent, "did not answer at once")
+    traced(silent, "did not acknowledge it at once")
 
     app.http.delete(silent)
     traced(silent, "when it was withdrawn")

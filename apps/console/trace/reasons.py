@@ -40,7 +40,7 @@ def _while_held(delivery: Delivery, ue_id: str, most: int) -> Iterator[Reason]:
         shown = [name for name in members if name == ue_id or not ue_id]
         yield from (Reason(None, wording.why(held, members[name], name)) for name in shown[:most])
         if len(shown) > most:
-            yield Reason(None, "More have not answered. Trace one by its ueId")
+            yield Reason(None, "More have not acknowledged it. Trace one by its ueId")
 
 
 def _at_the_end(delivery: Delivery, ue_id: str, most: int) -> Iterator[Reason]:
@@ -52,7 +52,7 @@ def _at_the_end(delivery: Delivery, ue_id: str, most: int) -> Iterator[Reason]:
     shown = list(misses.order_by("pk")[: most + 1])
     yield from (Reason(each.at, wording.why(delivery, each.cause, each.ue_id)) for each in shown[:most])
     if len(shown) > most:
-        yield Reason(shown[-1].at, "More had not answered. Trace one by its ueId")
+        yield Reason(shown[-1].at, "More had not acknowledged it. Trace one by its ueId")
 
 
 def _has_left(delivery: Delivery) -> bool:

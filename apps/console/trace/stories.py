@@ -174,7 +174,7 @@ def _recipients(delivery: Delivery, ue_id: str) -> Iterator[Event]:
     receipts = list(Receipt.objects.filter(**whose).order_by("-refusal", "pk")[:LISTED])
     silent = list(Unanswered.objects.filter(**whose).order_by("pk")[:LISTED])
     for frame in silent:
-        yield Event(frame.sent_at, f"Sent to {frame.ue_id}, which did not answer at once", "warning")
+        yield Event(frame.sent_at, f"Sent to {frame.ue_id}, which did not acknowledge it at once", "warning")
     for receipt in receipts:
         if receipt.took is not None:
             sent_at = max(receipt.at - timedelta(seconds=receipt.took), delivery.created_at)
@@ -201,7 +201,7 @@ def course_of(delivery: Delivery, ue_id: str = "") -> Iterator[Event]:
         yield Event(delivery.settled_at, verdict, "good" if delivery.result == Result.SUCCESS else "bad")
     if delivery.held:
         until = f"until {delivery.hold_until:%F %T}" if delivery.hold_until.year < 9999 else "without an end"
-        yield Event(None, f"Held {until}, for devices that have not answered")
+        yield Event(None, f"Held {until}, for devices that have yet to acknowledge or refuse it")
     for report in Notification.objects.filter(subject=str(delivery.uid))[:LISTED]:
         yield from requests_of(report, f"Report {report.body}")
     yield from _ending(delivery)

@@ -28,7 +28,7 @@ _CAUSES = {
     Cause.CONNECTED_LATER: "{who} {has} connected after it came, and it {is} not stored for latecomers",
     Cause.FOREIGN_GROUP: "{who} {is} in {to}, but that {is} another client's",
     Cause.FOLLOWED_LATER: "{who} {has} subscribed to {to} only after it came",
-    Cause.SILENT: "{who} {is} online and a recipient, but {has} not answered",
+    Cause.SILENT: "{who} {is} online and a recipient, but {has} not acknowledged the frame",
 }
 
 

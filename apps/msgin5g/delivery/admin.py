@@ -109,6 +109,7 @@ class MessageAdmin(AnsweredPage):
 @admin.register(MessageDelivery)
 class MessageDeliveryAdmin(DeliveryAdmin):
     consequence = "It is no longer sent. If its sender asked for a report, that says it failed."
+    has_own_outcome = True
     list_display = ["uid", "client", "address", "priority", "outcome", "why", "hold_until", "created_at"]
     list_filter = [choice_filter("answer", failed=_failed_deliveries), "held", STATE_FILTER, "client"]
     fields = ["why" if name == "reason" else name for name in DeliveryAdmin.fields]

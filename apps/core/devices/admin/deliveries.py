@@ -1,8 +1,10 @@
 from typing import Any
 
+from django.apps import apps
 from django.contrib import admin
-from django.db.models import Q, QuerySet
+from django.db.models import Exists, OuterRef, Q, QuerySet
 from django.http import HttpRequest
+from django.utils.html import format_html
 from unfold.decorators import display
 
 from apps.core.devices import addresses, wording
@@ -11,6 +13,7 @@ from apps.core.devices.models import (
     Miss,
     Precedence,
     Receipt,
+    Result,
     Unanswered,
 )
 from apps.core.devices.services import inbox
@@ -21,10 +24,13 @@ from apps.core.runtime.adminkit import (
     ReadOnlyPage,
     choice_filter,
     list_link,
+    page_url,
     trace_link,
 )
 from apps.core.runtime.adminkit.lists import RecentValuesFilter
 from apps.core.sbi.admin import STATE_FILTER, ResourcePage
+
+_TONES = {"SUCCESS": "success", "FAIL": "danger", "waiting": "info", "some have it": "info"}
 
 
 class ReceiptInline(ReadOnlyInline):
@@ -43,6 +49,7 @@ class GeoIdFilter(RecentValuesFilter):
 @admin.register(Delivery)
 class DeliveryAdmin(ResourcePage):
     consequence = "It is no longer sent. If it has no result yet, its sender gets the report FAIL."
+    has_own_outcome = False  # Its message can still fail after the frame is acknowledged.
     id_fields = ["uid", "resource"]
     ordering = ["-pk"]
     list_display = ["uid", "client", "to", "service_id", "says", "outcome", "state", "created_at"]
@@ -70,7 +77,8 @@ class DeliveryAdmin(ResourcePage):
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Delivery]:
         """An API's page shows its own kind."""
-        deliveries = super().get_queryset(request)
+        acknowledgements = Receipt.objects.filter(delivery=OuterRef("pk"), refusal="")
+        deliveries = super().get_queryset(request).annotate(is_acknowledged=Exists(acknowledgements))
         return deliveries.filter(kind=self.opts.label_lower) if self.opts.proxy else deliveries
 
     def found_by(self, term: str) -> Q:
@@ -102,9 +110,16 @@ class DeliveryAdmin(ResourcePage):
         follows = delivery.state == "active" and not delivery.final
         return delivery.resource.state if follows and delivery.resource else delivery.state
 
-    @display(description="result", label={"SUCCESS": "success", "FAIL": "danger", "waiting": "info"})
+    @display(description="result", label=_TONES)
     def outcome(self, delivery: Delivery) -> str:
-        return delivery.result or "waiting"
+        if not delivery.result:  # A relayed DENM, for one, has none until its hold ends.
+            return "some have it" if getattr(delivery, "is_acknowledged", False) else "waiting"
+        model = apps.get_model(delivery.kind)
+        page = self.admin_site.is_registered(model) and self.admin_site.get_model_admin(model)
+        if delivery.result == Result.SUCCESS and getattr(page, "has_own_outcome", False):
+            link = '<a class="text-link" href="{}" title="Show the outcome">frame acknowledged</a>'
+            return format_html(link, page_url(model, delivery.pk))
+        return delivery.result
 
     @admin.display(description="cause at the end of the hold")
     def last_cause(self, delivery: Delivery) -> str:
