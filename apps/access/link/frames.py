@@ -67,7 +67,7 @@ def read_ue_type(value: Any) -> str:
 
 
 def read_accuracy(value: Any) -> float | None:
-    """It refuses nothing, for the same reason as `read_time`."""
+    """Returns the metres, or None for what is no number. Like `read_time`, it refuses nothing."""
     return value if type(value) in (int, float) else None
 
 

@@ -49,7 +49,7 @@ class Hub:
         self.areas = reader.feed.areas
         self.directory: Directory[Session] = Directory()
         self.observers: list[Callable[[Changes], None]] = []
-        # Each is called for every new delivery, except those for a device on another link.
+        # Each is called for every new delivery, except one without an area for a device that is not here.
         self.delivery_observers: list[Callable[[Held], None]] = []
         self.woken = asyncio.Event()
         self.answers = Answers(self.store_until_done, self.woken)

@@ -63,7 +63,7 @@ class Router:
 
 
 def matches(uplinks: Sequence["Uplink"]) -> list[list[Notice]]:
-    """For each uplink, the notices to its subscribers."""
+    """Makes each uplink's notices to its subscribers."""
     return list(map(Router(uplinks).notices, uplinks))
 
 

@@ -8,7 +8,7 @@ from django import forms
 from django.utils.crypto import salted_hmac
 
 from apps.core.runtime.adminkit.changes import field_difference, is_secret
-from apps.core.runtime.adminkit.sealing import seal, unseal
+from apps.core.runtime.sealing import seal, unseal
 
 OPENED = "_opened_"  # Before a field's name: a digest of the value that was stored when the page was made.
 KEPT = "_kept_"  # Before a secret field's name: what was typed, encrypted.

@@ -18,8 +18,8 @@ from django.middleware.csrf import CSRF_TOKEN_LENGTH
 from django.template.response import SimpleTemplateResponse
 from django.utils.safestring import SafeString, mark_safe
 
-from apps.core.runtime.adminkit.sealing import seal, unseal
 from apps.core.runtime.models import Submission
+from apps.core.runtime.sealing import seal, unseal
 
 ANSWER_SECONDS = 600
 WAIT_SECONDS = 30

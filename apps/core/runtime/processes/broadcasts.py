@@ -4,7 +4,6 @@ They are encrypted under VAE_SECRET_KEY, so that whoever can use Redis can neith
 """
 
 import asyncio
-import base64
 import contextlib
 import logging
 import os
@@ -18,10 +17,9 @@ from typing import Any
 
 import orjson
 import redis
-from cryptography.fernet import Fernet, InvalidToken
 from django.conf import settings
-from django.utils.crypto import salted_hmac
 
+from apps.core.runtime import sealing
 from apps.core.runtime.processes import pipes, pubsub
 
 logger = logging.getLogger(__name__)
@@ -65,10 +63,8 @@ def _name_of(pid: int) -> bytes:
     return secrets.token_hex(6).encode()
 
 
-@cache
-def _cipher(secret: str) -> Fernet:
-    key = salted_hmac("broadcast", settings.REDIS_PREFIX, secret, algorithm="sha256").digest()
-    return Fernet(base64.urlsafe_b64encode(key))
+def _key() -> str:
+    return f"broadcast {settings.REDIS_PREFIX}"
 
 
 @cache
@@ -91,7 +87,7 @@ def _start_sender(pid: int) -> None:
 
 def _send(channel: str, values: list[Any]) -> None:
     """Each piece is a line: the sender, its number, the number of pieces, and a part of the token."""
-    token, sender = _cipher(settings.SECRET_KEY).encrypt(orjson.dumps(values)), _name_of(os.getpid())
+    token, sender = sealing.seal(orjson.dumps(values).decode(), _key()).encode(), _name_of(os.getpid())
     starts = range(0, len(token), PIECE)
     lines = [
         b"%b %d %d %b\n" % (sender, n, len(starts), token[at : at + PIECE]) for n, at in enumerate(starts)
@@ -120,7 +116,4 @@ def _put_together(incomplete: dict[bytes, list[bytes]], sender: bytes, piece: by
 
 
 def _opened(token: bytes) -> list[Any]:
-    try:
-        return orjson.loads(_cipher(settings.SECRET_KEY).decrypt(token))
-    except InvalidToken:
-        return []
+    return orjson.loads(sealing.unseal(token.decode(errors="replace"), _key()) or "[]")

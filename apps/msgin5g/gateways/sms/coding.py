@@ -145,7 +145,7 @@ def decode(coding: int, octets: bytes, alphabet: str = "gsm") -> str:
 
 
 def _septets(octets: bytes, locking: str, single: str) -> str:
-    """After an escape, a code that `single` lacks is read in `locking`."""
+    """Decodes GSM codes by two tables. After an escape, a code that `single` lacks is read in `locking`."""
     text, codes = [], iter(octets)
     for code in codes:
         if code == ESCAPE:

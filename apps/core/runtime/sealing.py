@@ -1,4 +1,4 @@
-"""Encrypts secrets that must last from one request to the next."""
+"""Encrypts text that must outlast a request, or pass between processes."""
 
 from base64 import urlsafe_b64encode
 
